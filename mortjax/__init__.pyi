@@ -1,0 +1,37 @@
+from . import models as models
+from . import plots as plots
+from .data.build import from_arrays as from_arrays
+from .data.example import example_data as example_data
+from .data.hmd import read_hmd as read_hmd
+from .data.regroup import group_ages as group_ages
+from .data.regroup import group_years as group_years
+from .data.summary import describe as describe
+from .data.tables import read_table as read_table
+from .errors import ConvergenceWarning as ConvergenceWarning
+from .errors import DataError as DataError
+from .errors import DataWarning as DataWarning
+from .errors import ModelWarning as ModelWarning
+from .evaluation.backtest import backtest as backtest
+from .evaluation.compare import compare as compare
+from .evaluation.criteria import criteria as criteria
+from .evaluation.explanation import explanation_ratios as explanation_ratios
+from .evaluation.residuals import residuals as residuals
+from .evaluation.stacking import ensemble_forecast as ensemble_forecast
+from .evaluation.stacking import stacking_weights as stacking_weights
+from .evaluation.validation import validation_scores as validation_scores
+from .evaluation.validation import variance_split as variance_split
+from .forecasting.annuities import annuity as annuity
+from .forecasting.forecast import forecast as forecast
+from .forecasting.lexis import lexis_probabilities as lexis_probabilities
+from .forecasting.lexis import project_population as project_population
+from .forecasting.life_tables import life_expectancy as life_expectancy
+from .forecasting.life_tables import life_table as life_table
+from .forecasting.portfolio import simulate_portfolio as simulate_portfolio
+from .inference.bootstrap import bootstrap as bootstrap
+from .inference.fit import fit as fit
+from .inference.replay import fitted_rates as fitted_rates
+from .inference.simulate import simulate as simulate
+from .results.files import load as load
+from .results.files import save as save
+
+__version__: str

@@ -1,0 +1,17 @@
+"""The exceptions and warnings that mortjax raises."""
+
+
+class DataError(ValueError):
+    """The data cannot be read or used; the message names the cause and the cure."""
+
+
+class DataWarning(UserWarning):
+    """The data were used, but some cells were set aside or cannot inform the fit."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit has not converged, so its estimates should not be trusted yet."""
+
+
+class ModelWarning(UserWarning):
+    """A fit converged to something that needs care, such as explosive dynamics."""

@@ -1,0 +1,1 @@
+"""Criteria, residuals, scores, backtests and comparison."""

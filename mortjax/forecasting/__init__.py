@@ -1,0 +1,1 @@
+"""Forecasts, life tables, annuities and portfolios."""

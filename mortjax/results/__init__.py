@@ -1,0 +1,1 @@
+"""ArviZ results: build, read, save and load."""

@@ -1,0 +1,1 @@
+"""Compilation, threads and devices, progress, memory and files."""

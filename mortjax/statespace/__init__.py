@@ -1,0 +1,1 @@
+"""State-space inference in pure JAX, with no mortality in it."""
