@@ -1,0 +1,8 @@
+"""The pieces of the state-space layer that a user's own model is built from."""
+
+from ..statespace.dynamics import Dynamics, random_walk
+from ..statespace.families import Binomial, Gaussian, NegativeBinomial, Poisson
+from ..statespace.observation import Observation
+from ..statespace.system import Volatility
+
+__all__ = ["Binomial", "Dynamics", "Gaussian", "NegativeBinomial", "Observation", "Poisson", "Volatility", "random_walk"]

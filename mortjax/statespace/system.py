@@ -1,0 +1,134 @@
+"""A state-space system: dynamics, observations and, perhaps, a stochastic volatility."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .dynamics import Dynamics, Steps
+from .observation import Observation
+
+
+@dataclass(frozen=True)
+class Volatility:
+    """A scalar Markov chain ``h``, whose ``exp(h[t])`` multiplies a variance of a linear-Gaussian system.
+
+    It has a value for every step of the path but the first, which precedes the data.
+
+    Parameters
+    ----------
+    initial : float
+        The value at that first step.
+    step : callable
+        Maps ``h[t-1]`` to the mean and standard deviation of the normal ``h[t]``, elementwise.
+    acts_on : {"state", "observation"}
+        Whether it scales the first state's innovation or all of the observation noise.
+    """
+
+    initial: Any
+    step: Callable[[Array], tuple[Array, Array]]
+    acts_on: Literal["state", "observation"]
+
+    def log_prob(self, previous: Array, value: Array) -> Array:
+        """Log density of one step, elementwise."""
+        return jax.scipy.stats.norm.logpdf(value, *self.step(previous))
+
+    def path_log_prob(self, values: Array) -> Array:
+        """Log density of ``values (N - 1,)``."""
+        return self.log_prob(jnp.append(self.initial, values[:-1]), values).sum()
+
+    def simulate(self, noise: Array, given: Array | None = None, known: Any = False) -> Array:
+        """The chain ``(N - 1,)`` driven by standard normal ``noise``, held at ``given`` where ``known``."""
+
+        def advance(previous: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+            shock, value, is_known = inputs
+            mean, sd = self.step(previous)
+            value = jnp.where(is_known, value, mean + sd * shock)
+            return value, value
+
+        inputs = (noise, noise if given is None else given, jnp.broadcast_to(known, noise.shape))
+        return jax.lax.scan(advance, jnp.asarray(self.initial, noise.dtype), inputs)[1]
+
+    def scale_steps(self, steps: Steps, value: Array) -> Steps:
+        """``steps`` under volatilities ``value``, which has their leading shape."""
+        if self.acts_on != "state":
+            return steps
+        first = jnp.arange(steps.scale.shape[-1]) == 0
+        return steps._replace(scale=steps.scale * jnp.where(first, jnp.exp(value / 2)[..., None, None], 1.0))
+
+
+class Latent(NamedTuple):
+    """One draw of everything that changes with time."""
+
+    path: Array  # (N, d)
+    log_volatility: Array | None = None  # (N - 1,)
+
+
+@dataclass(frozen=True)
+class System:
+    """What a program declared in its call to ``latent_path``."""
+
+    steps: Steps
+    observation: Observation
+    volatility: Volatility | None = None
+    series: int = 1
+    full_rank: bool = True
+
+    @classmethod
+    def build(cls, dynamics: Dynamics, observation: Observation, volatility: Volatility | None = None) -> "System":
+        """Lay the dynamics out over the steps of the observation."""
+        if volatility is not None and not observation.linear_gaussian:
+            raise ValueError("A stochastic volatility needs the Gaussian family, so that it can be filtered.")
+        steps = dynamics.steps(len(observation.weight))
+        return cls(steps, observation, volatility, dynamics.series, dynamics.full_rank)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape ``(N, d)`` of the path."""
+        return self.steps.intercept.shape
+
+    @property
+    def likelihood(self) -> str:
+        """The most exact way to integrate the path out."""
+        if self.volatility is not None:
+            return "particle"
+        return "kalman" if self.observation.linear_gaussian else "laplace"
+
+    def given(self, log_volatility: Array | None) -> "System":
+        """The system with its volatility held at ``log_volatility (N - 1,)``."""
+        if self.volatility is None or log_volatility is None:
+            return self
+        value = jnp.append(0.0, log_volatility)
+        observation: Any = self.observation
+        if self.volatility.acts_on == "observation":
+            observation = replace(observation, sigma=observation.sigma * jnp.exp(value / 2)[:, None])
+        steps = self.volatility.scale_steps(self.steps, value)
+        return replace(self, steps=steps, observation=observation, volatility=None)
+
+    def log_prob(self, latent: Latent) -> Array:
+        """Joint log density of the latent variables and the data."""
+        system = self.given(latent.log_volatility)
+        total = system.steps.path_log_prob(latent.path).sum() + system.observation.log_prob(latent.path).sum()
+        if self.volatility is not None and latent.log_volatility is not None:
+            total += self.volatility.path_log_prob(latent.log_volatility)
+        return total
+
+    def extend(self, key: Array, past: Latent | None, noise: Any = 1.0) -> Latent:
+        """Simulate every series onwards from ``past``, or from its start, with innovations times ``noise``."""
+        count, d = self.shape
+        length = count // self.series
+        path = jnp.zeros((self.series, 0, d)) if past is None else past.path.reshape(self.series, -1, d)
+        future = length - path.shape[1]
+        known = jnp.tile(jnp.arange(length) < path.shape[1], self.series)
+        # Only the steps that are simulated draw random numbers; the last column drives the volatility.
+        shocks = noise * jax.random.normal(key, (self.series, future, d + (self.volatility is not None)))
+        shocks = jnp.pad(shocks, ((0, 0), (length - future, 0), (0, 0))).reshape(count, -1)
+        values = None
+        if self.volatility is not None:
+            given = None if past is None or past.log_volatility is None else jnp.pad(past.log_volatility, (0, future))
+            values = self.volatility.simulate(shocks[1:, -1], given, known[1:])
+        path = jnp.pad(path, ((0, 0), (0, future), (0, 0))).reshape(count, d)
+        return Latent(self.given(values).steps.simulate(shocks[:, :d], path, known), values)
