@@ -1,0 +1,64 @@
+"""Build and read ArviZ objects: ``InferenceData`` under ArviZ 0.x, ``DataTree`` under 1.x."""
+
+import functools
+import warnings
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any
+
+import xarray as xr
+
+#: An ``arviz.InferenceData`` or an ``xarray.DataTree``.
+Result = Any
+
+
+@functools.cache
+def arviz() -> ModuleType:
+    """ArviZ, imported on first use and without its notice about the next major version."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        import arviz
+
+    return arviz
+
+
+def build(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> Result:
+    """The ArviZ object with these groups and this record."""
+    if arviz().__version__.startswith("0."):
+        return arviz().InferenceData(attrs=dict(attrs), **groups)
+    return xr.DataTree(xr.Dataset(attrs=attrs), children={name: xr.DataTree(g) for name, g in groups.items()})
+
+
+def group_names(result: Result) -> list[str]:
+    """The names of a result's groups."""
+    if isinstance(result, xr.DataTree):
+        return list(result.children)
+    if not callable(getattr(result, "groups", None)):
+        raise TypeError(f"Expected a result of mortjax.fit, forecast or load, not {type(result).__name__}.")
+    return list(result.groups())
+
+
+def group(result: Result, name: str) -> xr.Dataset:
+    """One group as a plain Dataset, which is empty if the result has no such group."""
+    if name not in group_names(result):
+        return xr.Dataset()
+    return result[name].to_dataset() if isinstance(result, xr.DataTree) else result[name]
+
+
+def groups(result: Result) -> dict[str, xr.Dataset]:
+    """Every group as a plain Dataset."""
+    return {name: group(result, name) for name in group_names(result)}
+
+
+def record(result: Result) -> dict[str, Any]:
+    """What made a result: its model, options, method, seed and versions."""
+    group_names(result)
+    if "mortjax_version" not in result.attrs:
+        raise ValueError("This ArviZ object was not made by mortjax, or has lost its attrs, so its model is unknown.")
+    return dict(result.attrs)
+
+
+def data_of(result: Result) -> xr.Dataset:
+    """The data that a result was fitted to."""
+    data, constant = group(result, "observed_data"), group(result, "constant_data")
+    return data.assign(exposure=constant["exposure"]) if "exposure" in constant else data

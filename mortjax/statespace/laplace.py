@@ -1,0 +1,84 @@
+"""The Laplace approximation: Newton steps on the path, each a smoother on pseudo-observations."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from .kalman import kalman_filter
+from .observation import Expansion
+from .smoother import Smoother, smooth
+from .system import System
+
+MAX_STEPS = 60
+MAX_HALVINGS = 25
+
+
+class _Search(NamedTuple):
+    path: Array
+    innovations: Array
+    value: Array
+    gain: Array
+    count: Array
+
+
+def find_mode(system: System) -> Array:
+    """The most probable path ``(N, d)``, with no gradient; zeros where any point of expansion is exact."""
+    if system.observation.linear_gaussian:
+        return jnp.zeros(system.shape)
+    observation = system.observation
+    guess = observation.guess(system.shape[1])
+
+    def objective(path: Array, innovations: Array) -> Array:
+        return observation.log_prob(path).sum() - 0.5 * (innovations**2).sum()
+
+    def newton(state: _Search) -> _Search:
+        first = state.count == 0
+        expansion = jax.tree.map(lambda a, b: jnp.where(first, a, b), guess, observation.expand(state.path))
+        path, innovations = smooth(system.steps, state.path, expansion).draw()
+
+        def at(size: Array) -> tuple[Array, Array]:
+            # The path is linear in its innovations, so the two can be damped together.
+            return state.path + size * (path - state.path), state.innovations + size * (innovations - state.innovations)
+
+        def worse(trial: tuple[Array, Array]) -> Array:
+            size, value = trial
+            accepted = (value >= state.value - _tolerance()) | first
+            return (size > 1) | (~accepted & (size > 0.5**MAX_HALVINGS))
+
+        size, value = jax.lax.while_loop(
+            worse, lambda trial: (trial[0] / 2, objective(*at(trial[0] / 2))), (jnp.array(2.0), state.value)
+        )
+        return _Search(*at(size), value, value - state.value, state.count + 1)
+
+    zero = jnp.zeros(system.shape)
+    start = _Search(zero, zero, jnp.array(-jnp.inf, float), jnp.array(jnp.inf, float), jnp.array(0))
+    # Newton's method squares the error, so a small last gain leaves a negligible one; scoring does not.
+    enough = _tolerance() * (1e3 if observation.concave and zero.dtype == jnp.float64 else 1.0)
+    search = jax.lax.while_loop(lambda state: (state.gain > enough) & (state.count < MAX_STEPS), newton, start)
+    return stop_gradient(search.path)
+
+
+def _tolerance() -> float:
+    return 1e-7 if jnp.zeros(()).dtype == jnp.float64 else 1e-2
+
+
+def approximate(system: System, mode: Array | None = None) -> Smoother:
+    """The Gaussian approximation to the path's posterior; it is exact for a linear-Gaussian system."""
+    mode = find_mode(system) if mode is None else mode
+    return smooth(system.steps, mode, system.observation.expand(mode))
+
+
+def marginal_loglik(system: System, mode: Array | None = None) -> Array:
+    """The log-likelihood with the path integrated out, by Kalman filter or else by Laplace's method."""
+    if system.observation.linear_gaussian:
+        return kalman_filter(system.steps, system.observation)[0]
+    mode = find_mode(system) if mode is None else mode
+    # One more exact Newton step carries the derivative of the mode (the implicit function theorem).
+    score, information = system.observation.expand(mode, exact=True)
+    newton = smooth(system.steps, mode, Expansion(score, stop_gradient(information)))
+    path, innovations = newton.draw()
+    log_det = approximate(system, path).log_det.sum()
+    return system.observation.log_prob(path).sum() - 0.5 * (innovations**2).sum() + log_det
