@@ -1,48 +1,51 @@
-"""Files of the Human Mortality Database."""
+"""Reading the Human Mortality Database and the databases that share its layout."""
 
 import os
 from collections.abc import Sequence
-from pathlib import Path
 
-import numpy as np
-import pandas as pd
 import xarray as xr
 
-from mortjax.data.selection import Span, population_name, sex_list, within
-from mortjax.data.validation import validate
+from mortjax.data.selection import Span
+from mortjax.data.tables import read_table
+
+Location = str | os.PathLike[str]
 
 
 def read_hmd(
-    source: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
+    source: Location | Sequence[Location],
+    exposure: Location | None = None,
     *,
-    sex: str | Sequence[str] = "total",
+    sex: str | Sequence[str] | None = None,
     ages: Span | None = None,
     years: Span | None = None,
+    populations: str | Sequence[str] | None = None,
+    grid: str | None = None,
 ) -> xr.Dataset:
-    """Read deaths and exposures from one HMD folder or several."""
-    single = isinstance(source, str | os.PathLike)
-    folders = [Path(source)] if isinstance(source, str | os.PathLike) else [Path(one) for one in source]
-    sexes, parts = sex_list(sex), []
-    for folder in folders:
-        deaths, exposure = (
-            pd.read_csv(folder / name, sep=r"\s+", skiprows=2, na_values=".", dtype={"Age": str})
-            for name in ("Deaths_1x1.txt", "Exposures_1x1.txt")
-        )
-        for one in sexes:
-            name = population_name(folder.name, one, places=len(folders), sexes=len(sexes))
-            variables = {
-                key: (("year", "age"), table[one.title()].to_numpy().reshape(-1, 111))
-                for key, table in (("deaths", deaths), ("exposure", exposure))
-            }
-            coords = {"year": deaths["Year"].unique(), "age": np.arange(111), "population": name, "sex": one}
-            parts.append(xr.Dataset(variables, coords))
-    data = xr.concat(parts, "population", join="outer", coords="different", compat="equals")
-    data = data.assign_coords(age_width=("age", [1.0] * 110 + [np.inf]))
-    if single and isinstance(sex, str):
-        data = data.isel(population=0, drop=True).assign_attrs(label=folders[0].name)
-    return validate(
-        data.isel(
-            age=within(data["age"].values, data["age_width"].values, ages, "ages", "the data"),
-            year=within(data["year"].values, np.ones(data.sizes["year"]), years, "years", "the data"),
-        )
-    )
+    """Read period data downloaded from www.mortality.org, or from its Japanese or Canadian kin.
+
+    Parameters
+    ----------
+    source
+        A country's folder, a folder of countries, a zip download, a file, or a list of these. Deaths and
+        exposures are used if both are there; otherwise rates, January populations or life tables.
+    exposure
+        The exposures or January populations that go with a file of deaths or rates.
+    sex
+        ``"female"``, ``"male"`` or ``"total"`` (the default, where the files have it). A list makes each sex
+        a population.
+    ages, years
+        ``(first, last)``, both included, or a range. Groups are chosen by their lower bound, and ages past
+        the last are left out, not summed into it.
+    populations
+        The code of the country to read from a bulk download, or a list; all by default.
+    grid
+        Which files of a folder to read: ``"1x1"``, ``"5x1"``, ``"1x5"``, ``"5x5"`` (ages by years) or
+        ``"lexis"``. By default the finest.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``deaths`` and ``exposure``, or ``rate`` alone, over ``([population], year, age)``. Years that a
+        population lacks are missing cells.
+    """
+    return read_table(source, exposure, sex=sex, ages=ages, years=years, populations=populations, grid=grid)

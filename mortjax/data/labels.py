@@ -26,6 +26,9 @@ _AGE_OPEN = re.compile(
 )
 _AGE_UNDER = re.compile(r"(?:<|under|less than|y_lt)\s*(\d+)")
 _SPAN = re.compile(rf"(\d+)(?:[.,]0*)?(?:\s*{_DASH}\s*(\d+))?")
+_INTERVAL = re.compile(r"\[(\d+),\s*(\d+|inf)[)\]]")
+# R's prefix, a thousands separator, a remark such as "(provisional)", and the rest of an ISO date.
+_YEAR_CLUTTER = re.compile(r"^x|(?<=^\d)[,.'\s](?=\d{3}$)|\s*\(.*\)$|-\d\d-\d\d(?:[ t]00:00:00)?$")
 _MONTH = "jan|feb|m[aä]r|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz]"
 _DATE = re.compile(
     rf"\b(?:{_MONTH})|^\d{{1,4}}[-/.]\d{{1,2}}[-/.]\d{{1,4}}|^\d{{1,2}}/\d{{1,2}}$|^[34]\d{{4}}$"
@@ -58,6 +61,8 @@ def parse_age(label: Any) -> tuple[int, float]:
         lower, width = int(match[1] or match[2]), math.inf
     elif match := _AGE_UNDER.fullmatch(text):
         lower, width = 0, float(match[1])
+    elif match := _INTERVAL.fullmatch(text):
+        lower, width = int(match[1]), float(match[2]) - int(match[1]) + text.endswith("]")
     elif match := _SPAN.fullmatch(text):
         lower = int(match[1])
         width = float(int(match[2]) - lower + 1) if match[2] else math.nan
@@ -71,7 +76,8 @@ def parse_age(label: Any) -> tuple[int, float]:
 def parse_year(label: Any) -> tuple[int, float]:
     """The first year and length of a period such as ``1990`` (length NaN) or ``1990-1994``."""
     raw = str(label).strip()
-    match = _SPAN.fullmatch(raw.casefold().removeprefix("x"))
+    text = _YEAR_CLUTTER.sub("", raw.casefold())
+    match = _SPAN.fullmatch(re.sub(r"^(\d{4})\.(\d{4})$", r"\1-\2", text))
     if not match or len(match[1]) > 9 or (match[2] and int(match[2]) < int(match[1])):
         raise DataError(f"Cannot read the year {raw!r}. Write years as 1990, and periods as 1990-1994.")
     return int(match[1]), float(int(match[2]) - int(match[1]) + 1) if match[2] else math.nan

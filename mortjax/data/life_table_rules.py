@@ -35,7 +35,7 @@ class Columns(NamedTuple):
 
 
 def male_share(sex: Any) -> np.ndarray:
-    """The weight of the male infant rule: 1 for males, 0 for females, and a half for both or unknown (None)."""
+    """The weight of the male infant rule: 1 for males, 0 for females, a half for both or unknown."""
     names = np.asarray(sex, dtype=str)
     return np.where(names == "male", 1.0, np.where(names == "female", 0.0, 0.5))
 
@@ -60,7 +60,7 @@ def infant_fraction(m0: Array, share: Array, rule: str, xp: ModuleType = np) -> 
 
 
 def transitions(rates: Array, rules: Rules, xp: ModuleType = np) -> tuple[Array, Array, Array]:
-    """For one person entering each group: the chances of dying and of surviving, and the years lived in it."""
+    """For one who enters each group: the chances of dying and of surviving, and the years lived in it."""
     closed, widths = _finite_widths(rules)
     fraction = _fractions(rates[..., 0], rules, xp)
     hazard = rates * widths

@@ -108,7 +108,7 @@ def _dimensions(data: xr.Dataset, names: Sequence[str]) -> tuple[str, ...]:
         variable = data.variables[name]
         if set(variable.dims) != set(dims):
             raise DataError(
-                f"{name!r} has dimensions {variable.dims}, but needs {dims}. Rename, select or sum the others."
+                f"{name!r} has dimensions {variable.dims}, but needs {dims}. Rename, select or sum others."
             )
         for dim, size in variable.sizes.items():
             if size == 0:
@@ -154,8 +154,8 @@ def _age_widths(ages: np.ndarray, stated: np.ndarray | None) -> np.ndarray:
         if ages[at] + widths[at] > ages[at + 1]:
             raise DataError(f"The age groups {before} and {after} overlap. Keep one set of groups.")
         raise DataError(
-            f"There is a gap in the ages between {before} and {after}. Add the missing ages (NaN if unknown), "
-            "or label wider groups with both ends, as in '5-14'."
+            f"There is a gap in the ages between {before} and {after}. Add the missing ages "
+            "(NaN if unknown), or label wider groups with both ends, as in '5-14'."
         )
     return widths
 

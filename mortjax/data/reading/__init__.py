@@ -1,0 +1,1 @@
+"""From files to data: sources hold tables, tables hold blocks of one quantity, and blocks are paired up."""

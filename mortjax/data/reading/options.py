@@ -1,0 +1,51 @@
+"""What the caller has said about the files, and the limits on what is read."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from mortjax.errors import DataError, DataWarning
+
+# Each is several times what the whole Human Mortality Database needs.
+MAX_FILE_BYTES = 512 * 2**20
+MAX_UNPACKED_BYTES = 16 * 2**30
+MAX_CELLS = 50_000_000
+MAX_YEAR_SPAN = 1000
+LAST_YEAR = 2500
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `read_table` that shape how a table is understood."""
+
+    sexes: tuple[str, ...] | None = None
+    places: tuple[str, ...] | None = None
+    columns: Mapping[str, str] = field(default_factory=dict)
+    where: Mapping[str, Any] = field(default_factory=dict)
+    sum_over: tuple[str, ...] = ()
+    sheets: tuple[str, ...] | None = None
+    year: int | str | None = None
+    grid: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+
+
+def check_cells(count: int, name: str) -> None:
+    """Refuse a grid before it is allocated."""
+    if count > MAX_CELLS:
+        raise DataError(
+            f"{name} spans {count:,} cells, over the limit of {MAX_CELLS:,}. Look for a mistyped year, or "
+            "read fewer populations."
+        )
+
+
+def warn(message: str) -> None:
+    """Report data that were set aside."""
+    warnings.warn(message, DataWarning, stacklevel=2)
+
+
+def listing(names: Any, most: int = 8) -> str:
+    """Quote the first few names."""
+    quoted = [repr(str(name)[:60]) for name in names]
+    return ", ".join(quoted[:most]) + (f" and {len(quoted) - most} more" if len(quoted) > most else "")
