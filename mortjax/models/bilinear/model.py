@@ -1,0 +1,228 @@
+"""The base of the age-period-cohort and multi-population models."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import xarray as xr
+
+from ...errors import ModelWarning
+from ...runtime.compile import stack, take
+from ..base import Estimate, Model, Values
+from ..cells import Cells
+from ..checks import check_choice, check_count
+from . import program
+from .classical import Classical, tabulate
+from .layout import Layout
+from .newton import Maximum
+from .period import VAR
+from .predictor import Effects
+from .rank import jacobian_rank
+from .screening import birth_years, check_loadings, screen
+from .starts import has_rival_terms, perturbed, planned_starts
+
+
+@dataclass(frozen=True)
+class Bilinear(Model):
+    """A sum of age-by-period terms and perhaps a cohort term. A subclass gives `layout` and `age_functions`."""
+
+    family: str = field(default="poisson", kw_only=True)
+    clip: int = field(default=0, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("family", self.family, tuple(program.FAMILIES))
+        check_count("clip", self.clip, least=0)
+
+    @property
+    def layout(self) -> Layout:
+        """The terms, and the time series that move them."""
+        raise NotImplementedError
+
+    def age_functions(self, ages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The loadings of the period terms (I, X) and of the cohort term (X,), with ones for a free one."""
+        return np.ones((len(self.layout.structure.factors), len(ages))), np.ones(len(ages))
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        return ("two_stage", "mle", "nuts", "saem", "pmmh")
+
+    @property
+    def on_log_rates(self) -> bool:
+        return self.family == "gaussian"
+
+    @property
+    def dims(self) -> Mapping[str, tuple[str, ...]]:
+        found = {
+            "alpha": ("population", "age") if self.joint else ("age",),
+            "gamma": ("cohort",),
+            "beta_cohort": ("age",),
+        }
+        for part in self.layout.parts(
+            3 if self.joint else 1
+        ):  # the names are the same for any number from 3 up
+            found[part.series.name("kappa")] = (*part.series.dims, "year")
+            found[part.series.name("beta")] = part.beta_dims
+            found |= part.component.dynamics.dims(part.series)
+        return found
+
+    def coords(self, data: xr.Dataset) -> Values:
+        if self.joint:
+            return {"other_population": data["population"].values}
+        part = self.layout.parts(1)[0]
+        factors = np.array(part.terms) + 1
+        found = {"factor": factors, "other_factor": factors, "free_factor": factors[part.free]}
+        return found | ({"cohort": birth_years(data)} if self.layout.cohort else {})
+
+    def select(self, cells: Cells, data: xr.Dataset) -> np.ndarray:
+        return screen(
+            cells, data, super().select(cells, data), self.family, self.clip, self.layout.cohort is not None
+        )
+
+    def prepare(self, cells: Cells, data: xr.Dataset) -> Values:
+        # Every method needs the classical fit: it is where they start, and what their constraints refer to.
+        widths = np.array(cells.widths)
+        widths[~np.isfinite(widths)] = widths[-2] if len(widths) > 1 else 1
+        loadings, cohort_loading = self.age_functions(np.array(cells.ages) + (widths - 1) / 2)
+        fixed = [factor.age == "fixed" for factor in self.layout.structure.factors]
+        check_loadings(loadings, fixed, cells.n_years, type(self).__name__)
+        repeats = (cells.n_populations or 1, 1, 1)
+        functions = Effects(
+            None, np.tile(loadings, repeats), None, np.tile(cohort_loading, repeats[:2]), None
+        )
+
+        fit = Classical(self.layout, self.family, self.clip, cells, functions)
+        problem = fit.problem
+        found, heights = problem.search(
+            planned_starts(problem.structure, self.family, problem.table, fit.held, problem.projector)
+        )
+        outcome = np.array([found.dispersion, found.converged, found.steps], float)
+        return program.constants(fit, fit.identified(found.effects)) | {
+            "outcome": outcome,
+            "heights": heights,
+        }
+
+    def define(self, cells: Cells) -> None:
+        program.define(self.layout, self.family, self.clip, cells)
+
+    def start(self, cells: Cells) -> Values:
+        fit, found = self._classical(cells)
+        values = fit.sites(found.effects, found.dispersion, fit.problem.table)[0]
+        for name, value in values.items():
+            if name.startswith("transition"):
+                values[name] = np.clip(value, -0.95, 0.95)
+            elif name.startswith("sigma"):
+                values[name] = np.maximum(value, 1e-3)
+            elif name.startswith("correlation"):
+                values[name] = np.linalg.cholesky(0.95 * value @ value.T + 0.05 * np.eye(len(value)))
+        return values
+
+    def two_stage(self, cells: Cells, seed: int, starts: int | None = None) -> Estimate:
+        """Maximise the likelihood over all effects, and then fit their time series.
+
+        Parameters
+        ----------
+        starts : int, optional
+            How many starting points to climb from. Those beyond the model's planned ones (three where
+            two terms can both carry the trend, otherwise one) are random. Li and Lee's model adds two.
+        """
+        fit, found = self._classical(cells)
+        problem, heights = fit.problem, cells.constants["heights"]
+        if starts is None:
+            starts = len(heights) + 2 * has_rival_terms(problem.structure)
+        check_count("starts", starts)
+        if starts > len(heights) and not problem.structure.is_linear:
+            rng, best = np.random.default_rng(seed), fit.merged(found.effects)
+            others = [perturbed(problem.structure, best, rng) for _ in range(starts - len(heights))]
+            found, more = problem.search(others, found._replace(effects=best))
+            found, heights = found._replace(effects=fit.identified(found.effects)), np.append(heights, more)
+        return self._estimate(cells, fit, found, heights)
+
+    def refit(
+        self, cells: Cells, values: Values, path: np.ndarray, deaths: np.ndarray
+    ) -> tuple[Values, np.ndarray, np.ndarray]:
+        """Repeat the two-stage fit on ``deaths`` (draw, [population], year, age), from the estimate given.
+
+        Returns the sites, the paths and whether each fit converged, each with a leading axis of draws.
+        """
+        fit, found = self._classical(cells)
+        effects = self.layout.with_age_sites(found.effects, values)
+        effects = effects._replace(
+            kappa=self.layout.state_map(len(effects.alpha)) @ path.T, gamma=effects.gamma.copy()
+        )
+        if self.layout.cohort:
+            effects.gamma[0, fit.cohorts] = values["gamma_raw"]
+        start, shape = fit.merged(effects), (len(deaths), *fit.weight.shape)
+        arrays = (np.broadcast_to(array, shape) for array in (fit.exposure, fit.problem.table.weight))
+        tables = tabulate(self.family, deaths.reshape(shape), *arrays)
+
+        ends = fit.problem.refit(tables, start, float(found.dispersion))
+        ends = [take(ends, i) for i in range(len(deaths))]
+        ends = [end._replace(effects=fit.identified(end.effects, like=start)) for end in ends]
+        converged = np.array([not fit.trouble(end, cells.ages) for end in ends])
+        every = stack(ends)
+        return (
+            fit.sites(every.effects, every.dispersion, tables)[0],
+            self.layout.path(every.effects),
+            converged,
+        )
+
+    def cautions(self, cells: Cells, draws: Values) -> list[str]:
+        parts = self.layout.parts(cells.n_populations or 1)
+        found = [text for part in parts for text in part.component.dynamics.cautions(part.series, draws)]
+        cohort = self.layout.cohort
+        if cohort and not cohort.no_trend and not self.layout.structure.is_linear and "gamma_raw" in draws:
+            swing = (
+                np.ptp(draws["gamma_raw"].mean(0)) * np.abs(program.stored_effects(cells).beta_cohort).mean()
+            )
+            if swing > 4:
+                found.append(
+                    f"The cohort effect spans {swing:.0f} on the scale of log rates, and the period effect cancels "
+                    "most of that, so forecasts are fragile. Consider the Hunt-Villegas constraint: "
+                    "RenshawHaberman(hunt_villegas=True), or Cohort(no_trend=True) in a GAPC."
+                )
+        return found
+
+    def _classical(self, cells: Cells) -> tuple[Classical, Maximum]:
+        """The fit that `prepare` made."""
+        effects = program.stored_effects(cells)
+        dispersion, converged, steps = cells.constants["outcome"]
+        return Classical(self.layout, self.family, self.clip, cells, effects), Maximum(
+            effects, dispersion, bool(converged), steps
+        )
+
+    def _estimate(self, cells: Cells, fit: Classical, found: Maximum, heights: np.ndarray) -> Estimate:
+        problem = fit.problem
+        for name in {"gamma", "sigma_obs" if self.family == "negative_binomial" else "gamma"} & set(
+            cells.fixed
+        ):
+            raise ValueError(f"method='two_stage' cannot hold {name!r} fixed. Use method='mle' or 'nuts'.")
+        for part in fit.parts:
+            if isinstance(var := part.component.dynamics, VAR) and not var.is_estimable(
+                part.series, fit.seen(part)
+            ):
+                _warn(
+                    f"There are too few years to estimate a full VAR of {part.series.size} series, so only its "
+                    "diagonal is estimated. Pass VAR(diagonal=True) to ask for that, or fit more years."
+                )
+        reached = heights[np.isfinite(heights)]
+        spread = float(np.ptp(reached)) if len(reached) else 0.0
+        if spread > 0.01:
+            _warn(
+                f"The likelihood has several maxima: {len(heights)} starts ended up to {spread:.2f} apart in "
+                "log-likelihood, and the highest is kept. Raise starts= to look further."
+            )
+        values, covariance = fit.sites(found.effects, found.dispersion, problem.table)
+        return Estimate(
+            values,
+            self.layout.path(found.effects),
+            jacobian_rank(problem.structure, problem.table.weight > 0, fit.held, problem.projector),
+            {name: matrix for name, matrix in covariance.items() if name not in cells.fixed},
+            fit.trouble(found, cells.ages),
+            {"iterations": int(found.steps), "starts": len(heights), "spread_of_maxima": spread},
+        )
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, ModelWarning, stacklevel=3)

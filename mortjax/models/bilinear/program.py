@@ -1,0 +1,132 @@
+"""The NumPyro program of the whole family, and the constants that it takes from the classical fit."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax.scipy.linalg import block_diag
+
+from ...statespace.dynamics import Dynamics
+from ...statespace.families import Binomial, Gaussian, NegativeBinomial, Poisson
+from ..base import Values
+from ..cells import Cells, by_year
+from ..primitives import RAW, latent_path
+from ..priors import Restricted
+from .classical import Classical
+from .constraints import centre, complement, free_directions, scale_anchor
+from .layout import Layout
+from .predictor import Effects, cohort_field, predictor
+
+FAMILIES = {
+    "poisson": Poisson,
+    "negative_binomial": NegativeBinomial,
+    "binomial": Binomial,
+    "gaussian": Gaussian,
+}
+
+
+def define(layout: Layout, family: str, clip: int, cells: Cells) -> None:
+    """Sample the age and cohort effects and the dynamics, with all period effects as one latent path."""
+    constants, n_ages = cells.constants, cells.n_ages
+    classical = stored_effects(cells)
+    n_populations = len(classical.alpha)
+    parts = layout.parts(n_populations)
+
+    sites = {}
+    for name, origin in layout.age_sites(classical).items():
+        if name == "alpha" + RAW:
+            prior = dist.Normal(-4.0, 5.0).expand(origin.shape).to_event(origin.ndim)
+        else:
+            scale = 1.0 if name == "beta_cohort" else 1 / n_ages
+            prior = Restricted(
+                dist.Normal(scale, 5 * scale), origin, _side_by_side(constants[f"{name}_basis"])
+            )
+        sites[name] = numpyro.sample(name, prior)
+    effects = layout.with_age_sites(classical, sites)
+
+    offset = by_year(effects.alpha[:, None])
+    if layout.cohort:
+        gamma = layout.cohort.dynamics.sample(
+            constants["cohort_basis"],
+            constants["cohort_information"],
+            1 / jnp.abs(classical.beta_cohort).mean(),
+            older=clip,
+            younger=clip + cells.horizon,
+            simulate=cells.horizon > 0,
+        )
+        numpyro.deterministic("gamma", gamma[: cells.n_fitted + n_ages - 1])
+        offset = offset + effects.beta_cohort * cohort_field(gamma, n_ages)
+
+    units = 1 / jnp.abs(classical.beta).mean(-1, keepdims=True)
+    transition, drift, noise = zip(
+        *(part.component.dynamics.sample(part.series, part.rows(units)[:, 0]) for part in parts), strict=True
+    )
+    dynamics = Dynamics(
+        constants["first_state"],
+        jnp.diag(constants["first_state_sd"]),
+        block_diag(*transition),
+        jnp.concatenate(drift),
+        block_diag(*noise),
+    )
+
+    to_effects = layout.state_map(n_populations)
+    loadings = (effects.beta[..., None] * to_effects[:, :, None]).sum(1).reshape(n_populations * n_ages, -1)
+    spread = (
+        [numpyro.sample("sigma_obs", dist.HalfNormal(0.5))]
+        if family in ("negative_binomial", "gaussian")
+        else []
+    )
+    path = latent_path("kappa" + RAW, dynamics, FAMILIES[family](cells.counts, offset, loadings, *spread))
+
+    effects = effects._replace(kappa=jnp.matmul(to_effects, path.T, precision="highest"))
+    if "alpha" not in cells.fixed:
+        effects = centre(layout.structure, effects, cells.n_fitted)
+    if layout.alpha:
+        numpyro.deterministic("alpha", effects.alpha if n_populations > 1 else effects.alpha[0])
+    for part in parts:
+        numpyro.deterministic(
+            part.series.name("kappa"), part.rows(effects.kappa).reshape(*part.series.shape, -1)
+        )
+
+
+def stored_effects(cells: Cells) -> Effects:
+    """The classical estimates that `constants` kept."""
+    return Effects(*(cells.constants[f"classical_{name}"] for name in Effects._fields))
+
+
+def constants(fit: Classical, effects: Effects) -> Values:
+    """The classical estimates, and the constraints of the program that are stated relative to them."""
+    layout, structure = fit.layout, fit.problem.structure
+    found = {f"classical_{name}": value for name, value in effects._asdict().items()}
+    reported = structure if layout.tied else layout.structure
+    for part in fit.parts:
+        if part.free:
+            by_population = fit.merged(effects).beta[: None if part.beta_by_population else 1]
+            bases = [free_directions(reported, beta, term) for beta in by_population for term in part.free]
+            found[part.series.name("beta") + "_basis"] = np.stack(bases)
+    if layout.cohort:
+        table = fit.problem.table
+        if fit.family == "gaussian":
+            precision = (
+                table.weight.sum()
+                / (table.weight * (table.response - predictor(structure, effects)) ** 2).sum()
+            )
+        else:
+            precision = table.response
+        found["cohort_basis"] = fit.cohort_basis
+        found["cohort_information"] = fit.by_cohort(table.weight * precision * effects.beta_cohort**2)
+        if layout.cohort.free_loading:
+            found["beta_cohort_basis"] = complement(scale_anchor(effects.beta_cohort))[None]
+
+    # Beside a free alpha the first state only fixes a level that is not identified, so it is held close.
+    path = layout.path(effects)
+    step = np.diff(path, axis=0).std(0) + 1e-4 * np.abs(path).max(0) + 1e-12
+    return found | {"first_state": path[0], "first_state_sd": step * (0.2 if structure.alpha else 100.0)}
+
+
+def _side_by_side(blocks: Any) -> Any:
+    """The block-diagonal matrix of ``blocks`` (n, rows, columns)."""
+    n, rows, _ = blocks.shape
+    return (blocks[:, :, None, :] * np.eye(n)[:, None, :, None]).reshape(n * rows, -1)
