@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ..errors import DataError
-from .base import Estimate
+from .base import Estimate, Values
 from .bilinear.classical import Classical
 from .bilinear.layout import Component, Layout
 from .bilinear.model import Bilinear
@@ -105,12 +105,19 @@ class LiLee(_MultiPopulation):
                 "beta free. Use estimation='one_step'."
             )
         fit = self._classical(cells)[0]
-        return self._estimate(cells, fit, _two_steps(fit), np.zeros(1))
+        found = _two_steps(fit.problem, fit.held)
+        return self._estimate(cells, fit, found._replace(effects=fit.identified(found.effects)), np.zeros(1))
+
+    def _climb_again(
+        self, fit: Classical, responses: np.ndarray, start: Maximum, options: Values
+    ) -> list[Maximum]:
+        if options.get("estimation") == "two_step":
+            return [_two_steps(fit.problem.given(response), fit.held) for response in responses]
+        return super()._climb_again(fit, responses, start, options)
 
 
-def _two_steps(fit: Classical) -> Maximum:
+def _two_steps(problem: Problem, held: Effects) -> Maximum:
     """Lee-Carter on the pooled populations, and then each population's own term with that one held."""
-    problem = fit.problem
     response, exposure, weight = problem.table
     total = weight.sum(0, keepdims=True)
     # Weighted means with the total weight: for counts, the same likelihood as that of their sums.
@@ -120,13 +127,11 @@ def _two_steps(fit: Classical) -> Maximum:
         replace(problem, structure=Structure((Factor(),)), table=pooled), Effects.empty(total.shape, 1)
     )
 
-    held = fit.held._replace(beta=fit.held.beta.copy(), kappa=fit.held.kappa.copy())
+    held = held._replace(beta=held.beta.copy(), kappa=held.kappa.copy())
     held.beta[:, 0], held.kappa[:, 0] = first.effects.beta[0], first.effects.kappa[0]
     factors = (Factor("fixed", "fixed"), problem.structure.factors[1])
     second = _climb(replace(problem, structure=Structure(factors)), held)
-    return second._replace(
-        effects=fit.identified(second.effects), converged=first.converged & second.converged
-    )
+    return second._replace(converged=first.converged & second.converged)
 
 
 def _climb(problem: Problem, held: Effects) -> Maximum:

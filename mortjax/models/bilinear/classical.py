@@ -18,7 +18,7 @@ from .working import Table
 _RUNAWAY_TERM, _RUNAWAY_RANGE = 100.0, 25.0
 
 
-def tabulate(family: str, deaths: np.ndarray, exposure: np.ndarray, weight: np.ndarray) -> Table:
+def _tabulate(family: str, deaths: np.ndarray, exposure: np.ndarray, weight: np.ndarray) -> Table:
     """What the optimiser takes, from finite arrays (..., P, T, X)."""
     if family == "gaussian":
         return Table(
@@ -48,7 +48,7 @@ class Classical:
         structure = self._structure(cells.fixed)
         # An age with no deaths would send its alpha to minus infinity, and is filled in afterwards.
         self.seen_ages = (self.weight * deaths).any(1) | (not structure.alpha)
-        table = tabulate(family, deaths, self.exposure, self.weight * self.seen_ages[:, None])
+        table = _tabulate(family, deaths, self.exposure, self.weight * self.seen_ages[:, None])
         self.seen_years = table.weight.any(2)
 
         projector = np.zeros((0, 0))

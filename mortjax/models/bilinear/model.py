@@ -3,24 +3,36 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from ...errors import ModelWarning
-from ...runtime.compile import stack, take
+from ...runtime.compile import stack
 from ..base import Estimate, Model, Values
 from ..cells import Cells
 from ..checks import check_choice, check_count
+from ..primitives import RAW
 from . import program
-from .classical import Classical, tabulate
+from .classical import Classical
 from .layout import Layout
 from .newton import Maximum
 from .period import VAR
-from .predictor import Effects
+from .predictor import Effects, predictor
 from .rank import jacobian_rank
+from .resampling import resample
 from .screening import birth_years, check_loadings, screen
 from .starts import has_rival_terms, perturbed, planned_starts
+
+
+class Refits(NamedTuple):
+    """Two-stage fits to resampled data; every array has a leading axis of draws."""
+
+    values: Values
+    path: np.ndarray
+    covariance: Values  # of the drifts
+    converged: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -140,33 +152,41 @@ class Bilinear(Model):
         return self._estimate(cells, fit, found, heights)
 
     def refit(
-        self, cells: Cells, values: Values, path: np.ndarray, deaths: np.ndarray
-    ) -> tuple[Values, np.ndarray, np.ndarray]:
-        """Repeat the two-stage fit on ``deaths`` (draw, [population], year, age), from the estimate given.
-
-        Returns the sites, the paths and whether each fit converged, each with a leading axis of draws.
-        """
+        self,
+        cells: Cells,
+        values: Values,
+        path: np.ndarray,
+        kind: str,
+        rng: np.random.Generator,
+        count: int,
+        **options: Any,
+    ) -> Refits:
+        """Repeat the two-stage fit, which had these ``options``, on ``count`` resamples around its estimate."""
         fit, found = self._classical(cells)
         effects = self.layout.with_age_sites(found.effects, values)
-        effects = effects._replace(
-            kappa=self.layout.state_map(len(effects.alpha)) @ path.T, gamma=effects.gamma.copy()
-        )
+        kappa = self.layout.state_map(len(effects.alpha)) @ path.T
+        effects = effects._replace(kappa=kappa, gamma=effects.gamma.copy())
         if self.layout.cohort:
-            effects.gamma[0, fit.cohorts] = values["gamma_raw"]
-        start, shape = fit.merged(effects), (len(deaths), *fit.weight.shape)
-        arrays = (np.broadcast_to(array, shape) for array in (fit.exposure, fit.problem.table.weight))
-        tables = tabulate(self.family, deaths.reshape(shape), *arrays)
+            effects.gamma[0, fit.cohorts] = values["gamma" + RAW]
+        start, problem = found._replace(effects=fit.merged(effects)), fit.problem
+        eta = predictor(problem.structure, start.effects)
+        responses = resample(self.family, kind, problem.table, eta, float(found.dispersion), rng, count)
 
-        ends = fit.problem.refit(tables, start, float(found.dispersion))
-        ends = [take(ends, i) for i in range(len(deaths))]
-        ends = [end._replace(effects=fit.identified(end.effects, like=start)) for end in ends]
+        ends = [
+            end._replace(effects=fit.identified(end.effects, like=start.effects))
+            for end in self._climb_again(fit, responses, start, options)
+        ]
         converged = np.array([not fit.trouble(end, cells.ages) for end in ends])
         every = stack(ends)
-        return (
-            fit.sites(every.effects, every.dispersion, tables)[0],
-            self.layout.path(every.effects),
-            converged,
+        sites, covariance = fit.sites(
+            every.effects, every.dispersion, problem.table._replace(response=responses)
         )
+        return Refits(sites, self.layout.path(every.effects), _free(covariance, cells), converged)
+
+    def _climb_again(
+        self, fit: Classical, responses: np.ndarray, start: Maximum, options: Values
+    ) -> list[Maximum]:
+        return fit.problem.refit(responses, start.effects, float(start.dispersion))
 
     def cautions(self, cells: Cells, draws: Values) -> list[str]:
         parts = self.layout.parts(cells.n_populations or 1)
@@ -194,10 +214,11 @@ class Bilinear(Model):
 
     def _estimate(self, cells: Cells, fit: Classical, found: Maximum, heights: np.ndarray) -> Estimate:
         problem = fit.problem
-        for name in {"gamma", "sigma_obs" if self.family == "negative_binomial" else "gamma"} & set(
-            cells.fixed
-        ):
-            raise ValueError(f"method='two_stage' cannot hold {name!r} fixed. Use method='mle' or 'nuts'.")
+        for name in ("gamma", "sigma_obs") if self.family == "negative_binomial" else ("gamma",):
+            if name in cells.fixed:
+                raise ValueError(
+                    f"method='two_stage' cannot hold {name!r} fixed. Use method='mle' or 'nuts'."
+                )
         for part in fit.parts:
             if isinstance(var := part.component.dynamics, VAR) and not var.is_estimable(
                 part.series, fit.seen(part)
@@ -218,10 +239,14 @@ class Bilinear(Model):
             values,
             self.layout.path(found.effects),
             jacobian_rank(problem.structure, problem.table.weight > 0, fit.held, problem.projector),
-            {name: matrix for name, matrix in covariance.items() if name not in cells.fixed},
+            _free(covariance, cells),
             fit.trouble(found, cells.ages),
             {"iterations": int(found.steps), "starts": len(heights), "spread_of_maxima": spread},
         )
+
+
+def _free(by_site: Values, cells: Cells) -> Values:
+    return {name: value for name, value in by_site.items() if name not in cells.fixed}
 
 
 def _warn(message: str) -> None:

@@ -1,13 +1,13 @@
 """Run the compiled ascent from several starts, or on many tables."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import numpy as np
 
-from ...runtime.compile import compiled, stack, take
-from ...runtime.parallel import spread
+from ...runtime.compile import compiled, take
+from ...runtime.parallel import in_chunks, spread
 from .newton import Maximum, maximise
 from .predictor import Effects, Structure, predictor
 from .working import Table, height
@@ -20,6 +20,14 @@ _TRIAL_STEPS = 60  # what each of several starts gets before the highest goes on
 def _climb(*arrays: Any, structure: Structure, family: str) -> Maximum:
     with jax.default_matmul_precision("highest"):
         return maximise(structure, family, *arrays)
+
+
+@compiled
+def _climb_together(responses: Any, table: Table, *arrays: Any, structure: Structure, family: str) -> Maximum:
+    def one(response: Any) -> Maximum:
+        return _climb(table._replace(response=response), *arrays, structure=structure, family=family)
+
+    return jax.vmap(one)(responses)
 
 
 @dataclass(frozen=True)
@@ -70,15 +78,21 @@ class Problem:
         ties = np.flatnonzero(heights >= self.height(ends[best]) - 1e-4)
         return ends[ties[0] if len(ties) else best], heights[: len(starts)]
 
-    def refit(self, tables: Table, start: Effects, dispersion: float) -> Maximum:
-        """Climb from one start on each of many tables, whose arrays have a leading axis."""
+    def given(self, response: np.ndarray) -> "Problem":
+        """The same problem with other deaths."""
+        return replace(self, table=self.table._replace(response=response))
 
-        def climb_some(indices: np.ndarray) -> list[Maximum]:
-            problems = (
-                Problem(self.structure, self.family, take(tables, i), self.projector) for i in indices
-            )
-            return [problem.climb(start, dispersion) for problem in problems]
+    def refit(self, responses: np.ndarray, start: Effects, dispersion: float) -> list[Maximum]:
+        """Climb from one start on each of many ``responses`` (draw, P, T, X)."""
+        if not _side_by_side():
+            return [self.given(response).climb(start, dispersion) for response in responses]
+        arrays = (self.table, start, self.projector, np.float64(dispersion), np.int32(MAX_STEPS))
+        options = {"structure": self.structure, "family": self.family}
+        numbers = 4 * len(start.alpha) * sum(effect[0].size for effect in start) ** 2
+        found = in_chunks(lambda rows: _climb_together(rows, *arrays, **options), responses, numbers)
+        return [take(found, i) for i in range(len(responses))]
 
-        count = len(tables.response)
-        batches = spread(climb_some, np.array_split(np.arange(count), min(count, 32)))
-        return stack([found for batch in batches for found in batch])
+
+def _side_by_side() -> bool:
+    """Whether to vectorise refits. A CPU gains nothing by it, and can reuse the program of the first fit."""
+    return jax.default_backend() != "cpu"

@@ -1,0 +1,128 @@
+"""``bootstrap``: refit a classical estimate to resampled deaths."""
+
+import json
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..errors import ConvergenceWarning
+from ..models.checks import check_choice, check_count
+from ..results.groups import Result, record
+from ..runtime.compile import precision, take
+from ..runtime.memory import CHUNK_BYTES, require_memory
+from ..runtime.parallel import serial_blas, spread
+from ..runtime.progress import progress_bar
+from ..statespace.system import Latent
+from .job import Draws, Outcome
+from .packing import pack
+from .replay import replay
+from .stored import Part, unpack
+from .uncertainty import square_root
+
+KINDS = ("semiparametric", "parametric", "residual")
+_BATCH = 125
+
+
+def bootstrap(
+    fit: Result,
+    draws: int = 1000,
+    seed: int = 0,
+    *,
+    kind: str = "semiparametric",
+    progress: bool | None = None,
+) -> Result:
+    """Measure the sampling error of a two-stage fit by refitting it to resampled deaths.
+
+    Parameters
+    ----------
+    fit : InferenceData or DataTree
+        An age-period-cohort or multi-population model fitted by ``method="two_stage"``.
+    draws : int
+        The number of refits.
+    seed : int
+    kind : {"semiparametric", "parametric", "residual"}
+        Draw deaths from the model's family around the observed deaths, or around the fitted ones; or
+        resample the deviance residuals, which also carries any overdispersion.
+    progress : bool, optional
+        Whether to show a progress bar. By default it shows in terminals and notebooks.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        One chain with a draw for each refit, for ``forecast``, ``fitted_rates`` and the plots. Each refit's
+        drifts are drawn around their estimates, since new deaths alone say little of their error.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If some refits have no finite maximum. Other refits are repeated in their place.
+    """
+    check_count("draws", draws)
+    check_count("seed", seed, least=0)
+    check_choice("kind", kind, KINDS)
+    stored, attrs = unpack(fit), record(fit)
+    model: Any = stored.model
+    if attrs["method"] != "two_stage" or not hasattr(model, "refit"):
+        raise ValueError(
+            "bootstrap takes an age-period-cohort or multi-population model fitted by method='two_stage', and "
+            f"this is {attrs['model']} by {attrs['method']!r}. A fit by 'mle' or by a sampler carries its own "
+            "parameter uncertainty into forecast."
+        )
+    size = sum(leaf.size for part in stored.parts for leaf in jax.tree.leaves(part.draws))
+    require_memory(3.0 * draws * size, "The bootstrap", "Lower draws=.")
+    options = json.loads(attrs["options"])
+
+    outcomes, replays = [], []
+    with precision(), serial_blas(), progress_bar("Bootstrap", draws * len(stored.parts), progress) as tick:
+        for index, part in enumerate(stored.parts):
+            outcomes.append(_refits(model, part, draws, (int(seed), index), kind, options, tick))
+            replays.append(replay(model, part.cells, outcomes[-1].draws.flat()))
+
+    for part, outcome in zip(stored.parts, outcomes, strict=True):
+        if outcome.problem:
+            where = "" if part.data is stored.data else f"{part.data['population'].item()}: "
+            warnings.warn(where + outcome.problem, ConvergenceWarning, stacklevel=2)
+    settings = {"method": "bootstrap", "estimate": "bootstrap", "seed": int(seed), "precision": "float64"}
+    settings["options"] = json.dumps(options | {"draws": int(draws), "kind": kind})
+    return pack(model, stored.data, [part.cells for part in stored.parts], outcomes, replays, settings)
+
+
+def _refits(
+    model: Any,
+    part: Part,
+    count: int,
+    stream: tuple[int, int],
+    kind: str,
+    options: dict[str, Any],
+    tick: Callable[[float], None],
+) -> Outcome:
+    """Refit in batches, each with its own random numbers so that any number of devices gives the same draws."""
+    point = take(part.draws, (0, 0))
+    size = int(np.clip(CHUNK_BYTES // (8 * part.cells.weight.size), 1, _BATCH))
+
+    def batch(first: int) -> tuple[Draws, np.ndarray]:
+        rng, rows = np.random.default_rng([*stream, first]), min(size, count - first)
+        found = model.refit(part.cells, point.values, point.latent.path, kind, rng, rows, **options)
+        values = dict(found.values)
+        for name, covariance in found.covariance.items():
+            error = square_root(covariance) @ rng.standard_normal((*covariance.shape[:-1], 1))
+            values[name] = values[name] + error.reshape(values[name].shape)
+        tick(rows)
+        return Draws(values, Latent(found.path)), found.converged
+
+    batches = spread(batch, range(0, count, size))
+    refits, converged = jax.tree.map(lambda *pieces: np.concatenate(pieces), *batches)
+    failed, problem = int((~converged).sum()), ""
+    if failed:
+        problem = (
+            f"{failed} of {count} refits found no finite maximum. The data are too sparse for this model: narrow "
+            "ages=, merge ages by group_ages, use fewer terms, or fit by method='nuts'."
+        )
+        if failed == count:
+            raise ValueError(problem)
+        problem += " Other refits stand in for those, so the intervals may be too narrow."
+    kept = take(refits, np.resize(np.flatnonzero(converged), count))
+    return Outcome(kept.reshape(1, (1, count)), problem, summary={"failed_refits": failed})
