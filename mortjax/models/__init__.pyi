@@ -11,11 +11,11 @@ from .classics import M8 as M8
 from .classics import LeeCarter as LeeCarter
 from .classics import Plat as Plat
 from .classics import RenshawHaberman as RenshawHaberman
-from .dysm import DYSM as DYSM
+from .dysm.model import DYSM as DYSM
 from .gapc import GAPC as GAPC
 from .gapc import Cohort as Cohort
 from .gapc import Term as Term
-from .integrated import IntegratedLeeCarter as IntegratedLeeCarter
+from .integrated.model import IntegratedLeeCarter as IntegratedLeeCarter
 from .lexis import LexisStateSpace as LexisStateSpace
 from .multipopulation import CommonAgeEffect as CommonAgeEffect
 from .multipopulation import LiLee as LiLee

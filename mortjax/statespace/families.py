@@ -38,7 +38,9 @@ class Counts(NamedTuple):
     def delayed(self) -> "Counts":
         """Put a step with no data first, for a path that starts one step before the data."""
         fills = Counts(0.0, 1.0, 0.0, 0.0, 0.0)
-        return Counts(*(jnp.pad(a, ((1, 0), (0, 0)), constant_values=v) for a, v in zip(self, fills, strict=True)))
+        return Counts(
+            *(jnp.pad(a, ((1, 0), (0, 0)), constant_values=v) for a, v in zip(self, fills, strict=True))
+        )
 
 
 @dataclass(frozen=True)
@@ -169,7 +171,7 @@ class NegativeBinomial(Family):
         gap = eta - self._cells(self.counts.log_rate, at)
         mean = jnp.where(events > 0, events, 1.0) * jnp.exp(gap)
         kernel = events * (gap + 1) - (events + size) * jnp.log1p(mean / size)
-        return self._cells(self.counts.saturated, at) + kernel + _log_rising(size, events)
+        return self._cells(self.counts.saturated, at) + kernel + log_rising(size, events)
 
     def site(self, path: Array) -> tuple[dist.Distribution, Array]:
         size = self._cells(self.sigma) ** -2
@@ -179,12 +181,14 @@ class NegativeBinomial(Family):
         return self.sigma
 
     @staticmethod
-    def draw(rng: np.random.Generator, rate: np.ndarray, exposure: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    def draw(
+        rng: np.random.Generator, rate: np.ndarray, exposure: np.ndarray, spread: np.ndarray
+    ) -> np.ndarray:
         variance = np.broadcast_to(spread**2, rate.shape)
         return Observation.draw(rng, rate * rng.gamma(1 / variance, variance), exposure, spread)
 
 
-def _log_rising(size: Array, events: Array) -> Array:
+def log_rising(size: Array, events: Array) -> Array:
     """``log(Gamma(size + events) / (Gamma(size) size**events))``, accurate up to the Poisson limit.
 
     Stirling's series is used ten steps up from ``size``, where it is exact to 1e-12. That avoids the
@@ -248,7 +252,9 @@ class Binomial(Family):
         return _Binomial(self.predictor(path), self.trials), self.counts.events
 
     @staticmethod
-    def draw(rng: np.random.Generator, rate: np.ndarray, exposure: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    def draw(
+        rng: np.random.Generator, rate: np.ndarray, exposure: np.ndarray, spread: np.ndarray
+    ) -> np.ndarray:
         trials = np.round(exposure * (1 + rate / 2)).astype(np.int64)
         return rng.binomial(trials, _probability(rate)).astype(float)
 
@@ -300,5 +306,7 @@ class Gaussian(Family):
         return self.sigma
 
     @staticmethod
-    def draw(rng: np.random.Generator, rate: np.ndarray, exposure: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    def draw(
+        rng: np.random.Generator, rate: np.ndarray, exposure: np.ndarray, spread: np.ndarray
+    ) -> np.ndarray:
         return exposure * rate * np.exp(spread * rng.standard_normal(rate.shape))

@@ -1,0 +1,1 @@
+"""Aliverti, Mazzuco and Scarpa's dynamic skewed mixture for ages at death."""

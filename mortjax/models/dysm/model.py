@@ -1,0 +1,222 @@
+"""DYSM's options and program."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import xarray as xr
+
+from ...errors import DataError
+from ...statespace.dynamics import Dynamics
+from ..base import Model, Values
+from ..cells import Cells
+from ..checks import check_choice
+from ..primitives import RAW, latent_path
+from ..priors import RootInverseGamma
+from .counts import TableDeaths, table_deaths, usable_weights
+from .mixture import Mixture
+from .observation import AgesAtDeath
+from .start import rough_states
+
+_IN_YEARS = {"mu": 50.0, "xi": 70.0}  # the states that are ages, with their prior means
+_DEGREES_OF_FREEDOM = 5
+_SUMMARIES = (
+    "infant_weight",
+    "adult_weight",
+    "old_age_weight",
+    "adult_mean",
+    "adult_sd",
+    "old_age_mean",
+    "old_age_sd",
+)
+
+
+@dataclass(frozen=True)
+class DYSM(Model):
+    """Aliverti, Mazzuco and Scarpa's mixture of infant, adult and old-age deaths, moved by random walks.
+
+    Parameters
+    ----------
+    old_age : {"skew_normal", "beta"}
+        The old-age component. The Beta distribution lies on ages 75 to 110.
+    infancy : {"point", "half_normal"}
+        Whether infant deaths all fall at age 0, or tail off into childhood.
+    adult : bool
+        Whether there is a normal component for premature adult deaths.
+    correlated : bool
+        Whether the states' steps are correlated: the multivariate random walk.
+    steps : {"normal", "student_t"}
+        The distribution of those steps; the t has five degrees of freedom.
+    flat_priors : bool
+        Replace the paper's priors by wide, uniform ones.
+    pooling : bool
+        Fit the populations together, and learn the mean and spread of their drifts.
+    family : {"multinomial", "dirichlet_multinomial"}
+        The latter allows for overdispersion, which is marked in large populations.
+    initial_mean : sequence of float, optional
+        The prior mean of the states one year before the data. By default 50 for ``mu``, 70 for ``xi`` and
+        0 for the others.
+    initial_sd : float, optional
+        Their prior standard deviation: by default 10, or 100 with ``flat_priors``.
+    """
+
+    old_age: str = "skew_normal"
+    infancy: str = "point"
+    adult: bool = True
+    correlated: bool = False
+    steps: str = "normal"
+    flat_priors: bool = False
+    pooling: bool = False
+    family: str = "multinomial"
+    initial_mean: Sequence[float] | None = None
+    initial_sd: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("old_age", self.old_age, ("skew_normal", "beta"))
+        check_choice("infancy", self.infancy, ("point", "half_normal"))
+        check_choice("steps", self.steps, ("normal", "student_t"))
+        check_choice("family", self.family, ("multinomial", "dirichlet_multinomial"))
+        for name in ("adult", "correlated", "flat_priors", "pooling"):
+            check_choice(name, getattr(self, name), (False, True))
+        if self.old_age == "beta" and not self.adult:
+            raise ValueError(
+                "With old_age='beta' only the adult component covers ages 1 to 74. Keep adult=True."
+            )
+        if self.initial_sd is not None and not 0 < self.initial_sd < np.inf:
+            raise ValueError(f"initial_sd must be a positive number, not {self.initial_sd!r}.")
+        if self.initial_mean is not None:
+            values, states = np.asarray(self.initial_mean, float), self.mixture.states
+            if values.shape != (len(states),) or not np.isfinite(values).all():
+                raise ValueError(f"initial_mean must give one number for each of {', '.join(states)}.")
+            object.__setattr__(self, "initial_mean", tuple(values.tolist()))
+
+    @property
+    def mixture(self) -> Mixture:
+        """The components, and the names of their states."""
+        return Mixture(self.old_age, self.infancy, self.adult)
+
+    @property
+    def joint(self) -> bool:
+        return self.pooling
+
+    @property
+    def penalised(self) -> bool:
+        return True
+
+    @property
+    def dims(self) -> Mapping[str, tuple[str, ...]]:
+        own = {
+            "kappa": ("year", "state"),
+            "drift": ("state",),
+            "sigma_kappa": ("state",),
+            "correlation": ("state", "other_state"),
+            "concentration": (),
+        } | dict.fromkeys(_SUMMARIES, ("year",))
+        lead = ("population",) * self.pooling
+        return {name: lead + dims for name, dims in own.items()} | dict.fromkeys(
+            ("drift_mean", "drift_sd"), ("state",)
+        )
+
+    def coords(self, data: xr.Dataset) -> Values:
+        return dict.fromkeys(("state", "other_state"), self.mixture.states)
+
+    def select(self, cells: Cells, data: xr.Dataset) -> np.ndarray:
+        if self.pooling and (cells.n_populations or 1) < 2:
+            raise DataError(
+                "pooling=True fits two or more populations together, and these data hold one. Read several, as in "
+                "read_hmd([folder, folder]), or use DYSM()."
+            )
+        super().select(cells, data)
+        return usable_weights(cells, data)
+
+    def prepare(self, cells: Cells, data: xr.Dataset) -> Values:
+        table = table_deaths(cells, data)
+        return table._asdict() | {
+            "start": rough_states(self.mixture, table.deaths, table.weight > 0, cells.ages)
+        }
+
+    def start(self, cells: Cells) -> Values:
+        rough = cells.constants["start"]
+        drift = (rough[..., -1, :] - rough[..., 0, :]) / (cells.n_years - 1)
+        values = {"sigma_kappa": self._usual_step, "concentration": 10 * cells.constants["total"].max(-1)}
+        if self.pooling:
+            return values | {"drift_mean": drift.mean(0), "drift_sd": self._usual_step / 5}
+        return values | {"drift": drift}
+
+    def define(self, cells: Cells) -> None:
+        states = self.mixture.states
+        lead = (cells.n_populations or 1,) if self.pooling else ()
+        drift, noise = self._drift((*lead, len(states))), self._noise(cells, lead)
+        concentration = None
+        if self.family == "dirichlet_multinomial":
+            concentration = _sample("concentration", dist.LogNormal(np.log(1e4), 3.0), lead)
+            concentration = jnp.repeat(jnp.atleast_1d(concentration), cells.n_years)
+
+        # The state one year before the data is integrated out.
+        before = np.array(self.initial_mean or [_IN_YEARS.get(name, 0.0) for name in states])
+        spread, first = self.initial_sd or (100.0 if self.flat_priors else 10.0), noise[..., 0, :, :]
+        if self.correlated:
+            first = jnp.linalg.cholesky(spread**2 * np.eye(len(states)) + first @ first.mT)
+        else:
+            first = jnp.sqrt(spread**2 + first**2) * np.eye(len(states))
+        dynamics = Dynamics(before + drift, first, np.eye(len(states)), drift[..., None, :], noise)
+
+        table, start = _by_step(cells, len(lead))
+        observation = AgesAtDeath(self.mixture, table, cells.ages, cells.widths[-1], start, concentration)
+        path = latent_path("kappa" + RAW, dynamics, observation).reshape(*lead, cells.n_years, -1)
+        for name, value in ({"kappa": path} | self.mixture.summaries(path)).items():
+            numpyro.deterministic(name, value)
+
+    @property
+    def _usual_step(self) -> np.ndarray:
+        return np.array([0.5 if name in _IN_YEARS else 0.1 for name in self.mixture.states])
+
+    def _drift(self, shape: tuple[int, ...]) -> Any:
+        prior = dist.Uniform(-10.0, 10.0) if self.flat_priors else dist.Normal(0.0, 1.0)
+        if not self.pooling:
+            return _sample("drift", prior, shape)
+        mean = _sample("drift_mean", prior, shape[-1:])
+        sd = _sample("drift_sd", dist.HalfNormal(self._usual_step), shape[-1:])
+        return numpyro.deterministic(
+            "drift", mean + sd * _sample("drift_deviation" + RAW, dist.Normal(), shape)
+        )
+
+    def _noise(self, cells: Cells, lead: tuple[int, ...]) -> Any:
+        """The Cholesky factor ([population], year or 1, d, d) of each step's covariance."""
+        d = len(self.mixture.states)
+        prior = dist.Uniform(0.0, 10.0) if self.flat_priors else RootInverseGamma(0.01, 0.01)
+        scale, shape = _sample("sigma_kappa", prior, (*lead, d))[..., None, :], np.eye(d)
+        if self.correlated:
+            shape = _sample(
+                "correlation_cholesky" + RAW, dist.LKJCholesky(d, 1.0 if self.flat_priors else 2.0), lead
+            )
+            numpyro.deterministic("correlation", jnp.where(np.eye(d), 1.0, shape @ shape.mT))
+        if self.steps == "student_t":  # a normal whose precision is gamma, anew for each step
+            gamma = dist.Gamma(_DEGREES_OF_FREEDOM / 2, _DEGREES_OF_FREEDOM / 2)
+            spans = {"step_precision": cells.n_fitted, "future_step_precision": cells.horizon}
+            precisions = [_sample(name + RAW, gamma, (*lead, n, d)) for name, n in spans.items() if n]
+            scale = scale / jnp.sqrt(jnp.concatenate(precisions, axis=-2))
+        return scale[..., None] * shape[..., None, :, :]
+
+
+def _sample(name: str, prior: dist.Distribution, shape: tuple[int, ...]) -> Any:
+    return numpyro.sample(name, prior.expand(shape).to_event(len(shape)))
+
+
+def _by_step(cells: Cells, axis: int) -> tuple[TableDeaths, Any]:
+    """The prepared arrays with one row a step: each population's years in turn, those being forecast included."""
+
+    def rows(name: str) -> Any:
+        array = jnp.asarray(cells.constants[name])
+        if name == "weight":
+            return cells.pad(array, axis).ravel()
+        years = np.minimum(np.arange(cells.n_years), cells.n_fitted - 1)
+        array = jnp.take(array, years, axis) if cells.horizon else array
+        return array.reshape(-1, *array.shape[axis + 1 :])
+
+    return TableDeaths(*map(rows, TableDeaths._fields)), rows("start")

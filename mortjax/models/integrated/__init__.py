@@ -1,0 +1,1 @@
+"""Kanazawa and Kurosawa's integrated Lee-Carter model."""
