@@ -87,7 +87,7 @@ def _by_year(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
     try:
         if isinstance(values, pd.DataFrame):
             values = values.to_numpy(dtype=float, na_value=np.nan)
-        array = np.ma.filled(np.ma.array(values, dtype=float), np.nan)
+        array: np.ndarray = np.ma.filled(np.ma.array(values, dtype=float), np.nan)
     except (TypeError, ValueError) as error:
         raise DataError(f"{name} must be a rectangular array of numbers: {error}") from None
     if array.shape != shape:

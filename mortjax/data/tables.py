@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import PurePath
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import pandas as pd
 import xarray as xr
@@ -18,7 +18,7 @@ from mortjax.data.reading.sources import GRIDS, Source, find_sources
 from mortjax.data.selection import Span, sex_list
 from mortjax.errors import DataError
 
-Readable = str | os.PathLike[str] | pd.DataFrame
+Readable: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 
 def read_table(

@@ -81,7 +81,7 @@ def refuse_swapped(deaths: np.ndarray, exposure: np.ndarray, ages: np.ndarray) -
     """Refuse ``([population], year, age)`` counts whose deaths outnumber their person-years."""
     young = ages < _OLDEST_AGE_WITH_LOW_RATES
     died, lived = (np.atleast_1d(np.nansum(x[..., young], axis=(-2, -1))) for x in (deaths, exposure))
-    if (swapped := (died > lived) & (lived > 0)).any():
+    if (swapped := (died > lived) & (lived > 0) & np.isfinite(died)).any():
         first = swapped.argmax()
         raise DataError(
             f"There are more deaths ({died[first]:,.0f}) than person-years ({lived[first]:,.0f}) below age "

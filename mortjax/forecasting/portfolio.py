@@ -51,8 +51,11 @@ def simulate_portfolio(
         or not ((ages >= table_ages[0]) & (ages < 150) & (ages == ages.round())).all()
     ):
         raise DataError(f"ages must list each life's age last birthday, in whole years from {table_ages[0]}.")
-    if not callable(birthdays) and np.ndim(birthdays) and np.shape(birthdays) != ages.shape:
-        raise DataError(f"There are {len(ages)} ages but birthdays has shape {np.shape(birthdays)}.")
+    if not callable(birthdays):
+        birthdays = np.asarray(birthdays, dtype=float)
+        if birthdays.shape not in ((), ages.shape):
+            raise DataError(f"There are {len(ages)} ages but birthdays has shape {birthdays.shape}.")
+        birthdays = np.broadcast_to(birthdays, ages.shape)
     cohorts = np.minimum(ages - table_ages[0], len(table_ages) - 1).astype(np.intp)
 
     scenarios = np.stack(list(lexis.yearly_rates(rates, closure)), axis=1)
@@ -61,16 +64,14 @@ def simulate_portfolio(
         rng = np.random.default_rng([seed, index])
         for start in range(0, len(cohorts), _LIVES_AT_ONCE):
             block = slice(start, start + _LIVES_AT_ONCE)
-            known = (
-                birthdays if callable(birthdays) or not np.ndim(birthdays) else np.asarray(birthdays)[block]
-            )
-            counts[:, index] += _live(rng, scenario, cohorts[block], _draw(rng, known, len(cohorts[block])))
+            given = birthdays(rng, len(cohorts[block])) if callable(birthdays) else birthdays[block]
+            counts[:, index] += _live(rng, scenario, cohorts[block], _filled(rng, given, len(cohorts[block])))
     names = ("deaths", "exposure", "survivors")
     return lexis.by_scenario(dict(zip(names, counts, strict=True)), rates, table_ages, widths)
 
 
-def _draw(rng: np.random.Generator, birthdays: Birthdays, size: int) -> np.ndarray:
-    given = np.asarray(birthdays(rng, size) if callable(birthdays) else birthdays, dtype=float)
+def _filled(rng: np.random.Generator, birthdays: ArrayLike, size: int) -> np.ndarray:
+    given = np.asarray(birthdays, dtype=float)
     if ((given < 0) | (given > 1)).any():
         raise DataError("birthdays are fractions of the year, from 0 to 1; 2 July is about 0.5.")
     return np.where(np.isnan(given), rng.random(size), given)

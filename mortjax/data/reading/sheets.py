@@ -168,7 +168,7 @@ def _table(name: str, rows: Sequence[Sequence[Any]], start: int) -> Table:
     if np.median(lengths[lengths > 0]) == len(header) + 1 and any(map(text, cells[:50, len(header)])):
         by_row_name = header[0] and len(set(cells[lengths > 0, 0])) == (lengths > 0).sum()
         header = ["", *header] if by_row_name else header  # R's write.table leaves the row names unnamed
-    cells = np.pad(cells, ((0, 0), (0, max(len(header) - cells.shape[1], 0))), constant_values=None)
+    cells = np.hstack([cells, np.full((len(cells), max(len(header) - cells.shape[1], 0)), None)])
     title = "\n".join(" ".join(map(text, row)).strip() for row in rows[:start])
     return Table(name, header, cells, np.arange(len(body)) + start + 2, title).rows(lengths > 0)
 
