@@ -1,0 +1,207 @@
+"""Forecasts made from the past, scored against what then happened."""
+
+import json
+import os
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from mortjax.data.validation import validate
+from mortjax.errors import ConvergenceWarning, DataError
+from mortjax.evaluation.scales import SCALES
+from mortjax.evaluation.scores import check_level
+from mortjax.evaluation.summary import mean_scores
+from mortjax.evaluation.tasks import check_fit, fingerprint, run_tasks, with_checkpoint
+from mortjax.evaluation.windows import CELL, FORECAST_OPTIONS, Scoring, Window, cut, score_window
+from mortjax.forecasting.schedules import from_age
+from mortjax.models.base import Model
+from mortjax.models.checks import check_choice, check_count
+from mortjax.runtime.files import atomic_path
+from mortjax.runtime.progress import progress_bar
+
+Entry = Model | tuple[Model, Mapping[str, Any]]
+
+
+def backtest(
+    models: Mapping[str, Entry] | Entry,
+    data: xr.Dataset,
+    *,
+    origins: Iterable[int] | None = None,
+    window: int | None = None,
+    horizon: int = 10,
+    scale: str | Sequence[str] = "log_rate",
+    by: str | Sequence[str] = ("population", "origin", "horizon"),
+    level: float = 0.95,
+    draws: int = 1000,
+    age: int | None = None,
+    seed: int = 0,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Fit models up to past years, and score their forecasts against the years that followed.
+
+    Deaths are drawn given the exposure that was later observed. Nothing else after an origin reaches a model.
+
+    Parameters
+    ----------
+    models
+        Models by name. An entry may be ``(model, options)``, with options of `fit`, and ``jump_off``,
+        ``parameter_uncertainty`` and ``path_uncertainty`` of `forecast`.
+    data
+        One population or several. A multi-population model fits them all together.
+    origins
+        The last fitted years; by default up to three, one horizon apart, at the end of the data.
+    window
+        How many periods each fit sees. By default all, up to the origin.
+    horizon
+        How many periods are scored after each origin, as far as the data go.
+    scale
+        One or several of ``"log_rate"``, which is ``log((deaths + 0.5) / exposure)``; ``"rate"``;
+        ``"deaths"``; ``"age_at_death"``, the life table's distribution of deaths; and ``"life_expectancy"``.
+    by
+        What has its own row within each model and scale: any of ``"population"``, ``"origin"``,
+        ``"horizon"``, ``"year"`` and ``"age"``, or ``"cell"`` for all. Scores are means over the rest.
+    level
+        The probability of the central interval.
+    draws
+        The size of each forecast.
+    age
+        The age for life expectancy; the first by default.
+    seed
+        A window's draws depend only on this, its populations and its origin.
+    executor
+        A ``dask.distributed.Client`` or ``concurrent.futures.Executor``; by default this process's cores.
+    checkpoint
+        A folder that keeps each finished window, so that the same call resumes.
+    progress
+        Whether to show a bar; by default on a terminal.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``model``, ``scale`` and the columns of ``by``; ``mae`` (of the median), ``mse`` (of the mean),
+        ``coverage``, ``interval_score``, ``crps`` and ``log_score`` (minus the log density); the number of
+        ``cells`` scored; ``converged``, with the ``problem`` where it is false; and ``failed`` for a window
+        that could not be fitted at all, and has no scores.
+    """
+    windows, keys = plan(models, data, origins, window, horizon, scale, by, level, draws, age, seed)
+    cells = _score(windows, executor, checkpoint, progress)
+    marked = cells.loc[~cells["converged"], ["model", "population", "origin", "problem"]].drop_duplicates()
+    if len(marked):
+        model, population, origin, problem = marked.iloc[0]
+        warnings.warn(
+            f"{len(marked)} window(s) failed or did not converge; see the column 'converged'. "
+            f"The first is {model!r} on {population} up to {origin}. {problem}",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    table = mean_scores(cells, *keys)
+    table.attrs["level"] = level
+    return table
+
+
+def plan(
+    models: Mapping[str, Entry] | Entry,
+    data: xr.Dataset,
+    origins: Iterable[int] | None,
+    window: int | None,
+    horizon: int,
+    scale: str | Sequence[str],
+    by: str | Sequence[str],
+    level: float,
+    draws: int,
+    age: int | None,
+    seed: int,
+) -> tuple[list[Window], list[str]]:
+    """Check the arguments of `backtest`, and give its windows and the columns to group by."""
+    data = validate(data)
+    scales = tuple(dict.fromkeys([scale] if isinstance(scale, str) else scale))
+    for one in scales or [None]:
+        check_choice("scale", one, SCALES)
+    if "deaths" in scales and "deaths" not in data:
+        raise DataError("These data hold rates alone, so deaths cannot be scored. Choose another scale.")
+    keys = [by] if isinstance(by, str) else list(dict.fromkeys(by))
+    for key in keys:
+        check_choice("by", key, ("model", *CELL, "cell"))
+    check_level(level)
+    check_count("draws", draws, 2)
+    check_count("seed", seed, 0)
+    if age is not None:
+        from_age(data["age"], age)
+
+    scoring, cuts = Scoring(horizon, scales, level, draws, age, seed), cut(data, origins, window, horizon)
+    each = [data.isel(population=i) for i in range(data.sizes.get("population", 0))] or [data]
+    windows = [
+        Window(name, model, options, part.isel(year=past), part.isel(year=future), scoring)
+        for name, (model, options) in _entries(models).items()
+        for part in ([data] if model.joint else each)
+        for past, future in cuts
+    ]
+    return windows, list(CELL) if "cell" in keys else [key for key in keys if key != "model"]
+
+
+def _entries(models: Any) -> dict[str, tuple[Model, dict[str, Any]]]:
+    if isinstance(models, Model | tuple):
+        models = {type(models if isinstance(models, Model) else models[0]).__name__: models}
+    if not isinstance(models, Mapping) or not models:
+        raise TypeError("models must name at least one model, as in {'lc': mortjax.models.LeeCarter()}.")
+    entries = {}
+    for name, entry in models.items():
+        model, options = entry if isinstance(entry, tuple | list) and len(entry) == 2 else (entry, {})
+        if not (isinstance(model, Model) and isinstance(options, Mapping)):
+            raise TypeError(
+                f"The entry {name!r} must be a model such as LeeCarter(), or (model, options), not {entry!r}."
+            )
+        if "checkpoint" in options:
+            raise ValueError(
+                "Windows cannot share one checkpoint. Pass checkpoint=folder to backtest itself."
+            )
+        check_fit(model, {key: options[key] for key in options if key not in FORECAST_OPTIONS})
+        entries[str(name)] = model, dict(options)
+    return entries
+
+
+def _score(windows: list[Window], executor: Any, checkpoint: Any, progress: bool | None) -> pd.DataFrame:
+    scored: dict[int, pd.DataFrame] = {}
+    paths: dict[int, Path] = {}
+    if checkpoint is not None:
+        folder = Path(checkpoint).expanduser().absolute()
+        paths = {id(window): folder / f"{fingerprint(window)}.json" for window in windows}
+        scored = {key: _read(path) for key, path in paths.items() if path.exists()}
+    tasks = [(window, paths.get(id(window))) for window in windows if id(window) not in scored]
+
+    def done(task: tuple[Window, Path | None], cells: pd.DataFrame) -> None:
+        window, path = task
+        scored[id(window)] = cells
+        if path is not None and not cells["failed"].any():  # a failure may pass, so it is tried again
+            with atomic_path(path) as scratch:
+                scratch.write_text(json.dumps(cells.to_dict("list")))
+            path.with_suffix(".npz").unlink(missing_ok=True)
+        advance(1)
+
+    with progress_bar("Backtest", len(tasks), progress) as advance, warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # the table says it
+        run_tasks(_work, tasks, done, executor)
+    return pd.concat([scored[id(window)] for window in windows], ignore_index=True)
+
+
+def _work(task: tuple[Window, Path | None]) -> pd.DataFrame:
+    window, path = task
+    if path is not None:
+        window = replace(
+            window, options=with_checkpoint(window.model, window.options, path.with_suffix(".npz"))
+        )
+    return score_window(window)
+
+
+def _read(path: Path) -> pd.DataFrame:
+    try:
+        return pd.DataFrame(json.loads(path.read_text()))
+    except ValueError:
+        raise DataError(f"{path} is truncated or damaged. Delete it, and its window is run again.") from None

@@ -1,0 +1,40 @@
+"""Draws over the fitted years from any fit: its posterior, or the uncertainty around its point estimate."""
+
+import numpy as np
+import xarray as xr
+
+from mortjax.inference.job import Draws
+from mortjax.inference.packing import Labels
+from mortjax.inference.replay import Replayed, replay
+from mortjax.inference.stored import Stored, unpack
+from mortjax.results.groups import Result, group
+from mortjax.runtime.compile import precision, take
+
+
+def parameter_draws(fit: Result) -> xr.Dataset:
+    """The ``posterior`` group, or draws of its variables if it is a point estimate with an uncertain path."""
+    posterior, spread = group(fit, "posterior"), group(fit, "uncertainty")
+    if "latent_path" not in spread:
+        return posterior
+    stored = unpack(fit)
+    sites = [run.values | run.derived for run in _replayed(stored, spread.sizes["draw"])]
+    reported = [{str(name): arrays[name] for name in posterior} for arrays in sites]
+    path = stored.parts[0].draws.latent.path.shape[2:]
+    return Labels(stored.model, stored.data).dataset(reported, ("draw",), path)
+
+
+def rate_draws(fit: Result, most: int) -> np.ndarray:
+    """At most so many draws of the fitted rates, ``(draw, [population], year, age)``."""
+    stored = unpack(fit)
+    return stored.join([run.grids["rate"] for run in _replayed(stored, most, "rate")], 1)
+
+
+def _replayed(stored: Stored, most: int, *grids: str) -> list[Replayed]:
+    runs = []
+    for part in stored.parts:
+        pool: Draws = part.uncertainty or part.draws.flat()
+        held = len(pool.latent.path)
+        with precision():
+            chosen = take(pool, np.linspace(0, held - 1, min(most, held)).astype(int))
+            runs.append(replay(stored.model, part.cells, chosen, *grids))
+    return runs
