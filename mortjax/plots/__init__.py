@@ -1,0 +1,5 @@
+"""Figures. Each function returns matplotlib axes, and shows or saves nothing."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

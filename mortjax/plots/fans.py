@@ -1,0 +1,116 @@
+"""Fan charts: a forecast's intervals, following on from the observed data."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.patches import Patch
+
+from mortjax.data.labels import span_label
+from mortjax.data.validation import observed_rates
+from mortjax.errors import DataWarning
+from mortjax.forecasting import life_tables
+from mortjax.forecasting.closure import Closure
+from mortjax.forecasting.schedules import from_age
+from mortjax.plots import canvas
+from mortjax.results.groups import Result, data_of, group
+
+_AGES_SHOWN = 5
+
+
+def rates(
+    forecast: Result,
+    ages: int | Sequence[int] | None = None,
+    *,
+    population: str | None = None,
+    data: xr.Dataset | None = None,
+    levels: Sequence[float] = (0.8, 0.95),
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw observed and forecast death rates at a few ages, on a log scale.
+
+    Parameters
+    ----------
+    forecast
+        From `mortjax.forecast`.
+    ages
+        Lower bounds of the age groups to draw; by default five, spread over the range.
+    population
+        Needed if there are several.
+    data
+        The observations to draw, such as a longer series than was fitted; by default the fitted data.
+    levels
+        The probabilities of the central intervals. They are for the underlying rate, without Poisson noise.
+    ax
+        Where to draw; by default a new figure.
+    """
+    future, past = _future_and_past(forecast, data, population)
+    held = future["age"].values
+    if ages is None:
+        wanted = np.linspace(held[0], min(held[-1], max(held[0] + 20, 80)), _AGES_SHOWN)
+        ages = np.unique(held[np.abs(held[:, None] - wanted).argmin(axis=0)]).tolist()
+    positions = sorted((from_age(future, age) for age in np.atleast_1d(ages)), reverse=True)
+    ax, observed = canvas.chart(ax), observed_rates(past)
+    lines = []
+    for number, position in enumerate(positions):
+        seen = observed.sel(age=held[position])
+        ax.plot(seen["year"], seen.where(seen > 0), ".", color=f"C{number}", markersize=4)
+        lines.append(canvas.band(ax, future.isel(age=position), levels, f"C{number}"))
+    labels = [span_label(held[i], future["age_width"].values[i]) for i in positions]
+    canvas.legend(ax, lines, labels, "Age")
+    ax.set(yscale="log", xlabel="Year", ylabel="Deaths per person-year")
+    ax.yaxis.set_major_formatter("{x:g}")
+    canvas.title(ax, f"death rates, with {' and '.join(f'{100 * p:g}%' for p in levels)} intervals", past)
+    return ax
+
+
+def life_expectancy(
+    forecast: Result,
+    age: int | None = None,
+    *,
+    population: str | None = None,
+    data: xr.Dataset | None = None,
+    levels: Sequence[float] = (0.5, 0.8, 0.95),
+    closure: Closure = "kannisto",
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw observed and forecast period life expectancy.
+
+    Parameters
+    ----------
+    forecast, population, data, levels, ax
+        As in `rates`.
+    age, closure
+        As in `mortjax.life_expectancy`.
+    """
+    future, past = _future_and_past(forecast, data, population)
+    return expectancy_fan(life_tables.life_expectancy(future, age, closure=closure), past, levels, ax)
+
+
+def expectancy_fan(future: xr.DataArray, past: xr.Dataset, levels: Sequence[float], ax: Axes | None) -> Axes:
+    """`life_expectancy`, from draws of it at one age."""
+    age = int(future["age"])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)  # a missing year shows as a gap
+        observed = life_tables.life_expectancy(past, age, closure=future.attrs["closure"])
+    ax = canvas.chart(ax)
+    (dots,) = ax.plot(observed["year"], observed, ".", color="0.2", markersize=4)
+    line = canvas.band(ax, future, levels, "C0")
+    ordered = sorted(levels)
+    shades = [Patch(color="C0", alpha=1 - 0.78 ** (len(levels) - i), linewidth=0) for i in range(len(levels))]
+    canvas.legend(ax, [dots, line, *shades], ["Observed", "Median", *(f"{100 * p:g}%" for p in ordered)])
+    ax.set(xlabel="Year", ylabel="Years")
+    canvas.title(ax, f"life expectancy at {age or 'birth'}", past)
+    return ax
+
+
+def _future_and_past(
+    forecast: Result, data: xr.Dataset | None, population: str | None
+) -> tuple[xr.DataArray, xr.Dataset]:
+    predictions = group(forecast, "predictions")
+    if "rate" not in predictions:
+        raise ValueError("This result holds no forecast. Pass mortjax.forecast(fit, horizon).")
+    past = data_of(forecast) if data is None else data
+    return canvas.one_population(predictions["rate"], population), canvas.one_population(past, population)
