@@ -1,5 +1,6 @@
 from . import models as models
 from . import plots as plots
+from .cli.jobs import run_job as run_job
 from .data.build import from_arrays as from_arrays
 from .data.example import example_data as example_data
 from .data.hmd import read_hmd as read_hmd
@@ -29,7 +30,7 @@ from .forecasting.life_tables import life_table as life_table
 from .forecasting.portfolio import simulate_portfolio as simulate_portfolio
 from .inference.bootstrap import bootstrap as bootstrap
 from .inference.fit import fit as fit
-from .inference.replay import fitted_rates as fitted_rates
+from .inference.stored import fitted_rates as fitted_rates
 from .inference.simulate import simulate as simulate
 from .results.files import load as load
 from .results.files import save as save

@@ -12,6 +12,7 @@ import xarray as xr
 from ..data.validation import validate
 from ..errors import DataError, DataWarning
 from ..runtime.compile import precision, to_host
+from ..statespace.system import Latent
 from .cells import Cells
 from .checks import check_cells
 from .priors import Customise, Priors
@@ -33,6 +34,18 @@ class Estimate(NamedTuple):
     stats: Mapping[str, Any] = {}
     #: Replaces the log-likelihood given the path, for an estimator whose path is not a parameter.
     loglik: float | None = None
+
+
+class Sweep(NamedTuple):
+    """The structure of a linear-Gaussian model that a Gibbs sampler uses. Other sites get Metropolis steps."""
+
+    #: Sites in whose elements, each on its own, the density of the path and the data is Gaussian.
+    locations: tuple[str, ...] = ()
+    #: Sites whose elements are each the standard deviation of some Gaussian terms.
+    scales: tuple[str, ...] = ()
+    #: One-parameter groups along which the posterior is nearly flat:
+    #: ``(distance, values, latent) -> (the values that change, latent, log Jacobian)``.
+    moves: tuple[Callable[[Any, Values, Latent], tuple[Values, Latent, Any]], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -95,6 +108,11 @@ class Model(Options):
         """Whether ``mle`` and ``saem`` keep the priors, as penalties."""
         return False
 
+    @property
+    def particles(self) -> int:
+        """The number of particles in the second phase of ``saem``."""
+        return 350
+
     def define(self, cells: Cells) -> None:
         """The NumPyro program: sample the static parameters, then call ``latent_path``.
 
@@ -134,22 +152,21 @@ class Model(Options):
         """Labels for the dimensions in ``dims`` other than population, year and age."""
         return {}
 
-    def curvature(self, cells: Cells) -> Values:
-        """Minus the Hessian of the log posterior in some sites' unconstrained values, where that is known.
-
-        It spares the optimiser one gradient an element, but treats each such site as uncorrelated with the rest.
-        """
-        return {}
-
     def closed_form(self, cells: Cells, moments: Any, values: Values) -> Values:
         """The M-step of ``saem`` for some sites, from ``statespace.regression.Moments`` of the smoothed path."""
         return {}
+
+    def sweep(self, cells: Cells) -> Sweep:
+        """What ``gibbs`` may assume, for a model that lists it."""
+        return Sweep()
 
     def cautions(self, cells: Cells, draws: Values) -> list[str]:
         """What a user should know about fitted sample sites, given as NumPy arrays ``(draw, ...)``."""
         return []
 
-    def cells(self, data: xr.Dataset, weights: np.ndarray | None = None, fixed: Values | None = None) -> Cells:
+    def cells(
+        self, data: xr.Dataset, weights: np.ndarray | None = None, fixed: Values | None = None
+    ) -> Cells:
         """Check validated data, and turn them into the argument of ``define``."""
         cells = replace(Cells.from_data(data), fixed=dict(fixed or {}))
         if weights is not None:

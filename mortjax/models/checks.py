@@ -37,7 +37,9 @@ def check_cells(cells: Cells, data: xr.Dataset, model: str, min_years: int) -> N
     """Refuse too few years, and warn of ages about which the data say nothing."""
     shape = (-1, cells.n_years, cells.n_ages)
     names = np.atleast_1d(data["population"].values) if "population" in data.coords else [None]
-    for name, used, deaths in zip(names, cells.weight.reshape(shape) > 0, cells.deaths.reshape(shape), strict=True):
+    for name, used, deaths in zip(
+        names, cells.weight.reshape(shape) > 0, cells.deaths.reshape(shape), strict=True
+    ):
         where = "" if name is None else f" in {name}"
         if (years := int(used.any(1).sum())) < min_years:
             raise DataError(

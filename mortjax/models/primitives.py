@@ -19,7 +19,9 @@ from ..statespace.system import Latent, System, Volatility
 RAW = "_raw"
 
 
-def latent_path(name: str, dynamics: Dynamics, observation: Observation, volatility: Volatility | None = None) -> Array:
+def latent_path(
+    name: str, dynamics: Dynamics, observation: Observation, volatility: Volatility | None = None
+) -> Array:
     """Declare the latent path of a model, and the data observed through it.
 
     Under plain NumPyro this is a sample site ``name`` and an observed site ``"observed"``. An engine
@@ -96,7 +98,9 @@ def _ordinary_sites(name: str, system: System) -> Array:
         system = system.given(numpyro.sample("log_volatility", chain))
     steps = system.steps
     if system.full_rank:
-        path = numpyro.sample(name, _Process(system.shape, steps.simulate, lambda x: steps.path_log_prob(x).sum()))
+        path = numpyro.sample(
+            name, _Process(system.shape, steps.simulate, lambda x: steps.path_log_prob(x).sum())
+        )
     else:  # some states have no density of their own
         noise = numpyro.sample(f"{name}_innovations", dist.Normal(jnp.zeros(system.shape)).to_event(2))
         path = numpyro.deterministic(name, steps.simulate(noise))

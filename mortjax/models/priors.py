@@ -28,7 +28,9 @@ class RootInverseGamma(dist.Distribution):
 
     def __init__(self, concentration: Any, rate: Any, *, validate_args: bool | None = None) -> None:
         self.concentration, self.rate = concentration, rate
-        super().__init__(np.broadcast_shapes(np.shape(concentration), np.shape(rate)), validate_args=validate_args)
+        super().__init__(
+            np.broadcast_shapes(np.shape(concentration), np.shape(rate)), validate_args=validate_args
+        )
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         log_gamma = jax.random.loggamma(key, self.concentration, sample_shape + self.batch_shape)
@@ -65,10 +67,16 @@ class _Subspace(constraints.Constraint):
 class _Embed(transforms.Transform):
     """From coordinates in a subspace to its points. The basis is orthonormal, so volume is kept."""
 
-    domain = constraints.real_vector
+    def __init__(self, subspace: _Subspace) -> None:
+        self.subspace = subspace
 
-    def __init__(self, codomain: _Subspace) -> None:
-        self.codomain: Any = codomain
+    @property
+    def domain(self) -> Any:
+        return constraints.real_vector
+
+    @property
+    def codomain(self) -> Any:
+        return self.subspace
 
     def __call__(self, x: Any) -> Array:
         moved = jnp.matmul(x, self.codomain.basis.T, precision="highest")
@@ -88,7 +96,7 @@ class _Embed(transforms.Transform):
         return (*shape[: len(shape) - self.codomain.event_dim], self.codomain.basis.shape[1])
 
     def tree_flatten(self) -> tuple:
-        return (self.codomain,), (("codomain",), {})
+        return (self.subspace,), (("subspace",), {})
 
 
 transforms.biject_to.register(_Subspace)(_Embed)

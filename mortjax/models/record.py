@@ -19,13 +19,19 @@ class _Unsaved:
     text: str
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        raise ValueError(f"The option {self.text} is not stored with a result. Build the model again to refit it.")
+        raise ValueError(
+            f"The option {self.text} is not stored with a result. Build the model again to refit it."
+        )
 
 
 def _encode(value: Any) -> Any:
     if isinstance(value, Options):
         options = {f.name: _encode(getattr(value, f.name)) for f in dataclasses.fields(value) if f.init}
-        return {"class": type(value).__name__, "package": type(value).__module__.split(".")[0], "options": options}
+        return {
+            "class": type(value).__name__,
+            "package": type(value).__module__.split(".")[0],
+            "options": options,
+        }
     if isinstance(value, Priors):
         return {"priors": value.describe()}
     if isinstance(value, tuple | list):
@@ -55,7 +61,9 @@ def _decode(value: Any) -> Any:
     name, ours = value["class"], value["package"] == "mortjax"
     if ours:
         getattr(models, name, None)  # models are imported on first use
-    found = [c for c in _descendants(Options) if c.__name__ == name and c.__module__.startswith("mortjax.") == ours]
+    found = [
+        c for c in _descendants(Options) if c.__name__ == name and c.__module__.startswith("mortjax.") == ours
+    ]
     found = [c for c in found if c.__module__.split(".")[0] == value["package"]] or found
     if not found:
         cure = "Upgrade mortjax." if ours else f"Import or define it first (it came from {value['package']})."

@@ -5,4 +5,13 @@ from ..statespace.families import Binomial, Gaussian, NegativeBinomial, Poisson
 from ..statespace.observation import Observation
 from ..statespace.system import Volatility
 
-__all__ = ["Binomial", "Dynamics", "Gaussian", "NegativeBinomial", "Observation", "Poisson", "Volatility", "random_walk"]
+__all__ = [
+    "Binomial",
+    "Dynamics",
+    "Gaussian",
+    "NegativeBinomial",
+    "Observation",
+    "Poisson",
+    "Volatility",
+    "random_walk",
+]

@@ -25,7 +25,9 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
     """
     content = groups(result)
     root = xr.Dataset(attrs={**record(result), "format_version": FORMAT_VERSION, "groups": " ".join(content)})
-    tree = xr.DataTree(root, children={name: xr.DataTree(data.drop_encoding()) for name, data in content.items()})
+    tree = xr.DataTree(
+        root, children={name: xr.DataTree(data.drop_encoding()) for name, data in content.items()}
+    )
     # HDF5 can crash the interpreter after a failed write, so it writes to memory and Python to the disk.
     buffer = io.BytesIO()
     tree.to_netcdf(buffer, engine="h5netcdf")

@@ -54,7 +54,9 @@ def record(result: Result) -> dict[str, Any]:
     """What made a result: its model, options, method, seed and versions."""
     group_names(result)
     if "mortjax_version" not in result.attrs:
-        raise ValueError("This ArviZ object was not made by mortjax, or has lost its attrs, so its model is unknown.")
+        raise ValueError(
+            "This ArviZ object was not made by mortjax, or has lost its attrs, so its model is unknown."
+        )
     return dict(result.attrs)
 
 

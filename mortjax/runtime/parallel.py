@@ -1,15 +1,20 @@
 """Spread independent pieces of work over the cores and the JAX devices of this process."""
 
 import contextvars
+import functools
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from contextlib import contextmanager
+from typing import Any, TypeVar
 
 import jax
+import numpy as np
+from threadpoolctl import ThreadpoolController
 
-from .compile import in_double
+from .compile import in_double, take, to_host
+from .memory import CHUNK_BYTES
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -24,9 +29,14 @@ def abandoned() -> bool:
     return event is not None and event.is_set()
 
 
+def nested() -> bool:
+    """Whether this thread is running one of several pieces of work."""
+    return _inside.get()
+
+
 def workers() -> int:
     """How many pieces run at once from here: one a device, or one a core on a lone CPU device."""
-    if _inside.get():
+    if nested():
         return 1
     devices = jax.local_devices()
     if len(devices) > 1 or devices[0].platform != "cpu":
@@ -54,7 +64,7 @@ def spread(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Re
         with jax.enable_x64(double), jax.default_device(device):
             return function(items[index])
 
-    with ThreadPoolExecutor(count) as pool:
+    with serial_blas(), ThreadPoolExecutor(count) as pool:
         futures = [pool.submit(contextvars.copy_context().run, run, index) for index in range(len(items))]
         try:
             return [future.result() for future in futures]
@@ -62,3 +72,46 @@ def spread(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Re
             stop.set()
             pool.shutdown(cancel_futures=True)
             raise
+
+
+def in_chunks(function: Callable[[Any], Any], rows: Any, numbers: float = 1.0) -> Any:
+    """Apply a batched, compiled ``function`` to the leading axis of a pytree, in bounded memory.
+
+    A row needs about ``numbers`` values of working space. Chunks have one size, so they share one program.
+    """
+    count = len(jax.tree.leaves(rows)[0])
+    size = 1 if count == 1 else int(np.clip(CHUNK_BYTES // (8 * numbers), 1, 100))
+
+    def compute(start: int) -> Any:
+        result = to_host(function(take(rows, np.minimum(np.arange(start, start + size), count - 1))))
+        return take(result, slice(count - start))
+
+    first = compute(0)
+    whole = jax.tree.map(lambda part: np.empty((count, *part.shape[1:]), part.dtype), first)
+
+    def store(start: int) -> None:
+        parts = compute(start) if start else first
+        for target, part in zip(jax.tree.leaves(whole), jax.tree.leaves(parts), strict=True):
+            target[start : start + size] = part
+
+    spread(store, range(0, count, size))
+    return whole
+
+
+_blas_lock = threading.Lock()
+_blas_users: list[Any] = []
+_blas = functools.cache(ThreadpoolController)
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Keep BLAS to one thread a call: on small matrices its own threads only fight ours for the cores."""
+    with _blas_lock:
+        _blas_users.append(_blas_users[0] if _blas_users else _blas().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            limit = _blas_users.pop()
+            if not _blas_users:
+                limit.restore_original_limits()

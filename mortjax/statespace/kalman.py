@@ -50,7 +50,9 @@ def kalman_filter(steps: Steps, observation: Observation) -> tuple[Array, Gaussi
     """The log-likelihood, and the distribution of each state given the data up to it."""
     d = steps.intercept.shape[-1]
 
-    def advance(previous: Gaussian, inputs: tuple[Steps, Projection]) -> tuple[Gaussian, tuple[Array, Gaussian]]:
+    def advance(
+        previous: Gaussian, inputs: tuple[Steps, Projection]
+    ) -> tuple[Gaussian, tuple[Array, Gaussian]]:
         filtered, loglik = kalman_step(previous, *inputs)
         return filtered, (loglik, filtered)
 

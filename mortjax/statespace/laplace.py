@@ -41,7 +41,9 @@ def find_mode(system: System) -> Array:
 
         def at(size: Array) -> tuple[Array, Array]:
             # The path is linear in its innovations, so the two can be damped together.
-            return state.path + size * (path - state.path), state.innovations + size * (innovations - state.innovations)
+            return state.path + size * (path - state.path), state.innovations + size * (
+                innovations - state.innovations
+            )
 
         def worse(trial: tuple[Array, Array]) -> Array:
             size, value = trial
@@ -57,7 +59,9 @@ def find_mode(system: System) -> Array:
     start = _Search(zero, zero, jnp.array(-jnp.inf, float), jnp.array(jnp.inf, float), jnp.array(0))
     # Newton's method squares the error, so a small last gain leaves a negligible one; scoring does not.
     enough = _tolerance() * (1e3 if observation.concave and zero.dtype == jnp.float64 else 1.0)
-    search = jax.lax.while_loop(lambda state: (state.gain > enough) & (state.count < MAX_STEPS), newton, start)
+    search = jax.lax.while_loop(
+        lambda state: (state.gain > enough) & (state.count < MAX_STEPS), newton, start
+    )
     return stop_gradient(search.path)
 
 

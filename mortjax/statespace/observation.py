@@ -76,7 +76,9 @@ class Observation:
         return 0.0
 
     @staticmethod
-    def draw(rng: np.random.Generator, rate: np.ndarray, exposure: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    def draw(
+        rng: np.random.Generator, rate: np.ndarray, exposure: np.ndarray, spread: np.ndarray
+    ) -> np.ndarray:
         """Simulate events in NumPy, whose Poisson sampler stays exact at a million events."""
         return rng.poisson(rate * exposure).astype(float)
 

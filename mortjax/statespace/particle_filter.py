@@ -19,7 +19,9 @@ class Scheme(NamedTuple):
 
     start: Any  # the particles before the first step, a pytree of (P, ...)
     noise: Array  # (N, P, ...), drawn beforehand, which makes the moves differentiable
-    move: Callable[[Array, Any, Array], tuple[Any, Array]]  # (step, particles, noise) -> particles, log weights
+    move: Callable[
+        [Array, Any, Array], tuple[Any, Array]
+    ]  # (step, particles, noise) -> particles, log weights
     #: (step, the particles before it, one particle at it) -> log density of the link, up to a constant.
     link: Callable[[Array, Any, Any], Array] | None = None
 
@@ -71,7 +73,9 @@ def particle_filter(
         outputs = History(particles, log_weights, ancestors), jnp.where(alive.any(), total, -jnp.inf), ess
         return (particles, log_weights), outputs
 
-    randomness = jax.random.split(key, count) if keep_first is None else jax.random.uniform(key, (count, size))
+    randomness = (
+        jax.random.split(key, count) if keep_first is None else jax.random.uniform(key, (count, size))
+    )
     inputs = (jnp.arange(count), scheme.noise, randomness)
     _, (history, logliks, ess) = jax.lax.scan(advance, (scheme.start, jnp.full(size, even)), inputs)
     return history, FilterInfo(logliks.sum(), ess)

@@ -19,7 +19,11 @@ class Moments(NamedTuple):
         return cls(z.T @ z / len(z))
 
     def regress(
-        self, states: Sequence[int], lags: Sequence[int] = (), offsets: Sequence[int] = (), intercept: bool = True
+        self,
+        states: Sequence[int],
+        lags: Sequence[int] = (),
+        offsets: Sequence[int] = (),
+        intercept: bool = True,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Fit ``x[t, states] - x[t-1, offsets] = coefficients x[t-1, lags] + constant + noise``.
 
@@ -29,7 +33,9 @@ class Moments(NamedTuple):
         pick = np.eye(2 * d + 1)
         response = pick[list(states)] - (pick[d:][list(offsets)] if len(offsets) else 0.0)
         design = pick[d:][[*lags, *([d] if intercept else [])]]
-        solution = np.linalg.lstsq(design @ self.products @ design.T, design @ self.products @ response.T)[0].T
+        solution = np.linalg.lstsq(design @ self.products @ design.T, design @ self.products @ response.T)[
+            0
+        ].T
         residual = response - solution @ design
         constant = solution[:, -1] if intercept else np.zeros(len(response))
         return solution[:, : len(lags)], constant, residual @ self.products @ residual.T

@@ -87,5 +87,7 @@ def smooth(steps: Steps, reference: Array, expansion: Expansion, look_ahead: boo
         return Expansion(matvec(step.transition.mT, score), (information + information.mT) / 2), outputs
 
     nothing = jax.tree.map(lambda a: jnp.zeros_like(a[0]), expansion)
-    _, outputs = jax.lax.scan(backward, nothing, (steps._replace(intercept=intercept), expansion), reverse=True)
+    _, outputs = jax.lax.scan(
+        backward, nothing, (steps._replace(intercept=intercept), expansion), reverse=True
+    )
     return Smoother(reference, steps.transition, intercept, *outputs)

@@ -52,6 +52,14 @@ class Volatility:
         inputs = (noise, noise if given is None else given, jnp.broadcast_to(known, noise.shape))
         return jax.lax.scan(advance, jnp.asarray(self.initial, noise.dtype), inputs)[1]
 
+    def linearised(self, reference: Array) -> Steps:
+        """The chain as linear dynamics of one state, exact along ``reference (N - 1,)``."""
+        previous = jnp.append(self.initial, reference[:-1])
+        (mean, sd), (slope, _) = jax.jvp(self.step, (previous,), (jnp.ones_like(previous),))
+        slope = slope.at[0].set(0.0)
+        scale = jnp.broadcast_to(sd, previous.shape)
+        return Steps(slope[:, None, None], (mean - slope * previous)[:, None], scale[:, None, None])
+
     def scale_steps(self, steps: Steps, value: Array) -> Steps:
         """``steps`` under volatilities ``value``, which has their leading shape."""
         if self.acts_on != "state":
@@ -78,7 +86,9 @@ class System:
     full_rank: bool = True
 
     @classmethod
-    def build(cls, dynamics: Dynamics, observation: Observation, volatility: Volatility | None = None) -> "System":
+    def build(
+        cls, dynamics: Dynamics, observation: Observation, volatility: Volatility | None = None
+    ) -> "System":
         """Lay the dynamics out over the steps of the observation."""
         if volatility is not None and not observation.linear_gaussian:
             raise ValueError("A stochastic volatility needs the Gaussian family, so that it can be filtered.")
@@ -128,7 +138,11 @@ class System:
         shocks = jnp.pad(shocks, ((0, 0), (length - future, 0), (0, 0))).reshape(count, -1)
         values = None
         if self.volatility is not None:
-            given = None if past is None or past.log_volatility is None else jnp.pad(past.log_volatility, (0, future))
+            given = (
+                None
+                if past is None or past.log_volatility is None
+                else jnp.pad(past.log_volatility, (0, future))
+            )
             values = self.volatility.simulate(shocks[1:, -1], given, known[1:])
         path = jnp.pad(path, ((0, 0), (0, future), (0, 0))).reshape(count, d)
         return Latent(self.given(values).steps.simulate(shocks[:, :d], path, known), values)

@@ -1,4 +1,4 @@
-"""Particle schemes whose particles carry a volatility alone.
+"""Inference for a volatility alone, with the states Kalman-filtered or given.
 
 Shapes: ``N`` steps, the first with no volatility of its own; ``P`` particles; ``d`` states.
 """
@@ -10,9 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from .dynamics import lagged
-from .kalman import Gaussian, Projection, kalman_step, project
+from .kalman import Gaussian, Projection, kalman_filter, kalman_step, project
+from .laplace import approximate
 from .linalg import matvec
+from .observation import Expansion
 from .particle_filter import Scheme, particle_filter, sample_paths
+from .smoother import smooth
 from .system import Latent, System, Volatility
 
 
@@ -32,6 +35,29 @@ def _log_normaliser(system: System) -> Array:
     return -(observation.weight * (jnp.log(observation.spread()) + 0.5 * jnp.log(2 * jnp.pi))).sum(-1)
 
 
+def expand_volatility(system: System) -> tuple[Array, Expansion]:
+    """The most probable volatility ``(N - 1, 1)``, by damped Fisher scoring, and the likelihood's expansion there."""
+    volatility, count = _volatility(system), system.shape[0] - 1
+
+    def loglik(values: Array) -> Array:
+        held = system.given(values)
+        return kalman_filter(held.steps, held.observation)[0]
+
+    def score(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Expansion]:
+        values = state[1]
+        if volatility.acts_on == "state":  # an innovation tells of its variance as far as the data reveal it
+            information = 0.5 * (1 - (approximate(system.given(values)).root[1:, 0] ** 2).sum(-1)) ** 2
+        else:
+            information = 0.5 * system.observation.weight.sum(-1)[1:]
+        expansion = Expansion(jax.grad(loglik)(values)[:, None], information[:, None, None])
+        target = smooth(volatility.linearised(values), values[:, None], expansion).draw()[0][:, 0]
+        return (values, values + jnp.clip(0.5 * (target - values), -0.5, 0.5)), expansion
+
+    start = volatility.simulate(jnp.zeros(count))
+    (values, _), expansions = jax.lax.scan(score, (start, start), length=40)
+    return values[:, None], jax.tree.map(lambda a: a[-1], expansions)
+
+
 def kalman_scheme(key: Array, system: System, particles: int) -> Scheme:
     """Volatilities drawn from their own dynamics, each with a Kalman filter for the states."""
     volatility, (count, d) = _volatility(system), system.shape
@@ -45,8 +71,12 @@ def kalman_scheme(key: Array, system: System, particles: int) -> Scheme:
         effect = jnp.where(step > 0, value, 0.0)
         if volatility.acts_on == "observation":
             factor = jnp.exp(-effect)
-            constant = normaliser[step] + factor * (data.constant - normaliser[step]) - cells[step] * effect / 2
-            data = Projection(constant, factor[:, None] * data.score, factor[:, None, None] * data.information)
+            constant = (
+                normaliser[step] + factor * (data.constant - normaliser[step]) - cells[step] * effect / 2
+            )
+            data = Projection(
+                constant, factor[:, None] * data.score, factor[:, None, None] * data.information
+            )
         filtered, loglik = kalman_step(previous.filtered, volatility.scale_steps(local, effect), data)
         return Particle(value, filtered), loglik
 

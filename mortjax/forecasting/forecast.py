@@ -1,0 +1,169 @@
+"""``forecast``: run a fitted program on into years with no data."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..data.validation import observed_rates
+from ..errors import DataError, ModelWarning
+from ..inference.job import Draws
+from ..inference.packing import DRAW, Labels
+from ..inference.simulate import Simulated, continue_paths
+from ..inference.stored import Part, Stored, unpack
+from ..models.checks import check_choice, check_count
+from ..results.groups import Result, build, groups, record
+from ..runtime.compile import precision, take
+from ..runtime.memory import require_memory
+
+#: No rate is forecast outside these, in deaths per person-year. They bind only when dynamics explode.
+RATE_LIMITS = (1e-30, 1e6)
+
+
+def forecast(
+    fit: Result,
+    horizon: int = 30,
+    draws: int = 1000,
+    jump_off: str = "fitted",
+    seed: int = 0,
+    *,
+    exposure: Any = None,
+    parameter_uncertainty: bool = True,
+    path_uncertainty: bool = True,
+) -> Result:
+    """Simulate future death rates.
+
+    Parameters
+    ----------
+    fit : InferenceData or DataTree
+        From ``fit``, ``bootstrap`` or ``load``.
+    horizon : int
+        The number of periods after the last of the data: years, unless the data are grouped.
+    draws : int
+        The number of simulated futures.
+    jump_off : {"fitted", "observed"}
+        Whether the forecast starts from the last year's fitted or observed rates. A cell with no deaths
+        or no data in that year starts from its fitted rate either way.
+    seed : int
+    exposure : DataArray or array ([population], year, age), optional
+        Future person-years. With them, deaths are drawn too. They may lack a dimension, to hold for all of it.
+    parameter_uncertainty : bool
+        Whether to draw the parameters and the last state, or hold them at their estimates (a posterior's means).
+    path_uncertainty : bool
+        Whether to draw future shocks. With both off, every draw is the central forecast.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        The fit, with a group ``predictions`` of one chain: ``rate (chain, draw, [population], year, age)`` in
+        deaths per person-year, ``deaths`` if there is exposure, and the model's own series, such as ``kappa``.
+    """
+    check_count("horizon", horizon)
+    check_count("draws", draws)
+    check_count("seed", seed, least=0)
+    check_choice("jump_off", jump_off, ("fitted", "observed"))
+    stored = unpack(fit)
+    future = _future_grid(stored.data, horizon)
+    copies = 1 if exposure is None else 2
+    require_memory(copies * float(draws) * future.size, "The forecast", "Lower draws= or horizon=.")
+    person_years = None if exposure is None else _person_years(exposure, future)
+    labels = Labels(stored.model, future.to_dataset(name="rate"))
+    labels.dims |= dict.fromkeys(("rate", "deaths"), future.dims[labels.separate :])  # type: ignore[arg-type]
+
+    arrays = []
+    for index, part in enumerate(stored.parts):
+        rng = np.random.default_rng([int(seed), index])
+        chosen = _choose_draws(part, draws, parameter_uncertainty, rng)
+        with precision():
+            paths = continue_paths(stored.model, part.cells.extended(horizon), chosen, rng, path_uncertainty)
+        rate = _rates(stored, part, paths, jump_off)
+        found = {"rate": rate}
+        if person_years is not None:
+            lived = person_years[index] if labels.separate else person_years
+            deaths = paths.draw(rng, rate, np.nan_to_num(lived), paths.spread[..., 1:, :])
+            found["deaths"] = np.where(np.isnan(lived), np.nan, deaths)
+        arrays.append({name: array[None] for name, array in (found | paths.series).items()})
+
+    predictions = labels.dataset(arrays, DRAW, (horizon, chosen.latent.path.shape[-1]))
+    predictions.attrs = {
+        "jump_off": jump_off,
+        "seed": int(seed),
+        "parameter_uncertainty": int(parameter_uncertainty),
+        "path_uncertainty": int(path_uncertainty),
+    }
+    kept = {name: data for name, data in groups(fit).items() if not name.startswith("predictions")}
+    if person_years is not None:
+        kept["predictions_constant_data"] = future.copy(data=person_years).to_dataset(name="exposure")
+    return build(kept | {"predictions": predictions}, record(fit))
+
+
+def _future_grid(data: xr.Dataset, horizon: int) -> xr.DataArray:
+    """An empty array ``([population], year, age)`` with the coordinates of the forecast."""
+    like = next(iter(data.data_vars.values()))
+    require_memory(
+        float(horizon) * like.size / like.sizes["year"], "One path of the forecast", "Lower horizon=."
+    )
+    step = int(data["year_width"][-1])
+    years = int(data["year"][-1]) + step * np.arange(1, horizon + 1)
+    coords = {
+        **like.drop_vars(["year", "year_width"]).coords,
+        "year": years,
+        "year_width": ("year", [step] * horizon),
+    }
+    return xr.DataArray(
+        np.broadcast_to(np.nan, (*like.shape[:-2], horizon, like.shape[-1])), coords, like.dims
+    )
+
+
+def _person_years(exposure: Any, future: xr.DataArray) -> np.ndarray:
+    if isinstance(exposure, xr.Dataset) and "exposure" in exposure:
+        exposure = exposure["exposure"]
+    try:
+        if isinstance(exposure, xr.DataArray):
+            exposure = exposure.sel(
+                {dim: future[dim].values for dim in exposure.dims if dim in exposure.coords}
+            )
+            exposure = exposure.variable.set_dims(dict(future.sizes)).transpose(*future.dims)
+        array = np.broadcast_to(np.asarray(exposure, float), future.shape)
+    except (KeyError, ValueError) as error:
+        years = future["year"].values
+        raise DataError(
+            f"exposure= must cover the forecast: {future.dims} of shape {future.shape}, for the years {years[0]} to "
+            f"{years[-1]} and the ages of the fit. ({error})"
+        ) from None
+    if ((array < 0) | np.isinf(array)).any():
+        raise DataError("exposure= holds negative or infinite person-years. Use NaN where they are unknown.")
+    return array
+
+
+def _choose_draws(part: Part, count: int, vary: bool, rng: np.random.Generator) -> Draws:
+    """``count`` of the stored draws, each used as equally often as can be."""
+    pool = part.draws.flat()
+    if not vary:
+        pool = pool.mean()
+    elif part.uncertainty is not None:
+        pool = part.uncertainty
+    return take(pool, np.resize(rng.permutation(len(pool.latent.path)), count))
+
+
+def _rates(stored: Stored, part: Part, paths: Simulated, jump_off: str) -> np.ndarray:
+    """The future rates, from those of ``paths``, whose first year is the last of the data."""
+    rate = paths.rate
+    # NaN counts as wild: it is infinity minus infinity.
+    wild = ~((rate > RATE_LIMITS[0]) & (rate < RATE_LIMITS[1]))
+    if wild.any():
+        ages = part.data["age"].values[wild.reshape(-1, wild.shape[-1]).any(0)]
+        warnings.warn(
+            f"In {wild.reshape(len(wild), -1).any(1).mean():.1%} of the draws, some of {type(stored.model).__name__}'s "
+            f"rates at age {ages[0]}{f' and {len(ages) - 1} more' * (len(ages) > 1)} left the range {RATE_LIMITS[0]:g} to "
+            f"{RATE_LIMITS[1]:g}, and are held at its ends. The dynamics are explosive or poorly estimated: shorten "
+            "horizon=, fit more years, or use a simpler model.",
+            ModelWarning,
+            stacklevel=3,
+        )
+        rate = np.clip(np.nan_to_num(rate, nan=np.inf), *RATE_LIMITS)
+    if jump_off == "fitted":
+        return rate[..., 1:, :]
+    fitted, observed = rate[..., :1, :], observed_rates(part.data).values[..., -1:, :]
+    return paths.rebase(rate[..., 1:, :], fitted, np.where(observed > 0, observed, fitted))

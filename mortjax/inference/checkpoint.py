@@ -1,0 +1,128 @@
+"""Checkpoints: a long run is a loop over chunks, whose state can be saved between any two."""
+
+import hashlib
+import json
+import os
+import signal
+import threading
+import time
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..errors import DataError
+from ..runtime.files import atomic_path
+from ..runtime.parallel import abandoned
+
+FORMAT_VERSION = 1
+# Saves are this far apart at least, and further if they would take over a twentieth of the time.
+SECONDS_BETWEEN_SAVES = 2.0
+
+Arrays = dict[str, np.ndarray]
+_terminated = threading.Event()
+
+
+class Checkpoint(NamedTuple):
+    """Where a run keeps its state, and what identifies the run."""
+
+    path: Path
+    options: str
+    data: str
+
+    @classmethod
+    def of(cls, path: str | os.PathLike[str], index: int, options: dict[str, Any], data: Any) -> "Checkpoint":
+        """The checkpoint of a fit's population number ``index``; ``data`` is a pytree of its arrays."""
+        digest = hashlib.sha256()
+        for leaf in jax.tree.leaves(data):
+            digest.update(repr(np.shape(leaf)).encode() + np.ascontiguousarray(leaf, float).tobytes())
+        file = Path(path).expanduser()
+        if file.is_dir():
+            file = file / "checkpoint.npz"
+        file = file.with_name(f"{file.stem}.{index}{file.suffix}") if index else file
+        return cls(file, json.dumps(options, sort_keys=True, default=str), digest.hexdigest())
+
+    def save(self, done: int, state: Any, outputs: list[Arrays]) -> None:
+        """Replace the file by one that holds the state after ``done`` chunks."""
+        arrays: dict[str, Any] = {f"state/{i}": leaf for i, leaf in enumerate(jax.tree.leaves(state))}
+        arrays |= {
+            f"output/{name}": np.stack([part[name] for part in outputs]) for name in (outputs or [{}])[0]
+        }
+        with atomic_path(self.path) as scratch, scratch.open("wb") as file:
+            np.savez(file, version=FORMAT_VERSION, options=self.options, data=self.data, done=done, **arrays)
+
+    def read(self) -> Arrays | None:
+        """The file's arrays, if there is a file; one from another run is refused."""
+        if not self.path.exists():
+            return None
+        cure = "Delete it to start afresh, or give checkpoint= another path."
+        try:
+            with self.path.open("rb") as file, np.load(file) as archive:
+                saved = dict(archive)
+            version, options, data = (saved[name].item() for name in ("version", "options", "data"))
+        except (zipfile.BadZipFile, ValueError, KeyError, EOFError, OSError, TypeError) as error:
+            raise DataError(f"{self.path} is truncated, damaged or not a checkpoint. {cure}") from error
+        if version > FORMAT_VERSION:
+            raise DataError(
+                f"The checkpoint {self.path} is from a later mortjax. Upgrade mortjax. Or: {cure}"
+            )
+        old, new = json.loads(options), json.loads(self.options)
+        if changed := [name for name in old.keys() & new.keys() if old[name] != new[name]]:
+            raise DataError(
+                f"The checkpoint {self.path} is from a run with another {', '.join(sorted(changed))}. {cure}"
+            )
+        if data != self.data:
+            raise DataError(f"The checkpoint {self.path} is from other data, weights or fixed values. {cure}")
+        return saved
+
+
+def iterate(
+    advance: Callable[[Any, int], tuple[Any, Arrays | None]],
+    state: Any,
+    chunks: int,
+    checkpoint: Checkpoint | None,
+    tick: Callable[[float], None],
+) -> tuple[Any, list[Arrays]]:
+    """Call ``advance(state, index)`` for each chunk, from the checkpoint on. Return the last state and the outputs."""
+    done = 0
+    outputs: list[Arrays] = []
+    if checkpoint and (saved := checkpoint.read()):
+        done, structure = int(saved["done"]), jax.tree.structure(state)
+        state = structure.unflatten(saved[f"state/{i}"] for i in range(structure.num_leaves))
+        columns = {
+            name.removeprefix("output/"): rows for name, rows in saved.items() if name.startswith("output/")
+        }
+        outputs = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+        tick(done / chunks)
+    due = 0.0
+    for index in range(done, chunks):
+        state, output = advance(state, index)
+        outputs += [] if output is None else [output]
+        tick(1 / chunks)
+        stop, now = _terminated.is_set() or abandoned(), time.monotonic()
+        if checkpoint and (stop or now >= due or index == chunks - 1):
+            checkpoint.save(index + 1, state, outputs)
+            due = time.monotonic() + max(SECONDS_BETWEEN_SAVES, 20 * (time.monotonic() - now))
+        if stop:
+            raise SystemExit(128 + signal.SIGTERM)
+    return state, outputs
+
+
+@contextmanager
+def saving_on_sigterm() -> Iterator[None]:
+    """Let SIGTERM end the process only once the current chunk is saved. Python allows that on the main thread."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, lambda *_: _terminated.set())
+    try:
+        yield
+        if _terminated.is_set():
+            raise SystemExit(128 + signal.SIGTERM)
+    finally:
+        signal.signal(signal.SIGTERM, previous or signal.SIG_DFL)
+        _terminated.clear()

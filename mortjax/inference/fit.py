@@ -1,0 +1,246 @@
+"""``fit``: one model, some data, any engine."""
+
+import functools
+import importlib
+import inspect
+import json
+import os
+import warnings
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from difflib import get_close_matches
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from ..data.validation import validate
+from ..errors import ConvergenceWarning, DataError, ModelWarning
+from ..models.base import Model
+from ..models.checks import check_count
+from ..models.primitives import RAW
+from ..models.record import to_json
+from ..results.groups import Result
+from ..runtime import compile as runtime
+from ..runtime.memory import require_memory
+from ..runtime.parallel import serial_blas, spread
+from ..runtime.progress import progress_bar
+from . import classical
+from .checkpoint import Checkpoint, saving_on_sigterm
+from .diagnostics import diagnose
+from .job import Job, Outcome
+from .packing import pack, split
+from .replay import Replayed, replay
+
+OWN_ESTIMATORS = ("two_stage", "moments")
+SAMPLERS = ("nuts", "gibbs", "pmmh")
+RESUMABLE = (*SAMPLERS, "saem")
+
+
+def fit(
+    model: Model,
+    data: xr.Dataset,
+    method: str | None = None,
+    *,
+    seed: int = 0,
+    fixed: Mapping[str, Any] | None = None,
+    weights: Any = None,
+    precision: str = "float64",
+    progress: bool | None = None,
+    log_likelihood: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
+    **options: Any,
+) -> Result:
+    """Fit a model to deaths and exposures.
+
+    Parameters
+    ----------
+    model : Model
+        Such as ``mortjax.models.LeeCarter()``. One for a single population is fitted to each on its own.
+    data : xarray.Dataset
+        ``deaths`` and ``exposure`` over ``([population], year, age)``.
+    method : {"two_stage", "moments", "mle", "saem", "gibbs", "pmmh", "nuts"}, optional
+        One of ``model.methods``; by default the first.
+    seed : int
+        The same seed gives the same result.
+    fixed : mapping of str to float or array, optional
+        Parameters to hold at given values.
+    weights : DataArray or array ([population], year, age), optional
+        Each cell's weight in the likelihood. Zero leaves a cell out.
+    precision : {"float64", "float32"}
+    progress : bool, optional
+        Whether to show a progress bar. By default it shows in terminals and notebooks.
+    log_likelihood : bool
+        Whether to keep the pointwise log-likelihood, which takes 8 bytes a draw and cell.
+    checkpoint : str or path, optional
+        A file in which ``nuts``, ``gibbs``, ``pmmh`` and ``saem`` save their state. The same call resumes from it.
+    **options
+        The engine's, such as ``chains``, ``draws`` and ``warmup``. See ``docs/engines.md``.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        An ArviZ result. A point estimate is a posterior of one draw.
+
+    Warns
+    -----
+    ConvergenceWarning
+        With what to try, if the optimiser or the chains have not converged.
+    """
+    method, engine, options = choose_engine(model, method, options)
+    check_count("seed", seed, least=0)
+    _check_settings(model, method, precision, checkpoint)
+    data = validate(data)
+    held = {name: _fixed_value(name, value) for name, value in (fixed or {}).items()}
+    parts, shares = split(model, data), _weights(weights, data)
+    if method in SAMPLERS and log_likelihood:
+        count = options["chains"] * options["draws"] * next(iter(data.data_vars.values())).size
+        require_memory(
+            count, "The pointwise log-likelihood", "Lower draws= or chains=, or pass log_likelihood=False."
+        )
+    settings = {"method": method, "seed": int(seed), "precision": precision}
+
+    def fit_part(index: int) -> tuple[Job, Outcome, Replayed]:
+        own = parts[index]
+        cells = model.cells(own, None if shares is None else shares if own is data else shares[index], held)
+        years, saved = own.variables["year"].values, None
+        if checkpoint is not None:
+            identity = {"model": to_json(model), **settings, **options}
+            saved = Checkpoint.of(checkpoint, index, identity, (cells.counts[:3], cells.ages, years, held))
+            saved.read()  # refuse another run's file before any work
+        job = Job(model, cells, years, int(seed), index, tick, saved)
+        if held and method in OWN_ESTIMATORS:
+            job.unconstrain({})  # checks the values
+        outcome = engine(job, **options)
+        replayed = replay(model, cells, outcome.draws.flat(), *["pointwise"] * bool(log_likelihood))
+        return job, _judged(job, method, outcome, replayed), replayed
+
+    with (
+        runtime.precision(precision),
+        serial_blas(),
+        nullcontext() if checkpoint is None else saving_on_sigterm(),
+        progress_bar(
+            f"{type(model).__name__} by {method}", len(parts), progress if method in RESUMABLE else False
+        ) as tick,
+    ):
+        jobs, outcomes, replays = zip(*spread(fit_part, range(len(parts))), strict=True)
+
+    attrs = settings | {
+        "problem": next((outcome.problem for outcome in outcomes if outcome.problem), ""),
+        "estimate": "posterior" if method in SAMPLERS else "point",
+        "options": json.dumps(options, default=lambda value: np.asarray(value).tolist()),
+    }
+    result = pack(model, data, [job.cells for job in jobs], outcomes, replays, attrs)
+    for own, job, outcome, replayed in zip(parts, jobs, outcomes, replays, strict=True):
+        where = "" if own is data else f"{own['population'].item()}: "
+        for caution in model.cautions(job.cells, replayed.values):
+            warnings.warn(where + caution, ModelWarning, stacklevel=2)
+        if outcome.problem:
+            warnings.warn(where + outcome.problem, ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def choose_engine(
+    model: Model, method: str | None, options: Mapping[str, Any]
+) -> tuple[str, Callable[..., Outcome], dict[str, Any]]:
+    """Check a request without fitting. Return the method, its engine, and its options with their defaults."""
+    if isinstance(model, type) and issubclass(model, Model):
+        raise TypeError(f"Pass a model, not its class: {model.__name__}().")
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"The first argument must be a model, such as mortjax.models.LeeCarter(), not {type(model).__name__}."
+        )
+    method = model.methods[0] if method is None else method
+    if method not in model.methods:
+        raise ValueError(
+            f"{type(model).__name__} cannot be fitted by method={method!r}. Its methods are {', '.join(model.methods)}."
+        )
+    engine: Callable[..., Outcome]
+    if method in OWN_ESTIMATORS:
+        engine = functools.partial(classical.run, method=method)
+        known = list(inspect.signature(getattr(model, method)).parameters.values())[2:]
+    else:  # imported late, so that a quick fit never loads BlackJAX
+        engine = importlib.import_module(f".{method}", __package__).run
+        known = list(inspect.signature(engine).parameters.values())[1:]
+    defaults = {parameter.name: parameter.default for parameter in known}
+    for name in options.keys() - defaults.keys():
+        hint = "".join(f" Did you mean {close}=?" for close in get_close_matches(name, defaults, 1))
+        raise TypeError(
+            f"method={method!r} has no option {name!r}.{hint} It takes: {', '.join(defaults) or 'none'}."
+        )
+    options = defaults | dict(options)
+    for name, least in (
+        ("chains", 1),
+        ("draws", 1),
+        ("warmup", 0),
+        ("thin", 1),
+        ("particles", 1),
+        ("paths", 1),
+    ):
+        if options.get(name) is not None and np.ndim(options[name]) == 0:
+            check_count(name, options[name], least)
+    return method, engine, options
+
+
+def _check_settings(model: Model, method: str, precision: str, checkpoint: Any) -> None:
+    if precision in runtime.PRECISIONS and precision not in model.precisions:
+        raise ValueError(
+            f"float32 cannot serve this {type(model).__name__}: its likelihood needs more digits. "
+            "Use precision='float64'."
+        )
+    if checkpoint is not None and method not in RESUMABLE:
+        raise ValueError(
+            f"method={method!r} keeps no checkpoint; {', '.join(RESUMABLE)} do. Leave checkpoint= out."
+        )
+
+
+def _fixed_value(name: str, value: Any) -> np.ndarray:
+    try:
+        array = np.asarray(value, float)
+    except (TypeError, ValueError):
+        array = np.array(np.nan)
+    if not np.isfinite(array).all():
+        raise ValueError(
+            f"The fixed value of {name!r} must be a finite number or an array of them, not {value!r}."
+        )
+    return array
+
+
+def _weights(weights: Any, data: xr.Dataset) -> np.ndarray | None:
+    if weights is None:
+        return None
+    like = next(iter(data.data_vars.values()))
+    try:
+        if isinstance(weights, xr.DataArray):
+            weights = weights.reindex_like(like).broadcast_like(like).transpose(*like.dims)
+        array = np.broadcast_to(np.asarray(weights, float), like.shape)
+    except ValueError as error:
+        raise DataError(
+            f"weights= must broadcast to the data's {like.dims}, of shape {like.shape}: {error}"
+        ) from None
+    if not (np.isfinite(array) & (array >= 0)).all():
+        raise DataError("weights= must give every cell a finite weight of zero or more.")
+    return array
+
+
+def _judged(job: Job, method: str, outcome: Outcome, replayed: Replayed) -> Outcome:
+    """Add the chains' diagnostics to an outcome, and refuse one that is not finite."""
+    sites = replayed.values | replayed.derived
+    if broken := [name for name, value in sites.items() if not np.isfinite(value).all()]:
+        raise FloatingPointError(
+            f"method={method!r} ended with values of {', '.join(broken)} that are not finite. {outcome.problem} "
+            "Check the priors and fixed values, or fit a simpler model or a narrower range of ages."
+        )
+    if method not in SAMPLERS:
+        return outcome
+    shape = outcome.draws.latent.path.shape[:2]
+    reported = {name: value for name, value in sites.items() if not name.endswith(RAW)}
+    summary, faults = diagnose(
+        jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), reported), outcome.stats
+    )
+    problem = outcome.problem
+    if faults:
+        advice = importlib.import_module(f".{method}", __package__).advice(job, summary)
+        problem = f"The chains have not converged: {'; '.join(faults)}. {advice} {problem}".strip()
+    return outcome._replace(problem=problem, summary={**outcome.summary, **summary})

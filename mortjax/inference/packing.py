@@ -1,0 +1,194 @@
+"""From engines' outcomes to an ArviZ result. ``stored`` goes the other way."""
+
+import functools
+import json
+from collections.abc import Mapping, Sequence
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .. import __version__
+from ..models.base import Model, Values
+from ..models.cells import Cells
+from ..models.primitives import RAW
+from ..models.record import to_json
+from ..results.groups import Result, build
+from ..statespace.system import Latent
+from .job import Outcome
+from .replay import Replayed
+
+DRAW = ("chain", "draw")
+#: The names under which the fields of a ``Latent`` are stored.
+LATENT = Latent("latent_path", "latent_log_volatility")  # type: ignore[arg-type]
+
+
+def is_separate(model: Model, data: xr.Dataset) -> bool:
+    """Whether the populations of ``data`` are fitted one by one, and their results stacked."""
+    return "population" in data.dims and not model.joint
+
+
+def split(model: Model, data: xr.Dataset) -> list[xr.Dataset]:
+    """The data of each fit."""
+    if not is_separate(model, data):
+        return [data]
+    return [data.isel(population=i) for i in range(data.sizes["population"])]
+
+
+class Labels:
+    """Gives dimensions and coordinates to the arrays of one model on some data."""
+
+    def __init__(self, model: Model, data: xr.Dataset) -> None:
+        self.separate = is_separate(model, data)
+        self.coords = {str(name): data.variables[name] for name in data.coords}
+        self.coords |= {
+            name: xr.Variable(name, np.asarray(labels)) for name, labels in model.coords(data).items()
+        }
+        self.dims = {"log_volatility": ("year",), **model.dims}
+
+    def axes(self, name: str, shape: tuple[int, ...], path: tuple[int, ...] = ()) -> tuple[str, ...]:
+        """The dimensions of an array. One with the shape of the path needs none declared."""
+        dims = self.dims.get(name, ("year", "state") if shape == path else ())
+        sizes = tuple(
+            len(self.coords[d]) if d in self.coords else n for d, n in zip(dims, shape, strict=False)
+        )
+        return (
+            dims
+            if len(dims) == len(shape) and sizes == shape
+            else tuple(f"{name}_dim_{i}" for i in range(len(shape)))
+        )
+
+    def dataset(
+        self,
+        parts: Sequence[Mapping[str, Any]],
+        lead: tuple[str, ...],
+        path: tuple[int, ...] = (),
+        **attrs: Any,
+    ) -> xr.Dataset:
+        """Label each fit's arrays, whose first axes are ``lead``, and stack them by population."""
+        variables = {}
+        for name, first in parts[0].items():
+            dims = self.axes(name, np.shape(first)[len(lead) :], path)
+            if self.separate:
+                variables[name] = (
+                    (*lead, "population", *dims),
+                    np.stack([p[name] for p in parts], len(lead)),
+                )
+            else:
+                variables[name] = ((*lead, *dims), first)
+        sizes = {
+            d: n for dims, array in variables.values() for d, n in zip(dims, np.shape(array), strict=True)
+        }
+        coords: dict[str, Any] = {name: np.arange(sizes[name]) for name in lead if name in sizes}
+        coords |= {name: c for name, c in self.coords.items() if set(c.dims) <= sizes.keys()}
+        return xr.Dataset(variables, coords, attrs)
+
+
+def pack(
+    model: Model,
+    data: xr.Dataset,
+    cells: Sequence[Cells],
+    outcomes: Sequence[Outcome],
+    replays: Sequence[Replayed],
+    attrs: Mapping[str, Any],
+) -> Result:
+    """Build the result of one fit for each part of ``split(model, data)``.
+
+    ``replays`` are of the outcomes' flattened draws, with the grid ``"pointwise"`` if a ``log_likelihood``
+    group is wanted. ``attrs`` has at least ``method``, ``estimate`` and ``seed``.
+    """
+    labels, shape = Labels(model, data), outcomes[0].draws.latent.path.shape
+
+    def by_chain(arrays: Mapping[str, Any]) -> Values:
+        return {name: a.reshape(*shape[:2], *a.shape[1:]) for name, a in arrays.items() if a is not None}
+
+    pairs = list(zip(outcomes, replays, strict=True))
+    reported = [by_chain(_reported(r.values) | r.derived) for r in replays]
+    raw = [
+        by_chain({k: v for k, v in r.values.items() if k.endswith(RAW)}) | _named(o.draws.latent)
+        for o, r in pairs
+    ]
+    stats = [by_chain({"loglik": r.loglik, "deviance": r.deviance}) | dict(o.stats) for o, r in pairs]
+    weight = np.stack([part.weight for part in cells]) if labels.separate else cells[0].weight
+    observed = "deaths" if "deaths" in data else "rate"
+    groups = {
+        "posterior": labels.dataset(reported, DRAW, shape[2:], estimate=attrs["estimate"]),
+        "sample_stats": labels.dataset(stats, DRAW),
+        "observed_data": data[[observed]],
+        "constant_data": data.drop_vars(observed).assign(weight=(data[observed].dims, weight)),
+        "diagnostics": labels.dataset([{"converged": not o.problem, **o.summary} for o in outcomes], ()),
+        "raw": labels.dataset(raw, DRAW, sites=json.dumps(list(replays[0].values))),
+        "prepared": _prepared(cells),
+    }
+    if "pointwise" in replays[0].grids:
+        groups["log_likelihood"] = _log_likelihood(
+            data, observed, weight, replays, shape[:2], labels.separate
+        )
+    if outcomes[0].uncertainty is not None:
+        spread = [o.uncertainty.values | _named(o.uncertainty.latent) for o in outcomes if o.uncertainty]
+        groups["uncertainty"] = labels.dataset(spread, ("draw",))
+    if outcomes[0].standard_errors:
+        groups["standard_errors"] = labels.dataset(
+            [_reported(o.standard_errors) for o in outcomes], (), shape[2:]
+        )
+    if outcomes[0].trace:
+        groups["trace"] = labels.dataset([o.trace for o in outcomes], ("iteration",))
+    record = {"model": type(model).__name__, "model_json": to_json(model), "measure": str(replays[0].measure)}
+    return build(groups, {**record, **attrs, **_versions()})
+
+
+@functools.cache
+def _versions() -> dict[str, str]:
+    libraries = ("jax", "numpyro", "blackjax", "arviz")
+    return {"mortjax_version": __version__} | {f"{name}_version": version(name) for name in libraries}
+
+
+def _reported(arrays: Mapping[str, Any]) -> Values:
+    return {name: array for name, array in arrays.items() if not name.endswith(RAW)}
+
+
+def _named(latent: Latent) -> Values:
+    return {str(name): array for name, array in zip(LATENT, latent, strict=True) if array is not None}
+
+
+def _prepared(cells: Sequence[Cells]) -> xr.Dataset:
+    """Each fit's constants and fixed values end to end, since their shapes may differ between populations."""
+    entries = [
+        (index, field, name, np.asarray(array))
+        for index, part in enumerate(cells)
+        for field in ("constants", "fixed")
+        for name, array in getattr(part, field).items()
+    ]
+    layout = [[*entry[:3], entry[3].shape, entry[3].dtype.name] for entry in entries]
+    flat = np.concatenate([[0.0], *(entry[3].ravel() for entry in entries)])  # netCDF has no empty dimension
+    return xr.Dataset({"packed": ("element", flat)}, attrs={"layout": json.dumps(layout)})
+
+
+def _log_likelihood(
+    data: xr.Dataset,
+    name: str,
+    weight: np.ndarray,
+    replays: Sequence[Replayed],
+    lead: tuple[int, ...],
+    separate: bool,
+) -> xr.Dataset:
+    """One value for each observed cell, or each year if years are scored whole, along one dimension."""
+    grids = [r.grids["pointwise"] for r in replays]
+    dims = data[name].dims[: grids[0].ndim - 1 + separate]
+    used = weight > 0 if len(dims) == weight.ndim else (weight > 0).any(-1)
+    masks = used if separate else [used]
+    columns = [
+        grid.reshape(len(grid), -1) if mask.all() else grid[:, mask]
+        for grid, mask in zip(grids, masks, strict=True)
+    ]
+    values = columns[0] if len(columns) == 1 else np.concatenate(columns, axis=1)
+    coords: dict[Any, Any] = {
+        "chain": np.arange(lead[0]),
+        "draw": np.arange(lead[1]),
+        "cell": np.arange(used.sum()),
+    }
+    coords |= {
+        dim: ("cell", data.variables[dim].values[at]) for dim, at in zip(dims, np.nonzero(used), strict=True)
+    }
+    return xr.Dataset({name: ((*DRAW, "cell"), values.reshape(*lead, -1))}, coords)

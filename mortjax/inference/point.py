@@ -1,0 +1,64 @@
+"""From maximum-likelihood parameters to an outcome: the path, standard errors and draws for forecasts."""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jax import Array
+
+from ..models.base import Model, Values
+from ..models.cells import Cells
+from ..runtime.compile import compiled, stack, take
+from ..runtime.parallel import in_chunks
+from ..statespace.laplace import approximate, find_mode
+from ..statespace.system import Latent
+from .job import Draws, Job
+from .program import Unconstrained
+from .replay import replay
+from .uncertainty import screened_draws
+
+DRAWS = 200
+
+
+@compiled
+def _conditional_paths(vectors: Array, noise: Array, cells: Cells, *, model: Model) -> Latent:
+    def one(row: tuple[Array, Array]) -> Latent:
+        system = Unconstrained(model, cells, row[0]).system
+        return Latent(approximate(system, find_mode(system)).draw(row[1])[0])
+
+    return jax.lax.map(one, (vectors, noise))
+
+
+def gaussian_paths(job: Job, vectors: np.ndarray) -> Latent:
+    """The most probable path at the first of ``vectors``, and a draw from the Laplace smoother at each other."""
+    shape = job.outline.shape
+    noise = job.rng(3).standard_normal((len(vectors), *shape))
+    noise[0] = 0.0
+    return in_chunks(
+        lambda rows: _conditional_paths(*rows, job.arrays, model=job.model), (vectors, noise), noise[0].size
+    )
+
+
+def around(job: Job, top: np.ndarray, axes: np.ndarray, height: Callable[[np.ndarray], float]) -> np.ndarray:
+    """``top``, followed by draws from its sampling distribution."""
+    return np.concatenate([top[None], screened_draws(job.rng(4), DRAWS, height, top, axes)])
+
+
+def describe(job: Job, vectors: np.ndarray, latent: Latent, axes: np.ndarray) -> tuple[Draws, Draws, Values]:
+    """The estimate (the first row), the draws around it, and standard errors.
+
+    Those of parameters are by the delta method. Those of what depends on the path are the spread of the draws.
+    """
+    every = Draws(job.constrain(vectors), latent)
+    finite = np.all(
+        [np.isfinite(leaf).reshape(len(leaf), -1).all(1) for leaf in jax.tree.leaves(every)], axis=0
+    )
+    others = take(every, np.where(finite, np.arange(len(finite)), 0)[1:])
+    errors = {name: value.std(0) for name, value in replay(job.model, job.cells, others).derived.items()}
+    if len(axes):
+        step = 0.01 / np.maximum(np.linalg.norm(axes, axis=0), 1.0)
+        ends = job.constrain(vectors[0] + np.concatenate([(axes * step).T, -(axes * step).T]))
+        for name, value in ends.items():
+            slopes = np.subtract(*np.split(value, 2)).T / (2 * step)
+            errors[name] = np.sqrt((slopes**2).sum(-1)).T
+    return stack([take(every, slice(1))]), others, errors

@@ -1,0 +1,119 @@
+"""From an ArviZ result back to what a program runs on, and the rates that it fitted."""
+
+import json
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ..models.base import Model, Values
+from ..models.cells import Cells
+from ..models.checks import check_count
+from ..models.record import from_json
+from ..results.groups import Result, data_of, group, record
+from ..runtime.compile import precision, take
+from ..runtime.memory import require_memory
+from ..statespace.system import Latent
+from .job import Draws
+from .packing import DRAW, LATENT, is_separate, split
+from .replay import replay
+
+
+class Part(NamedTuple):
+    """One fit within a result: that of one population, or of all if they were fitted jointly."""
+
+    data: xr.Dataset
+    cells: Cells
+    draws: Draws  # (chain, draw, ...)
+    uncertainty: Draws | None  # (draw, ...), complete
+
+
+class Stored(NamedTuple):
+    model: Model
+    data: xr.Dataset
+    parts: list[Part]
+
+    def join(self, arrays: list[np.ndarray], axis: int) -> np.ndarray:
+        """The parts' arrays as one, stacked along ``axis`` if they are separate populations."""
+        return np.stack(arrays, axis) if is_separate(self.model, self.data) else arrays[0]
+
+
+def unpack(result: Result) -> Stored:
+    """The model, the data and the draws of a result, which may have been loaded or thinned."""
+    model, data = from_json(record(result)["model_json"]), data_of(result)
+    posterior, raw, spread = (group(result, name) for name in ("posterior", "raw", "uncertainty"))
+    if any(posterior.sizes[dim] != raw.sizes[dim] for dim in DRAW):
+        raw = raw.sel({dim: posterior[dim].values for dim in DRAW})
+    sites, weight = json.loads(raw.attrs["sites"]), group(result, "constant_data").variables["weight"]
+    prepared = _prepared(group(result, "prepared"))
+
+    def part(index: int, own: xr.Dataset) -> Part:
+        def pick(variable: xr.Variable) -> np.ndarray:
+            return (variable.isel(population=index) if is_separate(model, data) else variable).values
+
+        def arrays(source: xr.Dataset, names: Iterable[Any]) -> Values:
+            return {name: pick(source.variables[name]) for name in names if name in source.data_vars}
+
+        cells = replace(Cells.from_data(own).reweighted(pick(weight)), **prepared.get(index, {}))
+        latent = Latent(*arrays(raw, LATENT).values())
+        draws = Draws(arrays(posterior, sites) | arrays(raw, sites), latent)
+        if not spread.data_vars:
+            return Part(own, cells, draws, None)
+
+        def varied(name: Any, point: np.ndarray) -> np.ndarray:
+            if name in spread.data_vars:
+                return pick(spread.variables[name])
+            return np.broadcast_to(point[0], (spread.sizes["draw"], *point.shape[2:]))
+
+        values = {name: varied(name, point) for name, point in draws.values.items()}
+        paths = (varied(name, point) for name, point in zip(LATENT, latent, strict=True) if point is not None)
+        return Part(own, cells, draws, Draws(values, Latent(*paths)))
+
+    return Stored(model, data, [part(index, own) for index, own in enumerate(split(model, data))])
+
+
+def _prepared(stored: xr.Dataset) -> dict[int, dict[str, Any]]:
+    found: dict[int, dict[str, Any]] = {}
+    flat, start = stored.variables["packed"].values, 1
+    for index, field, name, shape, dtype in json.loads(stored.attrs["layout"]):
+        size = int(np.prod(shape))
+        found.setdefault(index, {}).setdefault(field, {})[name] = (
+            flat[start : start + size].reshape(shape).astype(dtype)
+        )
+        start += size
+    return found
+
+
+def fitted_rates(fit: Result, draws: int | None = None) -> xr.DataArray:
+    """The central death rates that a fit gives to the years of its data, missing cells included.
+
+    Parameters
+    ----------
+    fit : InferenceData or DataTree
+        From ``fit``, ``bootstrap``, ``forecast`` or ``load``.
+    draws : int, optional
+        Use at most about this many, evenly spaced in each chain. By default all are used.
+
+    Returns
+    -------
+    xarray.DataArray (chain, draw, [population], year, age)
+        Deaths per person-year.
+    """
+    stored = unpack(fit)
+    like = stored.data["deaths" if "deaths" in stored.data else "rate"]
+    chains, length = stored.parts[0].draws.latent.path.shape[:2]
+    if draws is not None:
+        check_count("draws", draws)
+    kept = np.arange(0, length, 1 if draws is None else -(-chains * length // draws))
+    require_memory(chains * len(kept) * like.size, "The fitted rates", "Pass a lower draws=.")
+    rates = []
+    with precision():
+        for part in stored.parts:
+            chosen = take(part.draws, (slice(None), kept)).flat()
+            rate = replay(stored.model, part.cells, chosen, "rate").grids["rate"]
+            rates.append(rate.reshape(chains, len(kept), *rate.shape[1:]))
+    labels = group(fit, "posterior")
+    coords = {"chain": labels["chain"].values, "draw": labels["draw"].values[kept], **like.coords}
+    return xr.DataArray(stored.join(rates, 2), coords, (*DRAW, *like.dims), "rate")
