@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 import inspect
 import json
+import sys
 import threading
 import zlib
 from collections.abc import Callable, Mapping, Sequence
@@ -46,15 +47,17 @@ def run_tasks(
 
         spread(run, tasks)
         return
-    if hasattr(executor, "get_executor"):
-        executor = executor.get_executor(pure=False)
     if not hasattr(executor, "submit"):
         raise TypeError(
             f"executor must be a dask.distributed.Client or a concurrent.futures.Executor, not {executor!r}."
         )
-    pending = {executor.submit(work, task): task for task in tasks}
+    finishing, options = as_completed, {}
+    if "distributed" in sys.modules and isinstance(executor, sys.modules["distributed"].Client):
+        # Dask's own futures leave each result on its worker until its turn here.
+        finishing, options = sys.modules["distributed"].as_completed, {"pure": False}
+    pending = {executor.submit(work, task, **options): task for task in tasks}
     try:
-        for future in as_completed(pending):
+        for future in finishing(pending.keys()):
             done(pending.pop(future), future.result())
     finally:
         for future in pending:

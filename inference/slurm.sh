@@ -1,0 +1,26 @@
+#!/bin/bash
+# Usage: sbatch inference/slurm.sh JOB.toml
+#        sbatch --ntasks=8 inference/slurm.sh JOB.toml     (eight Dask workers; needs mortjax[dask])
+# Add your site's partition and account, and --gpus-per-task=1 for a JAX built for GPUs.
+# A job that is pre-empted is queued again, and resumes from its output folder.
+#SBATCH --job-name=mortjax
+#SBATCH --cpus-per-task=4
+#SBATCH --mem-per-cpu=4G
+#SBATCH --time=04:00:00
+#SBATCH --requeue
+#SBATCH --open-mode=append
+set -euo pipefail
+
+job=${1:?Give the job file, as in: sbatch inference/slurm.sh inference/nuts.toml}
+if [[ ${SLURM_NTASKS:-1} -eq 1 ]]; then
+    exec mortjax run "$job"
+fi
+
+mortjax run --check "$job"
+# The workers find the scheduler through this file, so the current folder must be shared between the nodes.
+scheduler=$PWD/scheduler-$SLURM_JOB_ID.json
+rm -f "$scheduler"
+trap 'kill $(jobs -p) 2>/dev/null || true; rm -f "$scheduler"' EXIT
+dask scheduler --scheduler-file "$scheduler" --host "${MORTJAX_SCHEDULER_HOST:-$(hostname)}" --port 0 --no-dashboard &
+srun dask worker --scheduler-file "$scheduler" --nthreads 1 --no-dashboard --death-timeout 120 &
+mortjax run "$job" --scheduler "$scheduler"

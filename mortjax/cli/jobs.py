@@ -1,0 +1,180 @@
+"""Running a job: its parts in this process or on a cluster, each kept as soon as it is finished."""
+
+import json
+import os
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from mortjax.cli import backtests, forecasts, outputs
+from mortjax.cli.jobfile import Job, Part, read_job
+from mortjax.errors import ConvergenceWarning, DataError
+from mortjax.evaluation.backtest import backtest
+from mortjax.evaluation.tasks import fingerprint, run_tasks, with_checkpoint
+from mortjax.results.groups import record
+from mortjax.runtime.files import atomic_path
+
+Log = Callable[[str], None]
+_RECEIPT = "done.json"
+_CHECKPOINT = "checkpoint.npz"
+_CONNECT_SECONDS = 30
+
+
+def run_job(
+    path: str | os.PathLike[str], *, out: str | os.PathLike[str] | None = None, executor: Any = None
+) -> pd.DataFrame:
+    """Run a job file, as ``mortjax run`` does. Parts that an earlier run finished are kept.
+
+    Parameters
+    ----------
+    path
+        The TOML file.
+    out
+        Replaces the job's folder for results.
+    executor
+        A ``dask.distributed.Client`` or ``concurrent.futures.Executor``, in place of the job's scheduler.
+
+    Returns
+    -------
+    pandas.DataFrame
+        For each part its ``work``, ``model``, ``population`` and ``folder``, and a ``status`` of ``"done"``,
+        ``"unconverged"`` or ``"failed"`` with the ``problem``.
+    """
+    job = read_job(path, out=out)
+    refuse_other_results(job)
+    return run(job, executor, lambda message: None)
+
+
+def refuse_other_results(job: Job) -> None:
+    """Refuse to mix this job's results with those of other data or options."""
+    for part in job.parts:
+        receipt = _receipt(part)
+        if receipt and receipt["fingerprint"] != _fingerprint(part):
+            raise DataError(
+                f"{part.folder} holds a result from other data, options or another version of mortjax. "
+                "Delete that folder, or give the job another 'out'."
+            )
+
+
+def run(job: Job, executor: Any, log: Log) -> pd.DataFrame:
+    """Do what is left of a checked job, and write ``summary.csv``."""
+    outputs.prepare(job.out)
+    log(f"Starting {job.describe()}")
+    with _connected(job.scheduler if executor is None else None, executor) as pool, warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # the log and the summary say it
+        rows = _forecast(job, pool, log) + _backtest(job, pool, log)
+    summary = pd.DataFrame(rows, columns=["work", "model", "population", "folder", "status", "problem"])
+    outputs.write_csv(summary, job.out / "summary.csv")
+    counts = ", ".join(f"{count} {status}" for status, count in summary["status"].value_counts().items())
+    log(f"Finished: {counts}. See {job.out / 'summary.csv'}")
+    return summary
+
+
+@contextmanager
+def _connected(scheduler: str | None, executor: Any) -> Iterator[Any]:
+    if scheduler is None:
+        yield executor
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError("A scheduler needs Dask: pip install 'mortjax[dask]'.") from None
+    where = {"scheduler_file" if scheduler.endswith(".json") else "address": scheduler}
+    with Client(**where, timeout=_CONNECT_SECONDS) as client:
+        yield client
+
+
+def _forecast(job: Job, executor: Any, log: Log) -> list[tuple[str, ...]]:
+    receipts = {part.folder: _whole_receipt(part, log) for part in job.parts}
+    results = {folder: (kept["status"], kept["problem"]) for folder, kept in receipts.items() if kept}
+    if results:
+        log(f"Keeping {len(results)} finished forecast(s)")
+
+    def done(part: Part, outcome: tuple[forecasts.Made | None, str, float]) -> None:
+        made, problem, seconds = outcome
+        status = "failed" if made is None else "unconverged" if problem else "done"
+        results[part.folder] = status, problem
+        if made is not None:
+            _keep(part, made, {"status": status, "problem": problem})
+        progress = f"[{len(results)}/{len(job.parts)}]"
+        log(f"{progress} {part.name}, {part.population}: {status} in {seconds:.1f} s. {problem}".strip())
+
+    run_tasks(_work, [part for part in job.parts if part.folder not in results], done, executor)
+    return [
+        ("forecast", part.name, part.population, _inside(job, part.folder), *results[part.folder])
+        for part in job.parts
+    ]
+
+
+def _inside(job: Job, folder: Path) -> str:
+    return folder.relative_to(job.out).as_posix()
+
+
+def _work(part: Part) -> tuple[forecasts.Made | None, str, float]:
+    start = time.monotonic()
+    engine = with_checkpoint(part.model, {**part.engine, "progress": False}, part.folder / _CHECKPOINT)
+    try:
+        made = forecasts.make(part.model, part.data, engine, part.projection)
+    except Exception as error:  # one part's failure must not cost the others
+        return None, f"{type(error).__name__}: {error}", time.monotonic() - start
+    return made, record(made.fit)["problem"], time.monotonic() - start
+
+
+def _keep(part: Part, made: forecasts.Made, result: dict[str, str]) -> None:
+    """The receipt comes last, so a part counts as finished only once all its files are whole."""
+    sizes = {name: (part.folder / name).stat().st_size for name in forecasts.write(made, part.folder)}
+    with atomic_path(part.folder / _RECEIPT) as scratch:
+        scratch.write_text(
+            json.dumps({**result, "fingerprint": _fingerprint(part), "bytes": sizes}, indent=1)
+        )
+    (part.folder / _CHECKPOINT).unlink(missing_ok=True)
+    for stale in part.folder.glob(".*.partial*"):  # from a run that was killed while writing
+        stale.unlink()
+
+
+def _fingerprint(part: Part) -> str:
+    return fingerprint(part.model, part.engine, part.data, part.projection)
+
+
+def _receipt(part: Part) -> dict[str, Any] | None:
+    path = part.folder / _RECEIPT
+    try:
+        return json.loads(path.read_text())
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except ValueError:
+        raise DataError(f"{path} is damaged. Delete it, and that part will be run again.") from None
+
+
+def _whole_receipt(part: Part, log: Log) -> dict[str, Any] | None:
+    receipt = _receipt(part)
+    for name, size in receipt["bytes"].items() if receipt else ():
+        path: Path = part.folder / name
+        if not path.is_file() or path.stat().st_size != size:
+            log(f"{path} is missing, truncated or changed, so its part will be run again")
+            return None
+    return receipt
+
+
+def _backtest(job: Job, executor: Any, log: Log) -> list[tuple[str, ...]]:
+    if job.backtest is None:
+        return []
+    rows = []
+    for sex, data in job.data.items():
+        folder = job.out / "backtest" / sex
+        log(f"Backtesting {sex}".strip())
+        scores = backtest(
+            job.models, data, **job.backtest, seed=job.seed, executor=executor, checkpoint=folder / "windows"
+        )
+        backtests.write(scores, folder)
+        log(backtests.summary(scores))
+        for name, own in scores.groupby("model", sort=False):
+            problem = next(filter(None, own["problem"]), "")
+            status = "failed" if own["failed"].any() else "unconverged" if problem else "done"
+            rows.append(("backtest", str(name), f"all {sex}".strip(), _inside(job, folder), status, problem))
+    return rows

@@ -1,0 +1,40 @@
+"""The data of a command or a job."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import xarray as xr
+
+from mortjax.data.example import example_data
+from mortjax.data.regroup import group_ages
+from mortjax.data.summary import describe
+from mortjax.data.tables import read_table
+from mortjax.errors import DataError
+
+_EXAMPLE_OPTIONS = ("sex", "ages", "years", "populations")
+
+
+def load(source: Sequence[str] = (), age_groups: Sequence[int] | None = None, **reading: Any) -> xr.Dataset:
+    """Read ``source`` with the arguments of `read_table`, or simulate the example if there is none."""
+    reading = {key: value for key, value in reading.items() if value}
+    for key in ("sex", "populations"):  # one choice gives data without a population dimension
+        if isinstance(reading.get(key), list | tuple) and len(reading[key]) == 1:
+            (reading[key],) = reading[key]
+    if source:
+        data = read_table(source[0] if len(source) == 1 else list(source), **reading)
+    elif unused := [key for key in reading if key not in _EXAMPLE_OPTIONS]:
+        raise DataError(f"{unused[0]}= says how to read a file, but no data were named.")
+    else:
+        if isinstance(reading.get("populations"), str):
+            reading["populations"] = [reading["populations"]]
+        data = example_data(**reading)
+    return group_ages(data, age_groups) if age_groups else data
+
+
+def summary(data: xr.Dataset) -> str:
+    """What was read, as a table."""
+    table = describe(data).reset_index().rename(columns=lambda name: name.replace("_", " "))
+    lines = [f"Data: {data.attrs['source']}"[:200], table.to_string(index=False)]
+    if "unused_columns" in data.attrs:
+        lines.append(f"Columns not used: {data.attrs['unused_columns']}")
+    return "\n".join(lines)

@@ -1,0 +1,86 @@
+"""Tables and figures on disk. Names from users' data stay text in both."""
+
+import re
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+from mortjax.data.selection import split_populations
+from mortjax.plots import canvas
+from mortjax.runtime.files import atomic_path
+
+_DPI = 130
+_LONGEST_NAME = 50
+
+
+def prepare(folder: str | Path) -> Path:
+    """Make the folder for results, and find out now whether it can be written."""
+    path = Path(folder).expanduser()
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path).close()
+    except OSError as error:
+        raise OSError(f"Cannot write results to {path}: {error.strerror}. Choose another folder.") from None
+    return path
+
+
+def file_names(names: Iterable[str]) -> dict[str, str]:
+    """For each name a safe file name, distinct from the others even where case is ignored."""
+    safe: dict[str, str] = {}
+    taken = set()
+    for name in names:
+        stem = candidate = re.sub(r"[^\w-]+", "_", name).strip("_-")[:_LONGEST_NAME] or "unnamed"
+        number = 1
+        while candidate.casefold() in taken:
+            number += 1
+            candidate = f"{stem}-{number}"
+        taken.add(candidate.casefold())
+        safe[name] = candidate
+    return safe
+
+
+def suffixes(names: Iterable[str]) -> dict[str, str]:
+    """What tells each name's files from the others': nothing, if it is alone."""
+    safe = file_names(names)
+    return {name: f"_{stem}" if len(safe) > 1 else "" for name, stem in safe.items()}
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> str:
+    """Write UTF-8, with an apostrophe before any text that a spreadsheet would run as a formula."""
+    text = {
+        name: column.astype(str).str.replace(r"^(?=\s*[=+\-@]|[\t\r])", "'", regex=True).mask(column.isna())
+        for name, column in table.items()
+        if not pd.api.types.is_numeric_dtype(column)
+    }
+    content = table.assign(**text).to_csv(index=False, float_format="%.7g")
+    with atomic_path(path) as scratch:
+        # Excel needs the byte-order mark to read anything beyond ASCII.
+        scratch.write_bytes(content.encode("utf-8" if content.isascii() else "utf-8-sig"))
+    return path.name
+
+
+@contextmanager
+def drawing(path: Path, written: list[str]) -> Iterator[Any]:
+    """Yield a figure that needs no display, then save it and add its name to ``written``."""
+    figure = Figure(figsize=canvas.SIZE, layout="constrained")
+    yield figure
+    with atomic_path(path) as scratch:
+        figure.savefig(scratch, dpi=_DPI, format=path.suffix[1:] or "png")
+    written.append(path.name)
+
+
+def write_heat_maps(data: xr.Dataset, path: Path) -> list[str]:
+    """A Lexis heat map for each population."""
+    from mortjax.plots.heat_maps import lexis
+
+    written: list[str] = []
+    for name, suffix in suffixes(split_populations(data)).items():
+        with drawing(path.with_stem(path.stem + suffix), written) as figure:
+            lexis(data, population=name, ax=figure.subplots())
+    return written

@@ -1,0 +1,53 @@
+"""The command's process: its messages, its exit status and its compilation cache."""
+
+import os
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import click
+import platformdirs
+
+# What mortjax raises about a request or its surroundings. Anything else is a bug, and keeps its traceback.
+_REFUSALS = (ValueError, OSError, MemoryError, ArithmeticError)
+
+
+def log(message: str) -> None:
+    """One plain, timed line on standard error."""
+    click.echo(f"{time.strftime('%Y-%m-%d %H:%M:%S')} {message}", err=True)
+
+
+@contextmanager
+def reported(reword: Callable[[str], str] = str, status: int = 1) -> Iterator[None]:
+    """Show warnings and refusals as plain messages, each once, and exit with ``status`` on a refusal."""
+    shown = set()
+
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            click.echo(f"Warning: {reword(str(message))}", err=True)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        try:
+            yield
+        except BrokenPipeError:
+            raise
+        except _REFUSALS as error:
+            click.echo(f"Error: {reword(str(error))}", err=True)
+            raise SystemExit(status) from error
+
+
+def use_compilation_cache() -> None:
+    """Keep compiled programs between runs, unless JAX's own setting names a folder or switches that off."""
+    import jax
+
+    if jax.config.jax_compilation_cache_dir is None:
+        with suppress(OSError):  # a read-only home only costs time
+            folder = platformdirs.user_cache_path("mortjax") / "jax"
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if os.access(folder, os.W_OK):
+                jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

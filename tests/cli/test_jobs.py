@@ -1,0 +1,183 @@
+import errno
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import xarray as xr
+from click.testing import CliRunner
+
+import mortjax as mj
+from mortjax.cli import commands, forecasts, main
+from mortjax.cli.jobfile import read_job
+
+SHIPPED = Path(__file__).parents[2] / "inference"
+JOB = """
+out = "o"
+[data]
+ages = [60, 69]
+years = [2005, 2019]
+[grid]
+populations = ["=1+1", "a/b"]
+sexes = ["female", "male"]
+[models.lc]
+model = "lee-carter"
+[forecast]
+horizon = 5
+draws = 200
+figures = false
+"""
+BACKTEST = "[backtest]\norigins = [2016]\nhorizon = 3\ndraws = 200\n"
+
+
+@pytest.fixture
+def run(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(commands, "use_compilation_cache", lambda: None)
+
+    def invoke(text, *flags):
+        Path("job.toml").write_text(text)
+        return CliRunner().invoke(main, ["run", "job.toml", *flags], catch_exceptions=False)
+
+    return invoke
+
+
+@pytest.fixture
+def fits(monkeypatch):
+    seen = []
+
+    def fit(model, data, **options):
+        seen.append(data)
+        return mj.fit(model, data, **options)
+
+    monkeypatch.setattr(forecasts, "fit", fit)
+    return seen
+
+
+def tables(folder):
+    return {path.relative_to(folder): path.read_bytes() for path in Path(folder).rglob("*.csv")}
+
+
+def test_a_grid_runs_and_resumes_from_its_whole_parts(run, fits):
+    first = run(JOB)
+    assert first.exit_code == 0 and "\x1b" not in first.output and "4 done" in first.stderr
+    summary = pd.read_csv("o/summary.csv")
+    assert summary["population"].tolist() == ["'=1+1 female", "a/b female", "'=1+1 male", "a/b male"]
+    before, folders = tables("o"), [Path("o", folder) for folder in summary["folder"]]
+    assert len({(folder / "rates.csv").read_bytes() for folder in folders}) == 4
+
+    (folders[0] / "done.json").unlink()
+    (folders[1] / "fit.nc").write_bytes(b"cut short")
+    second = run(JOB)
+    assert second.exit_code == 0 and "truncated" in second.stderr
+    assert len(fits) == 4 + 2 and tables("o") == before
+
+    for changed in (JOB.replace("horizon = 5", "horizon = 6"), JOB.replace("2005", "2006")):
+        refused = run(changed)
+        assert refused.exit_code == 2 and "other data, options" in refused.stderr
+    assert tables("o") == before
+
+
+def test_one_failure_spares_the_rest_and_sets_the_status(run):
+    data = mj.example_data(ages=(60, 69), years=(2005, 2019), populations=["long", "short"])
+    table = data.to_dataframe()[["deaths", "exposure"]]
+    table.query("population == 'long' or year > 2017").to_csv("t.csv")
+    result = run('[data]\nsource = "t.csv"\n' + JOB[JOB.index("[models") :], "--out", "o")
+    assert result.exit_code == 1 and "Too few years" in result.stderr
+    assert pd.read_csv("o/summary.csv")["status"].tolist() == ["done", "failed"]
+
+
+def test_a_full_disk_leaves_earlier_results_whole(run, monkeypatch):
+    run(JOB.replace(', "male"', ""))
+    before = tables("o")
+
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(os, "fsync", full)
+    result = run(JOB)
+    assert result.exit_code == 1 and "No space left" in result.stderr
+    assert tables("o") == before and not list(Path("o").rglob(".*"))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("horizon", "horizn", "[forecast]: Unknown key 'horizn'. Did you mean 'horizon'?"),
+        ("[models.lc]", "[model.lc]", "Did you mean 'models'?"),
+        ("horizon = 5", 'horizon = "5"', "horizon must be a whole number"),
+        ("horizon = 5", "horizon = 0", "at least 1"),
+        ("horizon = 5", "horizon = ", "line 12"),
+        ("horizon = 5", "ages = [30]", "No age group starts at 30"),
+        ('"lee-carter"', '"lee-carter"\noptions = { famly = "poisson" }', "Did you mean 'family'?"),
+        ('"lee-carter"', '"lee-carter"\nmethod = "nuts"\nfit = { chain = 2 }', "Did you mean chains"),
+        ('"lee-carter"', '"lee-carter"\nfit = { precision = "half" }', "precision"),
+        ('"male"', '"mail"', "Unknown sex 'mail'"),
+        ("[data]", '[data]\nsource = "nowhere"', "no file or folder"),
+        ("[forecast]", "[backtest]\norigins = [2030]\n[forecast]", "[backtest]: The origin 2030"),
+    ],
+)
+def test_the_whole_file_is_checked_before_any_work(run, fits, old, new, message):
+    result = run(JOB.replace(old, new))
+    assert result.exit_code == 2 and message in result.stderr
+    assert not fits and not Path("o").exists()
+
+
+def test_there_is_a_sound_job_for_each_engine():
+    jobs = {path.stem: read_job(path) for path in SHIPPED.glob("*.toml")}
+    assert set(jobs) == {"two_stage", "moments", "mle", "saem", "gibbs", "pmmh", "nuts"}
+    for name, job in jobs.items():
+        assert {part.engine["method"] or part.model.methods[0] for part in job.parts} == {name}
+
+
+def test_a_dask_cluster_that_loses_a_worker_gives_the_same_results(run):
+    from distributed import Client, LocalCluster
+    from distributed.diagnostics.plugin import SchedulerPlugin
+
+    class Killer(SchedulerPlugin):
+        """Once a first part is finished, kill a worker that is in the middle of another."""
+
+        killed = None
+
+        def start(self, scheduler):
+            self.scheduler = scheduler
+
+        def transition(self, key, start, finish, *_, **__):
+            busy = [worker for worker in self.scheduler.workers.values() if worker.processing]
+            if finish == "memory" and busy and not self.killed:
+                self.killed = busy[0].pid
+                os.kill(self.killed, signal.SIGKILL)
+
+    job, killer = JOB.replace("[2005", "[2002") + BACKTEST, Killer()
+    assert run(job, "--out", "here").exit_code == 0
+    how = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, **how) as cluster:
+        killer.start(cluster.scheduler)
+        cluster.scheduler.add_plugin(killer)
+        assert run(job, "--out", "there", "--scheduler", cluster.scheduler_address).exit_code == 0
+        with Client(cluster) as client:
+            assert (mj.run_job("job.toml", out="again", executor=client)["status"] == "done").all()
+    assert killer.killed
+    assert len(tables("here")) == 11 and tables("here") == tables("there") == tables("again")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGTERM])
+def test_a_killed_job_resumes_to_the_same_draws(tmp_path, stop):
+    job = JOB.replace('"lee-carter"', '"lee-carter"\nmethod = "nuts"\nfit = { chains = 2, draws = 4000 }')
+    (tmp_path / "job.toml").write_text(job)
+    command = [sys.executable, "-m", "mortjax", "run", "job.toml"]
+    how = {"cwd": tmp_path, "env": os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}}
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, **how) as process:
+        next(line for line in process.stderr if "[1/4]" in line)
+        process.send_signal(stop)
+    assert process.returncode != 0 and not (tmp_path / "o/summary.csv").exists()
+    subprocess.run(command, check=True, **how)
+    subprocess.run([*command, "--out", "unbroken"], check=True, **how)
+    assert tables(tmp_path / "o") == tables(tmp_path / "unbroken")
+    for path in (tmp_path / "o").rglob("fit.nc"):
+        unbroken = mj.load(tmp_path / "unbroken" / path.relative_to(tmp_path / "o"))
+        xr.testing.assert_identical(mj.load(path)["posterior"]["kappa"], unbroken["posterior"]["kappa"])
