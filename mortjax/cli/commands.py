@@ -7,7 +7,7 @@ import click
 
 from mortjax import __version__
 from mortjax.cli import options
-from mortjax.cli.process import log, reported, use_compilation_cache
+from mortjax.cli.process import log, reported, start_quickly
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
@@ -56,7 +56,7 @@ def forecast(
     country is used. Writes fit.nc, rates.csv, life_expectancy.csv and figures.
     """
     with reported(options.as_flags):
-        use_compilation_cache()
+        start_quickly()
         from mortjax.cli import forecasts, loading, outputs, zoo
 
         chosen, engine = zoo.choose(model, option, {"method": method, "seed": seed, **fit})
@@ -110,12 +110,12 @@ def forecast(
 @options.draws
 @options.seed
 def backtest(models: list[str], out: str, **given: Any) -> None:
-    """Score models' forecasts from past years against what then happened.
+    """Score forecasts from past years against what happened.
 
     DATA is as for `mortjax forecast`. Writes scores.csv, and figures of skill and coverage.
     """
     with reported(options.as_flags):
-        use_compilation_cache()
+        start_quickly()
         from mortjax.cli import backtests, loading, outputs, zoo
         from mortjax.evaluation.backtest import backtest as run
 
@@ -169,7 +169,7 @@ def run(job: str, check: bool, out: str | None, scheduler: str | None, strict: b
     was refused before any work.
     """
     with reported(status=2):
-        use_compilation_cache()
+        start_quickly()
         from mortjax.cli import jobfile, jobs
 
         checked = jobfile.read_job(job, out=out, scheduler=scheduler)

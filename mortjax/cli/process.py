@@ -1,5 +1,7 @@
-"""The command's process: its messages, its exit status and its compilation cache."""
+"""The command's process: its messages, its exit status and its start-up."""
 
+import atexit
+import gc
 import os
 import time
 import warnings
@@ -40,7 +42,18 @@ def reported(reword: Callable[[str], str] = str, status: int = 1) -> Iterator[No
             raise SystemExit(status) from error
 
 
-def use_compilation_cache() -> None:
+def start_quickly() -> None:
+    """Set this process up for a short life, most of which would go on imports and compilation."""
+    # Imports make millions of lasting objects, which the collector would search again and again, and at exit.
+    gc.set_threshold(300_000)
+    atexit.register(gc.freeze)
+    _use_compilation_cache()
+    from mortjax.results.groups import trees_only
+
+    trees_only.set()
+
+
+def _use_compilation_cache() -> None:
     """Keep compiled programs between runs, unless JAX's own setting names a folder or switches that off."""
     import jax
 

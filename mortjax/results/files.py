@@ -2,6 +2,8 @@
 
 import io
 import os
+import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import xarray as xr
@@ -30,7 +32,9 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
     )
     # HDF5 can crash the interpreter after a failed write, so it writes to memory and Python to the disk.
     buffer = io.BytesIO()
-    tree.to_netcdf(buffer, engine="h5netcdf")
+    # With a Dask client open, xarray would ask the cluster for a lock on the buffer, and fail.
+    with sys.modules["dask"].config.set(scheduler="threads") if "distributed" in sys.modules else nullcontext():
+        tree.to_netcdf(buffer, engine="h5netcdf")
     with atomic_path(path) as scratch:
         scratch.write_bytes(buffer.getbuffer())
 

@@ -1,6 +1,7 @@
 """Build and read ArviZ objects: ``InferenceData`` under ArviZ 0.x, ``DataTree`` under 1.x."""
 
 import functools
+import threading
 import warnings
 from collections.abc import Mapping
 from types import ModuleType
@@ -10,6 +11,8 @@ import xarray as xr
 
 #: An ``arviz.InferenceData`` or an ``xarray.DataTree``.
 Result = Any
+#: Set by the command line, which only saves results, to spare it the import of ArviZ.
+trees_only = threading.Event()
 
 
 @functools.cache
@@ -24,7 +27,7 @@ def arviz() -> ModuleType:
 
 def build(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> Result:
     """The ArviZ object with these groups and this record."""
-    if arviz().__version__.startswith("0."):
+    if not trees_only.is_set() and arviz().__version__.startswith("0."):
         return arviz().InferenceData(attrs=dict(attrs), **groups)
     return xr.DataTree(xr.Dataset(attrs=attrs), children={name: xr.DataTree(g) for name, g in groups.items()})
 

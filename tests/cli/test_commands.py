@@ -18,7 +18,7 @@ SMALL = ["--ages", "60-69", "--years", "2005-2019", "--horizon", "5", "--draws",
 @pytest.fixture
 def run(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(commands, "use_compilation_cache", lambda: None)
+    monkeypatch.setattr(commands, "start_quickly", lambda: None)
     return lambda *arguments: CliRunner().invoke(main, arguments, catch_exceptions=False)
 
 
@@ -123,7 +123,7 @@ def test_refusals(run, arguments, message):
 
 def test_the_compilation_cache_outlives_the_process(tmp_path):
     code = (
-        "from mortjax.cli.process import use_compilation_cache as use; use(); import jax; jax.jit(abs)(1.0)"
+        "from mortjax.cli.process import start_quickly as use; use(); import jax; jax.jit(abs)(1.0)"
     )
     environment = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
     subprocess.run(

@@ -36,7 +36,7 @@ BACKTEST = "[backtest]\norigins = [2016]\nhorizon = 3\ndraws = 200\n"
 @pytest.fixture
 def run(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(commands, "use_compilation_cache", lambda: None)
+    monkeypatch.setattr(commands, "start_quickly", lambda: None)
 
     def invoke(text, *flags):
         Path("job.toml").write_text(text)
