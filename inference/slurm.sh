@@ -17,10 +17,12 @@ if [[ ${SLURM_NTASKS:-1} -eq 1 ]]; then
 fi
 
 mortjax run --check "$job"
+# MORTJAX_SCHEDULER_HOST replaces the name at which the other nodes reach this one.
 # The workers find the scheduler through this file, so the current folder must be shared between the nodes.
 scheduler=$PWD/scheduler-$SLURM_JOB_ID.json
 rm -f "$scheduler"
 trap 'kill $(jobs -p) 2>/dev/null || true; rm -f "$scheduler"' EXIT
-dask scheduler --scheduler-file "$scheduler" --host "${MORTJAX_SCHEDULER_HOST:-$(hostname)}" --port 0 --no-dashboard &
-srun dask worker --scheduler-file "$scheduler" --nthreads 1 --no-dashboard --death-timeout 120 &
+shared=(--scheduler-file "$scheduler" --no-dashboard --dashboard-address 127.0.0.1:0)
+dask scheduler "${shared[@]}" --host "${MORTJAX_SCHEDULER_HOST:-$(hostname)}" --port 0 &
+srun dask worker "${shared[@]}" --nthreads 1 --memory-limit 0 --death-timeout 120 &
 mortjax run "$job" --scheduler "$scheduler"

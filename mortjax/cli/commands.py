@@ -128,6 +128,8 @@ def backtest(models: list[str], out: str, **given: Any) -> None:
         click.echo(loading.summary(data) + "\n")
         folder = outputs.prepare(out)
         scores = run(entries, data, **design)
+        if scores["mae"].isna().all():
+            raise ValueError("No window could be scored.")
         names = backtests.write(scores, folder)
         click.echo(f"{backtests.summary(scores)}\n\nWrote {', '.join(names)} to {folder}")
 

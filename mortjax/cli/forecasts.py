@@ -78,8 +78,8 @@ def write(made: Made, folder: Path) -> list[str]:
     populations = split_populations(data) if made.projection.figures else {}
     for name, suffix in suffixes(populations).items():
         with drawing(folder / f"life_expectancy{suffix}.png", written) as figure:
-            future, past = (canvas.one_population(part, name) for part in (made.expectancy.isel(age=0), data))
-            fans.expectancy_fan(future, past, levels, figure.subplots())
+            future = canvas.one_population(made.expectancy.isel(age=0), name)
+            fans.expectancy_fan(future, canvas.one_population(data, name), levels, figure.subplots())
         with drawing(folder / f"rates{suffix}.png", written) as figure:
             fans.rates(made.forecast, population=name, levels=levels[-2:], ax=figure.subplots())
     if populations and estimates.curve_names(group(made.fit, "posterior")):

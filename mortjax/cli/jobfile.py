@@ -3,6 +3,7 @@
 import inspect
 import os
 import tomllib
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -16,10 +17,13 @@ from mortjax.cli import loading, zoo
 from mortjax.cli.forecasts import Projection
 from mortjax.cli.outputs import file_names
 from mortjax.data.selection import sex_list, split_populations
+from mortjax.errors import DataWarning
 from mortjax.evaluation.backtest import backtest, plan
 from mortjax.evaluation.tasks import derived_seed
 from mortjax.forecasting.schedules import from_age
+from mortjax.inference.packing import split
 from mortjax.models.base import Model
+from mortjax.models.cells import Cells
 
 _NAMES = (str, list)
 # The types that each table's keys may have.
@@ -107,6 +111,9 @@ def read_job(path: str | os.PathLike[str], *, out: Any = None, scheduler: str | 
             raise ValueError("seed must not be negative.")
         with _within("[data]"):
             data = _data(tables["data"], tables["grid"])
+        for name, (model, _) in models.items():
+            with _within(f"[models.{name}]"):
+                _check_suits(model, next(iter(data.values())))
         if "forecast" in job:
             with _within("[forecast]"):
                 parts = _parts(models, data, Projection(**tables["forecast"]), seed, folder)
@@ -162,6 +169,14 @@ def _data(reading: dict[str, Any], grid: dict[str, Any]) -> dict[str, xr.Dataset
     if "sex" in reading:
         raise ValueError("Give sex here or sexes under [grid], not both.")
     return {sex: loading.load(**reading, sex=sex) for sex in sex_list(grid["sexes"])}
+
+
+def _check_suits(model: Model, data: xr.Dataset) -> None:
+    """Refuse data of the wrong kind, such as rates alone for a model of counts."""
+    own = split(model, data)[0]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)  # each fit warns of its own cells
+        model.select(Cells.from_data(own), own)
 
 
 def _parts(

@@ -22,7 +22,7 @@ from mortjax.runtime.files import atomic_path
 Log = Callable[[str], None]
 _RECEIPT = "done.json"
 _CHECKPOINT = "checkpoint.npz"
-_CONNECT_SECONDS = 30
+_CONNECT_SECONDS = 60
 
 
 def run_job(
@@ -84,8 +84,16 @@ def _connected(scheduler: str | None, executor: Any) -> Iterator[Any]:
         from distributed import Client
     except ImportError:
         raise ValueError("A scheduler needs Dask: pip install 'mortjax[dask]'.") from None
-    where = {"scheduler_file" if scheduler.endswith(".json") else "address": scheduler}
-    with Client(**where, timeout=_CONNECT_SECONDS) as client:
+    is_file, deadline = scheduler.endswith(".json"), time.monotonic() + _CONNECT_SECONDS
+    while is_file and not os.path.exists(scheduler):  # Dask would wait for ever
+        if time.monotonic() > deadline:
+            raise FileNotFoundError(
+                f"No scheduler wrote {scheduler} within {_CONNECT_SECONDS} s. Is one running?"
+            )
+        time.sleep(0.2)
+    with Client(
+        **{"scheduler_file" if is_file else "address": scheduler}, timeout=_CONNECT_SECONDS
+    ) as client:
         yield client
 
 
@@ -164,7 +172,7 @@ def _whole_receipt(part: Part, log: Log) -> dict[str, Any] | None:
 def _backtest(job: Job, executor: Any, log: Log) -> list[tuple[str, ...]]:
     if job.backtest is None:
         return []
-    rows = []
+    rows: list[tuple[str, ...]] = []
     for sex, data in job.data.items():
         folder = job.out / "backtest" / sex
         log(f"Backtesting {sex}".strip())

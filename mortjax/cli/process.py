@@ -57,7 +57,7 @@ def _use_compilation_cache() -> None:
     """Keep compiled programs between runs, unless JAX's own setting names a folder or switches that off."""
     import jax
 
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         with suppress(OSError):  # a read-only home only costs time
             folder = platformdirs.user_cache_path("mortjax") / "jax"
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -18,7 +18,7 @@ def parameter_draws(fit: Result) -> xr.Dataset:
         return posterior
     stored = unpack(fit)
     sites = [run.values | run.derived for run in _replayed(stored, spread.sizes["draw"])]
-    reported = [{str(name): arrays[name] for name in posterior} for arrays in sites]
+    reported = [{name: arrays[name] for name in map(str, posterior)} for arrays in sites]
     path = stored.parts[0].draws.latent.path.shape[2:]
     return Labels(stored.model, stored.data).dataset(reported, ("draw",), path)
 

@@ -122,9 +122,7 @@ def test_refusals(run, arguments, message):
 
 
 def test_the_compilation_cache_outlives_the_process(tmp_path):
-    code = (
-        "from mortjax.cli.process import start_quickly as use; use(); import jax; jax.jit(abs)(1.0)"
-    )
+    code = "from mortjax.cli.process import start_quickly as use; use(); import jax; jax.jit(abs)(1.0)"
     environment = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
     subprocess.run(
         [sys.executable, "-c", code],

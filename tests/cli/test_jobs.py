@@ -11,7 +11,7 @@ import xarray as xr
 from click.testing import CliRunner
 
 import mortjax as mj
-from mortjax.cli import commands, forecasts, main
+from mortjax.cli import commands, forecasts, jobs, main
 from mortjax.cli.jobfile import read_job
 
 SHIPPED = Path(__file__).parents[2] / "inference"
@@ -90,6 +90,13 @@ def test_one_failure_spares_the_rest_and_sets_the_status(run):
     assert pd.read_csv("o/summary.csv")["status"].tolist() == ["done", "failed"]
 
 
+def test_strict_counts_an_unconverged_fit_as_a_failure(run, monkeypatch):
+    monkeypatch.setattr(jobs, "record", lambda fit: {"problem": "It stopped early."})
+    assert run(JOB).exit_code == 0
+    assert pd.read_csv("o/summary.csv")["status"].eq("unconverged").all()
+    assert run(JOB, "--strict").exit_code == 1
+
+
 def test_a_full_disk_leaves_earlier_results_whole(run, monkeypatch):
     run(JOB.replace(', "male"', ""))
     before = tables("o")
@@ -115,6 +122,7 @@ def test_a_full_disk_leaves_earlier_results_whole(run, monkeypatch):
         ('"lee-carter"', '"lee-carter"\noptions = { famly = "poisson" }', "Did you mean 'family'?"),
         ('"lee-carter"', '"lee-carter"\nmethod = "nuts"\nfit = { chain = 2 }', "Did you mean chains"),
         ('"lee-carter"', '"lee-carter"\nfit = { precision = "half" }', "precision"),
+        ("[grid]", "age_groups = [60, 65]\n[models.apc]\n[grid]", "[models.apc]: A cohort effect needs"),
         ('"male"', '"mail"', "Unknown sex 'mail'"),
         ("[data]", '[data]\nsource = "nowhere"', "no file or folder"),
         ("[forecast]", "[backtest]\norigins = [2030]\n[forecast]", "[backtest]: The origin 2030"),
@@ -127,9 +135,9 @@ def test_the_whole_file_is_checked_before_any_work(run, fits, old, new, message)
 
 
 def test_there_is_a_sound_job_for_each_engine():
-    jobs = {path.stem: read_job(path) for path in SHIPPED.glob("*.toml")}
-    assert set(jobs) == {"two_stage", "moments", "mle", "saem", "gibbs", "pmmh", "nuts"}
-    for name, job in jobs.items():
+    shipped = {path.stem: read_job(path) for path in SHIPPED.glob("*.toml")}
+    assert set(shipped) == {"two_stage", "moments", "mle", "saem", "gibbs", "pmmh", "nuts"}
+    for name, job in shipped.items():
         assert {part.engine["method"] or part.model.methods[0] for part in job.parts} == {name}
 
 

@@ -33,9 +33,9 @@ def test_uniform_birthdays_match_quadrature(now, then):
         lambda u: np.exp(-u * now - (1 - u) * then),
     ]
     rates = surface([[now, then]])
-    uniform = mj.lexis_probabilities(rates).to_array().values[:, 0, 0]
+    uniform = mj.lexis_probabilities(rates).to_dataarray().values[:, 0, 0]
     np.testing.assert_allclose(uniform, [quad(f, 0, 1)[0] for f in integrands], rtol=1e-11)
-    known = mj.lexis_probabilities(rates, 0.3).to_array().values[:, 0, 0]
+    known = mj.lexis_probabilities(rates, 0.3).to_dataarray().values[:, 0, 0]
     np.testing.assert_allclose(known, [f(0.3) for f in integrands], rtol=1e-12)
 
 
@@ -44,7 +44,7 @@ def test_individuals_reproduce_the_probabilities(birthday):
     lives = 200_000
     first = mj.simulate_portfolio(RATES, np.full(lives, 81), birthday).sel(year=2020)
     shares = np.array([*first["deaths"].sel(age=[81, 82]), first["survivors"].sel(age=82)]) / lives
-    exact = mj.lexis_probabilities(RATES, birthday).sel(year=2020, age=81).to_array().values
+    exact = mj.lexis_probabilities(RATES, birthday).sel(year=2020, age=81).to_dataarray().values
     assert (abs(shares - exact) < 4 * np.sqrt(exact * (1 - exact) / lives)).all()
 
 
