@@ -21,6 +21,7 @@ from .evaluation.stacking import ensemble_forecast as ensemble_forecast
 from .evaluation.stacking import stacking_weights as stacking_weights
 from .evaluation.validation import validation_scores as validation_scores
 from .evaluation.validation import variance_split as variance_split
+from .forecasting.ages_at_death import ages_at_death as ages_at_death
 from .forecasting.annuities import annuity as annuity
 from .forecasting.forecast import forecast as forecast
 from .forecasting.lexis import lexis_probabilities as lexis_probabilities
@@ -30,8 +31,8 @@ from .forecasting.life_tables import life_table as life_table
 from .forecasting.portfolio import simulate_portfolio as simulate_portfolio
 from .inference.bootstrap import bootstrap as bootstrap
 from .inference.fit import fit as fit
-from .inference.stored import fitted_rates as fitted_rates
 from .inference.simulate import simulate as simulate
+from .inference.stored import fitted_rates as fitted_rates
 from .results.files import load as load
 from .results.files import save as save
 

@@ -4,5 +4,7 @@ from .fans import life_expectancy as life_expectancy
 from .fans import rates as rates
 from .heat_maps import lexis as lexis
 from .heat_maps import residuals as residuals
+from .mixture import component_trends as component_trends
+from .mixture import components as components
 from .scores import coverage as coverage
 from .scores import skill as skill

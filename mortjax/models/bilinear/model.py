@@ -22,7 +22,7 @@ from .period import VAR
 from .predictor import Effects, predictor
 from .rank import jacobian_rank
 from .resampling import resample
-from .screening import birth_years, check_loadings, screen
+from .screening import birth_years, check_loadings, check_size, screen
 from .starts import has_rival_terms, perturbed, planned_starts
 
 
@@ -94,11 +94,12 @@ class Bilinear(Model):
 
     def prepare(self, cells: Cells, data: xr.Dataset) -> Values:
         # Every method needs the classical fit: it is where they start, and what their constraints refer to.
+        fixed = [factor.age == "fixed" for factor in self.layout.structure.factors]
+        check_size(fixed, cells.n_years, cells.n_ages, type(self).__name__)
         widths = np.array(cells.widths)
         widths[~np.isfinite(widths)] = widths[-2] if len(widths) > 1 else 1
         loadings, cohort_loading = self.age_functions(np.array(cells.ages) + (widths - 1) / 2)
-        fixed = [factor.age == "fixed" for factor in self.layout.structure.factors]
-        check_loadings(loadings, fixed, cells.n_years, type(self).__name__)
+        check_loadings(loadings, fixed, type(self).__name__)
         repeats = (cells.n_populations or 1, 1, 1)
         functions = Effects(
             None, np.tile(loadings, repeats), None, np.tile(cohort_loading, repeats[:2]), None

@@ -54,14 +54,18 @@ def birth_years(data: xr.Dataset) -> np.ndarray:
     return np.concatenate([years[0] - ages[:0:-1], years - ages[0]])
 
 
-def check_loadings(loadings: np.ndarray, fixed: list[bool], n_years: int, name: str) -> None:
-    """Refuse age functions (I, X) that the data could not tell apart."""
-    n_terms, n_ages = loadings.shape
+def check_size(fixed: list[bool], n_years: int, n_ages: int, name: str) -> None:
+    """Refuse more terms than the data could tell apart; ``fixed`` says which have a given age function."""
+    n_terms = len(fixed)
     if n_terms > n_ages or fixed.count(False) >= n_years:
         raise DataError(
             f"{name} has {n_terms} period terms, which {n_ages} ages and {n_years} years cannot tell apart. "
             "Widen ages= or years=, or use fewer terms."
         )
+
+
+def check_loadings(loadings: np.ndarray, fixed: list[bool], name: str) -> None:
+    """Refuse age functions (I, X) that repeat each other."""
     if any(fixed) and np.linalg.matrix_rank(loadings[fixed]) < sum(fixed):
         raise DataError(
             f"The fixed age functions of {name} are linearly dependent over these ages, so their period effects "

@@ -10,6 +10,7 @@ from ...runtime.compile import compiled, take
 from ...runtime.parallel import in_chunks, spread
 from .newton import Maximum, maximise
 from .predictor import Effects, Structure, predictor
+from .starts import across_the_ridge, has_rival_terms
 from .working import Table, height
 
 MAX_STEPS = 500
@@ -47,9 +48,10 @@ class Problem:
 
     def height(self, found: Maximum) -> float:
         """The log-likelihood, up to a constant."""
-        return height(
-            self.family, self.table, predictor(self.structure, found.effects), float(found.dispersion)
-        )
+        with np.errstate(over="ignore", invalid="ignore"):  # a start that went astray simply ranks last
+            return height(
+                self.family, self.table, predictor(self.structure, found.effects), float(found.dispersion)
+            )
 
     def search(self, starts: list[Effects], rival: Maximum | None = None) -> tuple[Maximum, np.ndarray]:
         """The highest end point from all starts and a ``rival``, and each start's height if it converged."""
@@ -60,6 +62,10 @@ class Problem:
         def finish(found: Maximum) -> Maximum:
             if found.converged or found.steps != _TRIAL_STEPS:
                 return found
+            if has_rival_terms(self.structure):
+                other = self.climb(across_the_ridge(found.effects), float(found.dispersion), 2 * _TRIAL_STEPS)
+                if other.converged and self.height(other) > self.height(found):
+                    return other._replace(steps=other.steps + found.steps)
             more = self.climb(found.effects, float(found.dispersion), MAX_STEPS - _TRIAL_STEPS)
             return more._replace(steps=more.steps + found.steps)
 

@@ -78,6 +78,19 @@ def perturbed(structure: Structure, effects: Effects, rng: np.random.Generator) 
     return effects._replace(beta=beta)
 
 
+def across_the_ridge(effects: Effects) -> Effects:
+    """For rival terms that have grown and cancel: nearly the same rates, with the two terms' signs exchanged.
+
+    The two ends of the ridge meet at infinity, so a likelihood that rises towards one rises away from the other.
+    """
+    (common, own), (trend, specific) = effects.beta.swapaxes(0, 1), effects.kappa.swapaxes(0, 1)
+    scale = (own * common).sum(1, keepdims=True) / (common**2).sum(1, keepdims=True)
+    net = trend + scale * specific
+    factor = -max(np.abs(trend).max() / np.abs(net).max() / 5, 1.0)
+    beta = np.stack([common, common + factor * (own / scale - common)], axis=1)
+    return effects._replace(beta=beta, kappa=np.stack([trend / factor, net - trend / factor], axis=1))
+
+
 def has_rival_terms(structure: Structure) -> bool:
     """Whether each population's own term can imitate the common one, as in Li and Lee's model."""
     return structure.factors == (Factor("shared", "shared"), Factor("own", "own"))

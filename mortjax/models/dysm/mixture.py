@@ -1,6 +1,7 @@
 """From a year's states to its distribution of ages at death."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,7 @@ class Mixture:
     old_age: str
     infancy: str
     adult: bool
+    max_age: int | None = None
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -27,6 +29,11 @@ class Mixture:
         old = ("xi", "log_omega", "alpha") if self.old_age == "skew_normal" else ("log_a", "log_b")
         first = ("logit_adult", "logit_old_age", "mu", "log_sigma") if self.adult else ("logit_old_age",)
         return first + old + ("log_infant_scale",) * (self.infancy == "half_normal")
+
+    @property
+    def components(self) -> tuple[str, ...]:
+        """The names of the components, youngest first."""
+        return ("infant", "adult", "old_age") if self.adult else ("infant", "old_age")
 
     def _named(self, states: Array) -> dict[str, Array]:
         return {name: states[..., i : i + 1] for i, name in enumerate(self.states)}
@@ -39,27 +46,39 @@ class Mixture:
 
     def masses(self, states: Array, top: int) -> dict[str, Array]:
         """Each component's weighted mass ``(..., top + 1)`` at ages 0 to ``top`` and over, not yet normalised."""
+        if self.max_age is None:
+            return self._unbounded(states, top)
+        found = {name: mass[..., :-1] for name, mass in self._unbounded(states, self.max_age + 1).items()}
+        if top <= self.max_age:
+            return {name: grouped(mass, tuple(range(top + 1))) for name, mass in found.items()}
+        beyond = [(0, 0)] * (states.ndim - 1) + [(0, top - self.max_age)]
+        return {name: jnp.pad(mass, beyond) for name, mass in found.items()}
+
+    def _unbounded(self, states: Array, top: int) -> dict[str, Array]:
         state = self._named(states)
-        later = {}
-        if self.adult:
-            later["adult"] = densities.normal(state["mu"], state["log_sigma"], top)
-        if self.old_age == "skew_normal":
-            later["old_age"] = densities.skew_normal(state["xi"], state["log_omega"], state["alpha"], top)
-        else:
-            later["old_age"] = densities.beta(state["log_a"], state["log_b"], top)
-        infant = np.eye(1, top + 1)[0]
+        found: dict[str, Any] = {"infant": np.eye(1, top + 1)[0]}
         if self.infancy == "half_normal":
             log_scale = state["log_infant_scale"]
             first = jax.scipy.special.erf(jnp.exp(-log_scale) / np.sqrt(8))
-            infant = jnp.concatenate([first, 2 * densities.normal(0 * log_scale, log_scale, top)], axis=-1)
-        from_one = [(0, 0)] * (states.ndim - 1) + [(1, 0)]
-        found = {"infant": infant} | {name: jnp.pad(mass, from_one) for name, mass in later.items()}
+            found["infant"] = first * found["infant"] + 2 * densities.normal(0 * log_scale, log_scale, top)
+        if self.adult:
+            found["adult"] = densities.normal(state["mu"], state["log_sigma"], top)
+        if self.old_age == "skew_normal":
+            found["old_age"] = densities.skew_normal(state["xi"], state["log_omega"], state["alpha"], top)
+        else:
+            found["old_age"] = densities.beta(state["log_a"], state["log_b"], top)
         return {name: weight * found[name] for name, weight in self._weights(state).items()}
 
     def shares(self, states: Array, ages: tuple[int, ...]) -> Array:
         """The share of deaths ``(..., group)`` in the groups with these lower bounds; the last is open."""
         mass = grouped(sum(self.masses(states, ages[-1]).values()), ages) + LEAST_SHARE
         return mass / mass.sum(-1, keepdims=True)
+
+    def shares_by_component(self, states: Array, ages: tuple[int, ...]) -> dict[str, Array]:
+        """The parts of `shares`, in the order of `components`."""
+        masses = self.masses(states, ages[-1])
+        total = sum(mass.sum(-1, keepdims=True) for mass in masses.values())
+        return {name: grouped(masses[name], ages) / total for name in self.components}
 
     def summaries(self, states: Array) -> dict[str, Array]:
         """The weights, and the mean and standard deviation in years of the adult and old-age components."""

@@ -14,10 +14,10 @@ from ...errors import DataError
 from ...statespace.dynamics import Dynamics
 from ..base import Model, Values
 from ..cells import Cells
-from ..checks import check_choice
+from ..checks import check_choice, check_count
 from ..primitives import RAW, latent_path
 from ..priors import RootInverseGamma
-from .counts import TableDeaths, table_deaths, usable_weights
+from .counts import OLD_AGE, TableDeaths, table_deaths, usable_weights
 from .mixture import Mixture
 from .observation import AgesAtDeath
 from .start import rough_states
@@ -57,6 +57,8 @@ class DYSM(Model):
         Fit the populations together, and learn the mean and spread of their drifts.
     family : {"multinomial", "dirichlet_multinomial"}
         The latter allows for overdispersion, which is marked in large populations.
+    max_age : int, optional
+        The last age at which anyone dies; the paper has 110. By default the mixture has no upper end.
     initial_mean : sequence of float, optional
         The prior mean of the states one year before the data. By default 50 for ``mu``, 70 for ``xi`` and
         0 for the others.
@@ -72,6 +74,7 @@ class DYSM(Model):
     flat_priors: bool = False
     pooling: bool = False
     family: str = "multinomial"
+    max_age: int | None = None
     initial_mean: Sequence[float] | None = None
     initial_sd: float | None = None
 
@@ -87,6 +90,8 @@ class DYSM(Model):
             raise ValueError(
                 "With old_age='beta' only the adult component covers ages 1 to 74. Keep adult=True."
             )
+        if self.max_age is not None:
+            check_count("max_age", self.max_age, least=OLD_AGE)
         if self.initial_sd is not None and not 0 < self.initial_sd < np.inf:
             raise ValueError(f"initial_sd must be a positive number, not {self.initial_sd!r}.")
         if self.initial_mean is not None:
@@ -98,7 +103,7 @@ class DYSM(Model):
     @property
     def mixture(self) -> Mixture:
         """The components, and the names of their states."""
-        return Mixture(self.old_age, self.infancy, self.adult)
+        return Mixture(self.old_age, self.infancy, self.adult, self.max_age)
 
     @property
     def joint(self) -> bool:
@@ -131,6 +136,11 @@ class DYSM(Model):
                 "pooling=True fits two or more populations together, and these data hold one. Read several, as in "
                 "read_hmd([folder, folder]), or use DYSM()."
             )
+        least = cells.ages[-1] + np.nan_to_num(cells.widths[-1], posinf=0)
+        if self.max_age is not None and self.max_age < least:
+            raise DataError(
+                f"These data reach age {least:g}, so max_age={self.max_age} is too low. Raise it."
+            )
         super().select(cells, data)
         return usable_weights(cells, data)
 
@@ -139,6 +149,11 @@ class DYSM(Model):
         return table._asdict() | {
             "start": rough_states(self.mixture, table.deaths, table.weight > 0, cells.ages)
         }
+
+    def observed_shares(self, cells: Cells) -> np.ndarray:
+        """The life-table distribution of deaths ([population], year, age) that is fitted; NaN in years left out."""
+        deaths, total, weight = (cells.constants[name] for name in ("deaths", "total", "weight"))
+        return deaths / np.where(weight > 0, total, np.nan)[..., None]
 
     def start(self, cells: Cells) -> Values:
         rough = cells.constants["start"]
