@@ -39,6 +39,7 @@ class State(NamedTuple):
     around: Linearisation
     positions: Sums
     gradients: Sums
+    jumps: Sums
 
 
 @compiled
@@ -116,7 +117,7 @@ def run(
         whitening = Whitening(
             whitening.centre, np.hstack([whitening.dense, np.eye(size)[:, n:]]), np.zeros(size)
         )
-    empty = Sums.empty(*whitening.dense.shape)
+    empty, still = Sums.empty(*whitening.dense.shape), Sums.empty(size, 0)
     points = stack([_first_point(found.objective, whitening, job.rng(0, chain)) for chain in range(chains)])
     first = Chain(points, _restart(chains, np.log(size**-0.25)))
 
@@ -130,16 +131,19 @@ def run(
         if index >= warm:
             return state, out
         state = state._replace(
-            positions=state.positions.plus(out["position"]), gradients=state.gradients.plus(gradient)
+            positions=state.positions.plus(out["position"]),
+            gradients=state.gradients.plus(gradient),
+            jumps=state.jumps.plus(np.diff(out["position"], axis=1)),
         )
         if index in adaptation.windows(warm):
-            state = _rewhiten(state)._replace(positions=empty, gradients=empty)
+            state = _rewhiten(state)._replace(positions=empty, gradients=empty, jumps=still)
         if index in (*adaptation.windows(warm), warm - 1):
-            restarted = _restart(chains, moved.step.log_step_size_avg.mean())
+            tuned = moved.step.log_step_size_avg.mean()
+            restarted = _restart(chains, _without_overshoot(tuned, state) if index == warm - 1 else tuned)
             state = state._replace(chains=state.chains._replace(step=restarted))
         return state, None
 
-    state = State(first, whitening, found.around, empty, empty)
+    state = State(first, whitening, found.around, empty, empty, still)
     state, outputs = iterate(step, state, warm + chunks_of(draws), job.checkpoint, job.tick)
     stats = collect(outputs, draws)
     rows = job.keys(chains * draws, 2), state.whitening(stats.pop("position").reshape(-1, size))
@@ -165,6 +169,19 @@ def _restart(chains: int, log_step_size: float) -> DualAveragingAdaptationState:
         np.full(chains, x, float) for x in (log_step_size, log_step_size, 1, 0, log_step_size + 0.5)
     ]
     return DualAveragingAdaptationState(*fields)
+
+
+def _without_overshoot(log_step_size: float, state: State) -> float:
+    """Shorten the step if every coordinate swings past its mirror image.
+
+    A trajectory doubles until it has turned, which takes a time of pi for a unit normal. One that runs on
+    towards twice that returns nearly minus its start: good for means, but poor for spreads and for R-hat.
+    """
+    variances = state.positions.moments(0.0)[1]
+    if not (state.jumps.squares / state.jumps.count > 2 * variances).all():
+        return log_step_size
+    steps = 2 ** np.ceil(np.log2(np.pi / np.exp(log_step_size) + 1)) - 1
+    return min(log_step_size, np.log(1.12 * np.pi / steps))
 
 
 def _rewhiten(state: State) -> State:

@@ -11,17 +11,18 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
-from numpyro.distributions.transforms import biject_to
+from numpyro.distributions.transforms import AffineTransform, ComposeTransform, Transform, biject_to
 from numpyro.primitives import Messenger
 
 from ..models.base import Model, Values
 from ..models.cells import Cells
 from ..models.primitives import RAW
 from ..models.priors import Restricted, elementwise
-from ..runtime.compile import compiled
+from ..runtime.compile import compiled, compiled_lightly
 from ..statespace.system import Latent, System
 
-Choose = Callable[[str, dist.Distribution], Any]
+Site = dict[str, Any]  # a NumPyro message
+Choose = Callable[[Site], Any]
 
 
 class _Finished(Exception):
@@ -50,7 +51,7 @@ class Run(Messenger):
     ) -> None:
         super().__init__()
         self._choose, self._latent = choose, latent
-        self._sites: list[dict[str, Any]] = []
+        self._sites: list[Site] = []
         self.values: Values = {}
         self.derived: Values = {}
         self.priors: dict[str, dist.Distribution] = {}
@@ -67,7 +68,7 @@ class Run(Messenger):
                     f"{type(model).__name__} are {', '.join(names)}."
                 )
 
-    def process_message(self, msg: dict[str, Any]) -> None:
+    def process_message(self, msg: Site) -> None:
         if msg["type"] == "latent_path":
             (self.system,) = msg["args"]
             if self._latent is None:
@@ -84,7 +85,7 @@ class Run(Messenger):
                 return
             if not msg["is_observed"]:
                 self.priors[name] = msg["fn"]
-                msg["value"] = self.values[name] = self._choose(name, msg["fn"])
+                msg["value"] = self.values[name] = self._choose(msg)
             self._sites.append(msg)
 
     def log_prior(self) -> Array:
@@ -105,8 +106,16 @@ class Run(Messenger):
         return sum(int(np.prod(_free_shape(prior))) for prior in free)
 
 
-def _log_prob(site: dict[str, Any]) -> Array:
+def _log_prob(site: Site) -> Array:
     return ((1.0 if site["scale"] is None else site["scale"]) * site["fn"].log_prob(site["value"])).sum()
+
+
+def _bijection(site: Site) -> Transform:
+    """From real numbers to a site's values. A program may straighten a curved ridge by ``infer={"origin": x}``."""
+    transform = biject_to(site["fn"].support)
+    if "origin" in site["infer"] and elementwise(site["fn"]).support is dist.constraints.real:
+        return ComposeTransform([transform, AffineTransform(site["infer"]["origin"], 1.0)])
+    return transform
 
 
 def _free_shape(prior: dist.Distribution) -> tuple[int, ...]:
@@ -115,7 +124,11 @@ def _free_shape(prior: dist.Distribution) -> tuple[int, ...]:
 
 def in_support(prior: dist.Distribution, value: Array) -> Array:
     """Whether ``value`` is possible under ``prior``, linear constraints aside."""
-    return jnp.all((prior.base if isinstance(prior, Restricted) else prior).support(value))
+    return jnp.all(
+        (prior.base if isinstance(prior, Restricted) else prior).support(
+            jnp.broadcast_to(value, prior.shape())
+        )
+    )
 
 
 class Unconstrained(Run):
@@ -125,8 +138,8 @@ class Unconstrained(Run):
         self._rest, self.log_jacobian = vector, jnp.zeros(())
         super().__init__(model, cells, self._next)
 
-    def _next(self, name: str, prior: dist.Distribution) -> Array:
-        transform, shape = biject_to(prior.support), _free_shape(prior)
+    def _next(self, site: Site) -> Array:
+        transform, shape = _bijection(site), _free_shape(site["fn"])
         size = int(np.prod(shape))
         free, self._rest = self._rest[:size].reshape(shape), self._rest[size:]
         value = transform(free)
@@ -143,7 +156,7 @@ class Unconstrained(Run):
 
 def given(model: Model, cells: Cells, values: Values, latent: Latent | None = None) -> Run:
     """A run at these values of the sample sites, and to its end if the path is given too."""
-    return Run(model, cells, lambda name, _: values[name], None if latent is None else lambda _: latent)
+    return Run(model, cells, lambda site: values[site["name"]], None if latent is None else lambda _: latent)
 
 
 def mean_of(prior: dist.Distribution) -> Array:
@@ -164,7 +177,7 @@ class Outline:
     n_params: int
 
 
-@compiled
+@compiled_lightly
 def unconstrain(cells: Cells, values: Values, *, model: Model) -> tuple[Array, Values, Outline]:
     """The vector behind ``values``, whether each fixed value is possible, and the program's outline.
 
@@ -172,8 +185,8 @@ def unconstrain(cells: Cells, values: Values, *, model: Model) -> tuple[Array, V
     """
     pieces = [jnp.zeros(0)]
 
-    def choose(name: str, prior: dist.Distribution) -> Array:
-        transform = biject_to(prior.support)
+    def choose(site: Site) -> Array:
+        name, prior, transform = site["name"], site["fn"], _bijection(site)
         free = jnp.nan_to_num(transform.inv(mean_of(prior)), posinf=0.0, neginf=0.0)
         # A product of parameters that all start at zero would be a saddle point.
         free += 0.01 * np.random.default_rng(len(pieces)).standard_normal(free.shape)
@@ -190,7 +203,7 @@ def unconstrain(cells: Cells, values: Values, *, model: Model) -> tuple[Array, V
     return jnp.concatenate(pieces), possible, Outline(run.system.shape, run.system.likelihood, run.n_params())
 
 
-@compiled
+@compiled_lightly
 def constrain(vectors: Array, cells: Cells, *, model: Model) -> Values:
     """The sample sites ``(draw, ...)`` behind ``vectors (draw, size)``."""
     return jax.vmap(lambda vector: Unconstrained(model, cells, vector).values)(vectors)

@@ -9,7 +9,7 @@ from jax import Array
 from ..models.base import Model, Values
 from ..models.cells import Cells
 from ..models.primitives import RAW
-from ..runtime.compile import compiled
+from ..runtime.compile import compiled, compiled_lightly
 from ..runtime.parallel import in_chunks
 from .job import Draws
 from .program import given
@@ -31,7 +31,6 @@ class Replayed(NamedTuple):
     measure: Label
 
 
-@compiled
 def _replay(draws: Draws, cells: Cells, *, model: Model, grids: tuple[str, ...]) -> Replayed:
     def one(draw: Draws) -> Replayed:
         run, path = given(model, cells, *draw), draw.latent.path
@@ -54,12 +53,16 @@ def _replay(draws: Draws, cells: Cells, *, model: Model, grids: tuple[str, ...])
     return jax.vmap(one)(draws)
 
 
+_replay_many, _replay_one = compiled(_replay), compiled_lightly(_replay)
+
+
 def replay(model: Model, cells: Cells, draws: Draws, *grids: str) -> Replayed:
     """Evaluate the program at ``draws (draw, ...)``, in chunks.
 
     ``grids`` name methods of the observation to return cell by cell: ``"rate"``, ``"pointwise"``,
     ``"deviance"`` or ``"standardised"``.
     """
+    run = _replay_one if len(draws.latent.path) == 1 else _replay_many
     return in_chunks(
-        lambda rows: _replay(rows, cells, model=model, grids=grids), draws, 4 * np.size(cells.counts.weight)
+        lambda rows: run(rows, cells, model=model, grids=grids), draws, 4 * np.size(cells.counts.weight)
     )

@@ -11,7 +11,7 @@ from ..models.base import Model
 from ..models.cells import Cells
 from ..models.checks import check_count
 from ..models.primitives import RAW
-from ..runtime.compile import compiled, stack, take, to_host
+from ..runtime.compile import compiled, compiled_lightly, stack, take, to_host
 from ..statespace.regression import Moments
 from ..statespace.system import Latent
 from .checkpoint import Arrays, iterate
@@ -39,7 +39,7 @@ def _complete(vector: Array, paths: Latent, cells: Cells, *, model: Model) -> tu
     return jax.value_and_grad(objective)(vector)
 
 
-@compiled
+@compiled_lightly
 def _penalty(vector: Array, cells: Cells, *, model: Model) -> Array:
     return Unconstrained(model, cells, vector).log_penalty(False)
 
@@ -136,6 +136,6 @@ def _still_rising(logliks: np.ndarray) -> str:
         return "There are too few iterations in the second phase to judge convergence. Raise iterations=."
     before, after = logliks[-2 * quarter : -quarter], logliks[-quarter:]
     rise, error = after.mean() - before.mean(), np.diff(logliks[-2 * quarter :]).std() / np.sqrt(quarter)
-    if rise < 0.1 + 3 * error:
+    if rise < 0.5 + 3 * error:
         return ""
     return f"The log-likelihood rose by {rise:.2g} over the last {quarter} iterations. Raise iterations=, or use method='mle'."

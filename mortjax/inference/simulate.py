@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 import xarray as xr
 from jax import Array
 from jax.tree_util import Partial
@@ -22,7 +21,7 @@ from ..runtime.compile import compiled, precision, take
 from ..runtime.parallel import in_chunks
 from .job import Draws
 from .packing import is_separate, split
-from .program import Run, mean_of
+from .program import Run, Site, mean_of
 
 
 class Simulated(NamedTuple):
@@ -40,7 +39,8 @@ def _simulate(keys: Array, draws: Draws | None, cells: Cells, noise: Array, *, m
     def one(key: Array, draw: Draws | None) -> Simulated:
         values, past = ({}, None) if draw is None else draw
 
-        def choose(name: str, prior: dist.Distribution) -> Array:
+        def choose(site: Site) -> Array:
+            name, prior = site["name"], site["fn"]
             if name in values:
                 return values[name]
             value, mean = prior.sample(jax.random.fold_in(key, zlib.crc32(name.encode()))), mean_of(prior)

@@ -16,9 +16,8 @@ from jax import Array
 
 from ..models.base import Model
 from ..models.cells import Cells
-from ..runtime.compile import compiled, to_host
-from ..statespace.kalman import kalman_filter
-from ..statespace.laplace import approximate, find_mode
+from ..runtime.compile import compiled, compiled_lightly, to_host
+from ..statespace.laplace import approximate, find_mode, marginal_loglik
 from ..statespace.linalg import log_diagonal
 from ..statespace.observation import Expansion
 from ..statespace.smoother import smooth
@@ -39,7 +38,7 @@ class Linearisation(NamedTuple):
 def _latent(system: System, around: Linearisation, position: Array) -> tuple[Latent, Array]:
     """What the noise in ``position`` stands for, and the log density of that noise and the data."""
     if around.expansion is None:
-        return Latent(jnp.zeros(system.shape)), kalman_filter(system.steps, system.observation)[0]
+        return Latent(jnp.zeros(system.shape)), marginal_loglik(system)
     noise = position[-around.reference.size :].reshape(around.reference.shape)
     if system.volatility is None:
         guide = smooth(system.steps, around.reference, around.expansion)
@@ -47,9 +46,8 @@ def _latent(system: System, around: Linearisation, position: Array) -> tuple[Lat
         return Latent(path), system.observation.log_prob(path).sum() + guide.log_prior(innovations)
     guide = smooth(system.volatility.linearised(around.reference[:, 0]), around.reference, around.expansion)
     values = guide.draw(noise)[0][:, 0]
-    held = system.given(values)
     log_prior = system.volatility.path_log_prob(values) + log_diagonal(guide.spread).sum()
-    return Latent(jnp.zeros(system.shape), values), kalman_filter(held.steps, held.observation)[0] + log_prior
+    return Latent(jnp.zeros(system.shape), values), marginal_loglik(system.given(values)) + log_prior
 
 
 def log_density(
@@ -67,7 +65,7 @@ def _value_and_gradient(
     return jax.value_and_grad(log_density)(position, cells, around, model, posterior)
 
 
-@compiled
+@compiled_lightly
 def _linearise(vector: Array, cells: Cells, *, model: Model) -> Linearisation:
     system = Unconstrained(model, cells, vector).system
     if system.volatility is not None:

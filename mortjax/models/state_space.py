@@ -98,17 +98,18 @@ class StateSpaceLeeCarter(Model):
         first = np.eye(len(spread))[0]
         dynamics = Dynamics(0 * first, np.diag(spread), transition, drift * first, jnp.diag(noise))
         observation = Gaussian(cells.counts.delayed(), alpha, loadings, sigma_obs)
-        path = latent_path("state" + RAW, dynamics, observation, self._volatility())[1:]
+        path = latent_path("state" + RAW, dynamics, observation, self._volatility(cells))[1:]
         numpyro.deterministic("kappa", path[:, 0])
         if self.cohort:
             numpyro.deterministic("gamma", jnp.append(path[0, :1:-1], path[:, 1]))
 
-    def _volatility(self) -> Volatility | None:
+    def _volatility(self, cells: Cells) -> Volatility | None:
         if self.volatility == "period":
             slope = numpyro.sample(
                 "transition_volatility", dist.TruncatedNormal(0.0, 3.0, low=-1.0, high=1.0)
             )
-            intercept = numpyro.sample("intercept_volatility", dist.Normal(0.0, 3.0))
+            ridge = {"origin": (1 - slope) * cells.constants["typical_log_volatility"]}
+            intercept = numpyro.sample("intercept_volatility", dist.Normal(0.0, 3.0), infer=ridge)
             sigma = numpyro.sample("sigma_volatility", RootInverseGamma(2.0, 0.1))
             initial = numpyro.sample("initial_log_volatility", dist.Normal(0.0, 3.0))
             return Volatility(initial, lambda h: (slope * h + intercept, sigma), "state")
@@ -142,7 +143,7 @@ class StateSpaceLeeCarter(Model):
             raise DataError(
                 f"Age {cells.ages[at]} has too few log rates to anchor the model. Choose another with anchor=."
             )
-        _, beta, kappa, noise = _least_squares(cells)
+        _, beta, kappa, noise = _least_squares(cells, at)
         if abs(beta[at]) * np.sqrt(weight @ (kappa - np.average(kappa, weights=weight)) ** 2) < 3 * noise[at]:
             best = cells.ages[np.argmax(np.abs(beta) / noise)]
             warnings.warn(
@@ -151,19 +152,24 @@ class StateSpaceLeeCarter(Model):
                 ModelWarning,
                 stacklevel=2,
             )
-        return {"mean_log_rate": np.average(cells.log_rate[:, at], weights=weight)}
+        steps = np.diff(kappa)
+        spread = (
+            np.median(np.abs(steps - np.median(steps))) / 0.6745
+        )  # a standard deviation that wars leave alone
+        return {
+            "mean_log_rate": np.average(cells.log_rate[:, at], weights=weight),
+            "typical_log_volatility": np.log(spread**2 + 1e-6),
+        }
 
     def start(self, cells: Cells) -> Values:
-        alpha, beta, kappa, noise = _least_squares(cells)
-        scale = ANCHOR_BETA / (beta[self._anchor_index(cells)] or 1.0)
-        steps = np.diff(kappa / scale)
-        log_variance = np.log(steps.var() + 1e-6)
-        values = {
+        alpha, beta, kappa, noise = _least_squares(cells, self._anchor_index(cells))
+        steps, log_variance = np.diff(kappa), cells.constants["typical_log_volatility"]
+        return {
             "alpha": alpha,
-            "beta": beta * scale,
+            "beta": beta,
             "sigma_obs": noise if self.heteroscedastic else np.sqrt(np.mean(noise**2)),
             "drift": steps.mean(),
-            "sigma_kappa": np.exp(log_variance / 2),
+            "sigma_kappa": steps.std() + 1e-3,
             "transition_gamma": 0.7,
             "sigma_gamma": 0.02,
             "transition_volatility": 0.8,
@@ -172,7 +178,6 @@ class StateSpaceLeeCarter(Model):
             "reversion_volatility": 0.2,
             "sigma_volatility": 0.3,
         }
-        return values
 
     def closed_form(self, cells: Cells, moments: Moments, values: Values) -> Values:
         if self.volatility == "period" or "drift" in cells.fixed:
@@ -190,7 +195,7 @@ class StateSpaceLeeCarter(Model):
         return Sweep(locations, scales, flat_directions(free, self.cohort, self.volatility))
 
 
-def _least_squares(cells: Cells) -> tuple[np.ndarray, ...]:
+def _least_squares(cells: Cells, anchor: int) -> tuple[np.ndarray, ...]:
     """``alpha``, ``beta``, ``kappa`` and each age's residual sd, by alternating weighted least squares."""
     weight, years = cells.weight + 1e-9, np.arange(cells.n_years)
     seen = cells.weight.any(1)
@@ -204,4 +209,5 @@ def _least_squares(cells: Cells) -> tuple[np.ndarray, ...]:
         kappa = np.interp(years, years[seen], kappa[seen])
         kappa = (kappa - kappa.mean()) / (kappa.std() + 1e-12)
     noise = np.sqrt(np.average((cells.log_rate - alpha - np.outer(kappa, beta)) ** 2, axis=0, weights=weight))
-    return alpha, beta, kappa, np.maximum(noise, 1e-3)
+    scale = ANCHOR_BETA / (beta[anchor] or 1.0)
+    return alpha, beta * scale, kappa / scale, np.maximum(noise, 1e-3)

@@ -33,7 +33,9 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
     # HDF5 can crash the interpreter after a failed write, so it writes to memory and Python to the disk.
     buffer = io.BytesIO()
     # With a Dask client open, xarray would ask the cluster for a lock on the buffer, and fail.
-    with sys.modules["dask"].config.set(scheduler="threads") if "distributed" in sys.modules else nullcontext():
+    with (
+        sys.modules["dask"].config.set(scheduler="threads") if "distributed" in sys.modules else nullcontext()
+    ):
         tree.to_netcdf(buffer, engine="h5netcdf")
     with atomic_path(path) as scratch:
         scratch.write_bytes(buffer.getbuffer())

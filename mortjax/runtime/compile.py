@@ -30,7 +30,21 @@ def in_double() -> bool:
     return bool(jax.config.jax_enable_x64)
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+@functools.cache
+def _compiler_options(light: bool) -> dict[str, Any]:
+    """Settings under which XLA compiles for a CPU a third faster, into code that runs as fast."""
+    if jax.default_backend() != "cpu":
+        return {}
+    options = {"xla_backend_optimization_level": 0 if light else 1}
+    return options | ({"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 10, 3) else {})
+
+
+def compiled_lightly(function: Callable[..., Any]) -> Callable[..., Any]:
+    """``compiled`` for a function that does little work: it compiles up to three times faster, and runs slower."""
+    return compiled(function, light=True)
+
+
+def compiled(function: Callable[..., Any], light: bool = False) -> Callable[..., Any]:
     """Compile ``function`` once for each shape of its arguments.
 
     Positional arguments are arrays or pytrees of them. Keyword-only arguments are static and must be
@@ -47,7 +61,10 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
             finally:
                 _thread.tracing = False
 
-    jitted = jax.jit(traced, static_argnames=static)
+    @functools.cache  # on first use, since asking for the backend starts it
+    def jit() -> Any:
+        return jax.jit(traced, static_argnames=static, compiler_options=_compiler_options(light))
+
     ready: set[Hashable] = set()
     first_call = threading.Lock()
 
@@ -56,13 +73,13 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         if getattr(_thread, "tracing", False):
             return function(*arrays, **options)
         for calls in _recorders:
-            calls.append((jitted, arrays, options))
+            calls.append((traced, arrays, options))
         leaves, structure = jax.tree.flatten(arrays)
         key = (structure, *map(np.shape, leaves), *options.items(), in_double())
         if key in ready:
-            return jitted(*arrays, **options)
+            return jit()(*arrays, **options)
         with first_call:  # or two threads would both compile the same program
-            result = jitted(*arrays, **options)
+            result = jit()(*arrays, **options)
             ready.add(key)
         return result
 
@@ -71,7 +88,7 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 @contextmanager
 def recorded_calls() -> Iterator[list[tuple[Any, tuple, dict]]]:
-    """Collect ``(jitted function, arrays, options)`` for each compiled call, to inspect or export it."""
+    """Collect ``(function, arrays, options)`` for each compiled call, to inspect or export it."""
     calls: list[tuple[Any, tuple, dict]] = []
     _recorders.append(calls)
     try:

@@ -6,13 +6,13 @@ Shapes: ``N`` steps, ``d`` states, of which the first ``r`` receive noise.
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from .linalg import invert_lower, log_diagonal, matvec
+from .recursions import lagged, recurse
 
 
 class Steps(NamedTuple):
@@ -41,20 +41,10 @@ class Steps(NamedTuple):
     def simulate(self, noise: Array, given: Array | None = None, known: ArrayLike = False) -> Array:
         """The path ``(N, d)`` driven by ``noise (N, d)``, held at ``given`` on the ``known (N,)`` steps."""
         shocks = self.intercept + matvec(self.scale, noise)
-        known = jnp.broadcast_to(known, len(shocks))
-
-        def step(previous: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
-            transition, shock, value, is_known = inputs
-            state = jnp.where(is_known, value, matvec(transition, previous) + shock)
-            return state, state
-
-        inputs = (self.transition, shocks, shocks if given is None else given, known)
-        return jax.lax.scan(step, jnp.zeros_like(shocks[0]), inputs)[1]
-
-
-def lagged(path: Array) -> Array:
-    """``path (N, d)`` one step earlier, with zeros first."""
-    return jnp.concatenate([jnp.zeros_like(path[:1]), path[:-1]])
+        if given is None:
+            return recurse(self.transition, shocks)
+        known = jnp.broadcast_to(known, len(shocks))[:, None]
+        return recurse(jnp.where(known[..., None], 0.0, self.transition), jnp.where(known, given, shocks))
 
 
 @dataclass(frozen=True)

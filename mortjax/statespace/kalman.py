@@ -1,11 +1,12 @@
-"""The Kalman filter, in the dimension of the state however many cells are observed.
+"""One step of the forward Kalman filter, in the dimension of the state however many cells are observed.
+
+Particles run it side by side. A lone system is filtered backwards, by ``smoother``.
 
 Shapes: ``N`` steps, ``d`` states.
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -44,18 +45,3 @@ def kalman_step(previous: Gaussian, step: Steps, data: Projection) -> tuple[Gaus
     pull = matvec(root.mT, residual)
     loglik = data.constant + 0.5 * (((data.score + residual) * mean).sum(-1) + (pull**2).sum(-1)) + log_det
     return Gaussian(mean + matvec(root, pull), matmul(root, root.mT)), loglik
-
-
-def kalman_filter(steps: Steps, observation: Observation) -> tuple[Array, Gaussian]:
-    """The log-likelihood, and the distribution of each state given the data up to it."""
-    d = steps.intercept.shape[-1]
-
-    def advance(
-        previous: Gaussian, inputs: tuple[Steps, Projection]
-    ) -> tuple[Gaussian, tuple[Array, Gaussian]]:
-        filtered, loglik = kalman_step(previous, *inputs)
-        return filtered, (loglik, filtered)
-
-    start = Gaussian(jnp.zeros(d), jnp.zeros((d, d)))
-    _, (logliks, filtered) = jax.lax.scan(advance, start, (steps, project(observation, d)))
-    return logliks.sum(), filtered

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from .kalman import kalman_filter
 from .observation import Expansion
 from .smoother import Smoother, smooth
 from .system import System
@@ -78,7 +77,11 @@ def approximate(system: System, mode: Array | None = None) -> Smoother:
 def marginal_loglik(system: System, mode: Array | None = None) -> Array:
     """The log-likelihood with the path integrated out, by Kalman filter or else by Laplace's method."""
     if system.observation.linear_gaussian:
-        return kalman_filter(system.steps, system.observation)[0]
+        smoother = approximate(system)
+        # The joint density is highest at these innovations, so their own derivative would add nothing.
+        innovations = stop_gradient(smoother.draw()[1])
+        fit = system.observation.log_prob(system.steps.simulate(innovations)).sum()
+        return fit - 0.5 * (innovations**2).sum() + smoother.log_det.sum()
     mode = find_mode(system) if mode is None else mode
     # One more exact Newton step carries the derivative of the mode (the implicit function theorem).
     score, information = system.observation.expand(mode, exact=True)

@@ -1,11 +1,18 @@
 """Linear algebra on the small matrices inside a scan, where a library call costs more than the work."""
 
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
+from jax.custom_batching import custom_vmap
+from jax.lax.linalg import triangular_solve
 
 # Up to this size a product is written as a multiply and a sum, which XLA fuses with its neighbours.
 SMALL = 8
+# The most work, as matrices times d**3, that jaxlib does on the calling thread.
+_ONE_THREAD = 199_999
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -22,16 +29,62 @@ def matvec(a: Array, x: Array) -> Array:
     return (a * x[..., None, :]).sum(-1)
 
 
+def _matrixwise(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """Apply a LAPACK ``function`` over any leading axes, those of ``vmap`` too, in batches that stay on one thread.
+
+    jaxlib hands a larger batch to XLA's thread pool and waits for it, which hangs for good when every thread
+    of the pool is waiting likewise, as it is when chains run side by side.
+    """
+
+    @custom_vmap
+    def apply(matrices: Array) -> Array:
+        d = matrices.shape[-1]
+        batch = max(_ONE_THREAD // d**3, 1)
+        if matrices.size <= batch * d * d or jax.default_backend() != "cpu":
+            return function(matrices)
+        return jax.lax.map(function, matrices.reshape(-1, d, d), batch_size=batch).reshape(matrices.shape)
+
+    apply.def_vmap(lambda _size, _batched, matrices: (apply(matrices), True))
+    return apply
+
+
+def _solve(lower: Array) -> Array:
+    return triangular_solve(
+        lower, jnp.broadcast_to(jnp.eye(lower.shape[-1]), lower.shape), left_side=True, lower=True
+    )
+
+
+_factor = _matrixwise(lambda a: jax.lax.linalg.cholesky(a, symmetrize_input=False))
+_invert = _matrixwise(_solve)
+
+
+@jax.custom_jvp
 def cholesky(a: Array) -> Array:
-    """Lower Cholesky factor of ``(..., d, d)``."""
-    return jnp.sqrt(a) if a.shape[-1] == 1 else jnp.linalg.cholesky(a)
+    """Lower Cholesky factor of symmetric ``(..., d, d)``."""
+    return jnp.sqrt(a) if a.shape[-1] == 1 else _factor(a)
 
 
+@jax.custom_jvp
 def invert_lower(lower: Array) -> Array:
     """Inverse of lower-triangular ``(..., d, d)``."""
-    if lower.shape[-1] == 1:
-        return 1 / lower
-    return solve_triangular(lower, jnp.broadcast_to(jnp.eye(lower.shape[-1]), lower.shape), lower=True)
+    return 1 / lower if lower.shape[-1] == 1 else _invert(lower)
+
+
+@jax.custom_jvp
+def inverse_cholesky(a: Array) -> Array:
+    """``invert_lower(cholesky(a))``, with a cheaper derivative."""
+    return invert_lower(cholesky(a))
+
+
+def _relative_change(inverse: Array, change: Array) -> Array:
+    """``L^-1 dL`` for a Cholesky factor ``L`` with this inverse, when its matrix changes."""
+    d = inverse.shape[-1]
+    return matmul(inverse, matmul(change, inverse.mT)) * (np.tri(d) - np.eye(d) / 2).astype(inverse.dtype)
+
+
+cholesky.defjvps(lambda change, lower, _: matmul(lower, _relative_change(invert_lower(lower), change)))
+invert_lower.defjvps(lambda change, inverse, _: -matmul(inverse, matmul(jnp.tril(change), inverse)))
+inverse_cholesky.defjvps(lambda change, inverse, _: -matmul(_relative_change(inverse, change), inverse))
 
 
 def log_diagonal(lower: Array) -> Array:
@@ -45,8 +98,8 @@ def shrink(scale: Array, information: Array) -> tuple[Array, Array]:
     Returns a square root of the updated covariance of ``e``, and its log-determinant. The matrix that is
     factorised is the identity plus a positive semi-definite one, so it needs no jitter.
     """
-    factor = cholesky(jnp.eye(scale.shape[-1]) + matmul(scale.mT, matmul(information, scale)))
-    return invert_lower(factor).mT, -log_diagonal(factor)
+    inverse = inverse_cholesky(jnp.eye(scale.shape[-1]) + matmul(scale.mT, matmul(information, scale)))
+    return inverse.mT, log_diagonal(inverse)
 
 
 def standard_normal_log_prob(x: Array) -> Array:

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .dynamics import lagged
-from .kalman import Gaussian, Projection, kalman_filter, kalman_step, project
-from .laplace import approximate
+from .kalman import Gaussian, Projection, kalman_step, project
+from .laplace import approximate, marginal_loglik
 from .linalg import matvec
 from .observation import Expansion
 from .particle_filter import Scheme, particle_filter, sample_paths
+from .recursions import lagged
 from .smoother import smooth
 from .system import Latent, System, Volatility
 
@@ -40,8 +40,7 @@ def expand_volatility(system: System) -> tuple[Array, Expansion]:
     volatility, count = _volatility(system), system.shape[0] - 1
 
     def loglik(values: Array) -> Array:
-        held = system.given(values)
-        return kalman_filter(held.steps, held.observation)[0]
+        return marginal_loglik(system.given(values))
 
     def score(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Expansion]:
         values = state[1]
