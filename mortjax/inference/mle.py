@@ -1,6 +1,6 @@
 """The engine ``mle``: maximise the likelihood with the path integrated out."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,39 +13,57 @@ from ..models.cells import Cells
 from ..models.checks import check_choice, check_count
 from ..runtime.compile import compiled, in_double, stack, take, to_host
 from ..runtime.parallel import spread
-from ..statespace.laplace import marginal_loglik
+from ..statespace.laplace import find_mode, marginal_loglik
 from ..statespace.particles import particle_smoother
 from ..statespace.proposals import PROPOSALS
 from . import point
 from .job import Job, Outcome
-from .optimise import Optimum, maximise
+from .optimise import Objective, Optimum, maximise
 from .particle_likelihood import collapse, estimate_summary, repeated, smoothed
 from .program import Unconstrained
 from .target import locate
 
 
 @compiled
-def _value_and_gradient(vector: Array, cells: Cells, *, model: Model) -> tuple[tuple[Array, Array], Array]:
-    def objective(vector: Array) -> tuple[Array, Array]:
+def _value_and_gradient(vector: Array, nearby: Array, cells: Cells, *, model: Model) -> tuple[Any, Array]:
+    mode = find_mode(Unconstrained(model, cells, vector).system, nearby)
+
+    def objective(vector: Array) -> tuple[Array, tuple[Array, Array]]:
         run = Unconstrained(model, cells, vector)
-        loglik = marginal_loglik(run.system)
-        return loglik + run.log_weight(False, model.penalised), loglik + run.log_penalty(False)
+        loglik = marginal_loglik(run.system, mode)
+        return loglik + run.log_weight(False, model.penalised), (loglik + run.log_penalty(False), mode)
 
     return jax.value_and_grad(objective, has_aux=True)(vector)
 
 
-def evaluate(job: Job, vector: np.ndarray) -> tuple[float, np.ndarray, float]:
-    """What is maximised, its gradient, and the log-likelihood, by Kalman filter or Laplace's method."""
-    (value, loglik), gradient = to_host(_value_and_gradient(vector, job.arrays, model=job.model))
-    return float(value), gradient.astype(float), float(loglik)
+class Evaluation(NamedTuple):
+    value: float  # what is maximised
+    gradient: np.ndarray
+    loglik: float
+    mode: np.ndarray  # of the path
+
+
+def evaluate(job: Job, vector: np.ndarray, nearby: np.ndarray | None = None) -> Evaluation:
+    """The likelihood by Kalman filter or Laplace's method. ``nearby`` is as for ``find_mode``."""
+    nearby = np.full(job.outline.shape, np.nan) if nearby is None else nearby
+    (value, (loglik, mode)), gradient = to_host(
+        _value_and_gradient(vector, nearby, job.arrays, model=job.model)
+    )
+    return Evaluation(float(value), gradient.astype(float), float(loglik), mode)
 
 
 def approximate_maximum(job: Job) -> Optimum:
     """The maximum without particles: exact if the system is linear and Gaussian, and otherwise Laplace's."""
     if job.outline.likelihood == "particle":
         return locate(job, posterior=False).optimum
-    vector = job.start
-    return maximise(lambda x: evaluate(job, x)[:2], vector, len(vector), tolerance=1e-5, rounds=6)
+
+    def near(centre: np.ndarray) -> Objective:
+        mode = evaluate(job, centre).mode
+        return lambda vector: evaluate(job, vector, mode)[:2]
+
+    return maximise(
+        lambda x: evaluate(job, x)[:2], job.start, len(job.start), tolerance=1e-5, rounds=6, near=near
+    )
 
 
 def run(
@@ -76,8 +94,10 @@ def run(
     if likelihood == "particle":
         return _by_particles(job, top, axes, particles, proposal, steps)
 
-    vectors = point.around(job, top, axes, lambda x: evaluate(job, x)[0])
-    draws, uncertainty, errors = point.describe(job, vectors, point.gaussian_paths(job, vectors), axes)
+    found, vectors = evaluate(job, top), point.around(job, top, axes, lambda x: evaluate(job, x).value)
+    draws, uncertainty, errors = point.describe(
+        job, vectors, point.gaussian_paths(job, vectors, found.mode), axes
+    )
     problem = ""
     if optimum.shortfall > (0.01 if in_double() else 0.1):
         state = (
@@ -89,7 +109,7 @@ def run(
             f"The optimiser has not converged: the log-likelihood {state}. Its maximum may lie on a boundary, such "
             "as a variance of zero. Hold such a parameter with fixed=, or use method='nuts', whose priors avoid it."
         )
-    summary = {"n_params": job.outline.n_params, "marginal_loglik": evaluate(job, top)[2]}
+    summary = {"n_params": job.outline.n_params, "marginal_loglik": found.loglik}
     return Outcome(draws, problem, summary=summary, uncertainty=uncertainty, standard_errors=errors)
 
 
@@ -143,8 +163,8 @@ def _by_particles(
         for every, mean in zip(latent, at_top, strict=True):
             every[0] = mean.mean((0, 1))
     else:
-        vectors = point.around(job, top, axes, lambda x: evaluate(job, x)[0])
-        latent = point.gaussian_paths(job, vectors)
+        vectors = point.around(job, top, axes, lambda x: evaluate(job, x).value)
+        latent = point.gaussian_paths(job, vectors, evaluate(job, top).mode)
     draws, uncertainty, errors = point.describe(job, vectors, latent, axes)
     summary = {"n_params": job.outline.n_params, **estimate_summary(info.loglik, penalties.mean())}
     return Outcome(draws, problem, summary=summary, uncertainty=uncertainty, standard_errors=errors)

@@ -58,10 +58,12 @@ def maximise(
     tolerance: float,
     rounds: int,
     refresh: Callable[[np.ndarray], tuple[Objective, np.ndarray]] | None = None,
+    near: Callable[[np.ndarray], Objective] | None = None,
 ) -> Optimum:
     """Alternate between measuring the curvature and climbing, until a Newton step would gain under ``tolerance``.
 
-    ``refresh`` may replace the objective and the position after each climb.
+    ``refresh`` may replace the objective and the position after each climb. ``near`` may give a cheaper form of
+    the objective that holds close to a position.
     """
     if not in_double():
         tolerance = max(tolerance, 0.05)
@@ -74,7 +76,7 @@ def maximise(
                 "The likelihood or its gradient is not finite where the search starts. Check the priors and fixed "
                 "values; a model of your own can give starting values in start(self, cells)."
             )
-        whitening, is_saddle = _measure(objective, whitening, gradient)
+        whitening, is_saddle = _measure(objective if near is None else near(whitening.centre), whitening)
         shortfall = 0.5 * (whitening.pull(gradient) ** 2).sum()
         if (shortfall < tolerance and not is_saddle and attempt) or attempt == rounds or abandoned():
             break
@@ -85,12 +87,13 @@ def maximise(
     return Optimum(whitening, value, np.inf if is_saddle else shortfall)
 
 
-def _measure(objective: Objective, whitening: Whitening, gradient: np.ndarray) -> tuple[Whitening, bool]:
+def _measure(objective: Objective, whitening: Whitening) -> tuple[Whitening, bool]:
     """Whiten afresh by differencing the gradient along the present axes; also say if it is a saddle point."""
     centre, dense, _ = whitening
     n = dense.shape[1]
     if not n:
         return whitening, False
+    gradient = objective(centre)[1]
 
     def difference(axis: np.ndarray) -> np.ndarray:
         for step in np.array([1.0, -1.0, 0.03]) * (1e-3 if in_double() else 0.3):

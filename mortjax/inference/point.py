@@ -10,7 +10,7 @@ from ..models.base import Model, Values
 from ..models.cells import Cells
 from ..runtime.compile import compiled, stack, take
 from ..runtime.parallel import in_chunks
-from ..statespace.laplace import approximate, find_mode
+from ..statespace.laplace import approximate
 from ..statespace.system import Latent
 from .job import Draws, Job
 from .program import Unconstrained
@@ -21,27 +21,31 @@ DRAWS = 200
 
 
 @compiled
-def _conditional_paths(vectors: Array, noise: Array, cells: Cells, *, model: Model) -> Latent:
+def _conditional_paths(vectors: Array, noise: Array, mode: Array, cells: Cells, *, model: Model) -> Latent:
     def one(row: tuple[Array, Array]) -> Latent:
         system = Unconstrained(model, cells, row[0]).system
-        return Latent(approximate(system, find_mode(system)).draw(row[1])[0])
+        return Latent(approximate(system, mode).draw(row[1])[0])
 
     return jax.lax.map(one, (vectors, noise))
 
 
-def gaussian_paths(job: Job, vectors: np.ndarray) -> Latent:
-    """The most probable path at the first of ``vectors``, and a draw from the Laplace smoother at each other."""
+def gaussian_paths(job: Job, vectors: np.ndarray, mode: np.ndarray) -> Latent:
+    """The most probable path at the first of ``vectors``, which is near ``mode``, and a smoothed draw at each other."""
     shape = job.outline.shape
     noise = job.rng(3).standard_normal((len(vectors), *shape))
     noise[0] = 0.0
     return in_chunks(
-        lambda rows: _conditional_paths(*rows, job.arrays, model=job.model), (vectors, noise), noise[0].size
+        lambda rows: _conditional_paths(*rows, mode, job.arrays, model=job.model),
+        (vectors, noise),
+        noise[0].size,
     )
 
 
 def around(job: Job, top: np.ndarray, axes: np.ndarray, height: Callable[[np.ndarray], float]) -> np.ndarray:
-    """``top``, followed by draws from its sampling distribution."""
-    return np.concatenate([top[None], screened_draws(job.rng(4), DRAWS, height, top, axes)])
+    """``top``, followed by draws from its sampling distribution. A penalty keeps it clear of any boundary."""
+    return np.concatenate(
+        [top[None], screened_draws(job.rng(4), DRAWS, None if job.model.penalised else height, top, axes)]
+    )
 
 
 def describe(job: Job, vectors: np.ndarray, latent: Latent, axes: np.ndarray) -> tuple[Draws, Draws, Values]:

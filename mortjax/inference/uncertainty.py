@@ -25,7 +25,7 @@ def matched_normals(rng: np.random.Generator, count: int, size: int) -> np.ndarr
 def screened_draws(
     rng: np.random.Generator,
     count: int,
-    height: Callable[[np.ndarray], float],
+    height: Callable[[np.ndarray], float] | None,
     top: np.ndarray,
     axes: np.ndarray,
 ) -> np.ndarray:
@@ -34,7 +34,10 @@ def screened_draws(
     Near a boundary, such as a variance of zero, the curvature can promise room that the likelihood does
     not give. So each long axis is shortened, on each side apart, until ``height`` bears it out.
     """
-    normals, peak = matched_normals(rng, count, len(top)), height(top)
+    normals = matched_normals(rng, count, len(top))
+    if height is None:
+        return top + normals @ axes.T
+    peak = height(top)
     for column in np.flatnonzero(np.linalg.norm(axes, axis=0) > _SURELY_QUADRATIC):
         for side in (-1, 1):
             reach = 1.0

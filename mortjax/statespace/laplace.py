@@ -23,19 +23,25 @@ class _Search(NamedTuple):
     count: Array
 
 
-def find_mode(system: System) -> Array:
-    """The most probable path ``(N, d)``, with no gradient; zeros where any point of expansion is exact."""
+def find_mode(system: System, nearby: Array | None = None) -> Array:
+    """The most probable path ``(N, d)``, with no gradient; zeros where any point of expansion is exact.
+
+    ``nearby`` is the mode of an almost equal system, from which one step is enough; NaN counts as none.
+    """
     if system.observation.linear_gaussian:
         return jnp.zeros(system.shape)
     observation = system.observation
-    guess = observation.guess(system.shape[1])
+    guess, zero = observation.guess(system.shape[1]), jnp.zeros(system.shape)
+    cold = jnp.array(True) if nearby is None else jnp.isnan(nearby).any()
 
     def objective(path: Array, innovations: Array) -> Array:
         return observation.log_prob(path).sum() - 0.5 * (innovations**2).sum()
 
     def newton(state: _Search) -> _Search:
         first = state.count == 0
-        expansion = jax.tree.map(lambda a, b: jnp.where(first, a, b), guess, observation.expand(state.path))
+        expansion = jax.tree.map(
+            lambda a, b: jnp.where(first & cold, a, b), guess, observation.expand(state.path)
+        )
         path, innovations = smooth(system.steps, state.path, expansion).draw()
 
         def at(size: Array) -> tuple[Array, Array]:
@@ -54,12 +60,17 @@ def find_mode(system: System) -> Array:
         )
         return _Search(*at(size), value, value - state.value, state.count + 1)
 
-    zero = jnp.zeros(system.shape)
-    start = _Search(zero, zero, jnp.array(-jnp.inf, float), jnp.array(jnp.inf, float), jnp.array(0))
+    start = _Search(
+        zero if nearby is None else jnp.nan_to_num(nearby),
+        zero,
+        jnp.array(-jnp.inf, float),
+        jnp.array(jnp.inf, float),
+        jnp.array(0),
+    )
     # Newton's method squares the error, so a small last gain leaves a negligible one; scoring does not.
     enough = _tolerance() * (1e3 if observation.concave and zero.dtype == jnp.float64 else 1.0)
     search = jax.lax.while_loop(
-        lambda state: (state.gain > enough) & (state.count < MAX_STEPS), newton, start
+        lambda state: (state.gain > enough) & (state.count < jnp.where(cold, MAX_STEPS, 1)), newton, start
     )
     return stop_gradient(search.path)
 
