@@ -2,8 +2,8 @@
 
 from .base import Model
 from .classics import APC, CBD, M6, M7, M8, LeeCarter, Plat, RenshawHaberman
-from .dysm import DYSM
-from .integrated import IntegratedLeeCarter
+from .dysm.model import DYSM
+from .integrated.model import IntegratedLeeCarter
 from .lexis import LexisStateSpace
 from .multipopulation import CommonAgeEffect, LiLee
 from .smooth_trend import SmoothTrend
