@@ -42,7 +42,7 @@ def explanation_ratios(fit: Result) -> pd.DataFrame:
         getattr(from_json(record(fit)["model_json"]), "family", "") == "binomial"
     ):  # its terms add up to log odds
         crude, fitted = (rate / (1 - rate / 2).where(rate < 2) for rate in (crude, fitted))
-    left, whole = np.log(crude) - alpha, np.log(fitted).mean(draws) - alpha
+    left, whole = np.log(crude) - alpha, xr.ufuncs.log(fitted).mean(draws) - alpha
 
     def ratio(explained: xr.DataArray) -> pd.Series:
         squares = [(error**2).sum(("year", "age")) for error in (left - explained, left)]

@@ -67,9 +67,9 @@ def bootstrap(
     model: Any = stored.model
     if attrs["method"] != "two_stage" or not hasattr(model, "refit"):
         raise ValueError(
-            "bootstrap takes an age-period-cohort or multi-population model fitted by method='two_stage', and "
-            f"this is {attrs['model']} by {attrs['method']!r}. A fit by 'mle' or by a sampler carries its own "
-            "parameter uncertainty into forecast."
+            "bootstrap takes an age-period-cohort or multi-population model fitted by method='two_stage', "
+            f"and this is {attrs['model']} by {attrs['method']!r}. A fit by 'mle' or by a sampler carries "
+            "its own parameter uncertainty into forecast."
         )
     size = sum(leaf.size for part in stored.parts for leaf in jax.tree.leaves(part.draws))
     require_memory(3.0 * draws * size, "The bootstrap", "Lower draws=.")
@@ -99,7 +99,7 @@ def _refits(
     options: dict[str, Any],
     tick: Callable[[float], None],
 ) -> Outcome:
-    """Refit in batches, each with its own random numbers so that any number of devices gives the same draws."""
+    """Refit in batches, each with its own random numbers, so that the draws do not depend on the devices."""
     point = take(part.draws, (0, 0))
     size = int(np.clip(CHUNK_BYTES // (8 * part.cells.weight.size), 1, _BATCH))
 
@@ -118,8 +118,8 @@ def _refits(
     failed, problem = int((~converged).sum()), ""
     if failed:
         problem = (
-            f"{failed} of {count} refits found no finite maximum. The data are too sparse for this model: narrow "
-            "ages=, merge ages by group_ages, use fewer terms, or fit by method='nuts'."
+            f"{failed} of {count} refits found no finite maximum. The data are too sparse for this model: "
+            "narrow ages=, merge ages by group_ages, use fewer terms, or fit by method='nuts'."
         )
         if failed == count:
             raise ValueError(problem)

@@ -1,4 +1,4 @@
-"""The named age-period-cohort models. Each also takes ``family``, ``clip`` and ``dynamics``, as `GAPC` does."""
+"""The named age-period-cohort models. Each takes ``family``, ``clip`` and ``dynamics``, as `GAPC` does."""
 
 from dataclasses import dataclass, field
 from numbers import Real

@@ -35,8 +35,8 @@ class _Loaded(Options):
         values = np.asarray(self.age(ages) if callable(self.age) else self.age, float)
         if values.shape not in ((), ages.shape) or not np.isfinite(values).all() or not values.any():
             raise ValueError(
-                f"An age function must give one finite number for each of the {len(ages)} ages, not all zero. "
-                f"This one gave {np.array2string(values, threshold=8)}, of shape {values.shape}."
+                f"An age function must give one finite number for each of the {len(ages)} ages, not all "
+                f"zero. This one gave {np.array2string(values, threshold=8)}, of shape {values.shape}."
             )
         return np.broadcast_to(values, ages.shape)
 
@@ -120,7 +120,9 @@ class AgePeriodCohort(Bilinear):
 
 @dataclass(frozen=True)
 class GAPC(AgePeriodCohort):
-    """``link(rate) = alpha(x) + sum_i beta_i(x) kappa_i(t) + beta_cohort(x) gamma(t - x)``, with your own terms.
+    """The generalised age-period-cohort model, with your own terms.
+
+    ``link(rate) = alpha(x) + sum_i beta_i(x) kappa_i(t) + beta_cohort(x) gamma(t - x)``
 
     Parameters
     ----------

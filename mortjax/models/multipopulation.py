@@ -101,8 +101,8 @@ class LiLee(_MultiPopulation):
             return super().two_stage(cells, seed, starts)
         if self.loadings != "by_population" or starts is not None or set(cells.fixed) & {"alpha", "beta"}:
             raise ValueError(
-                "estimation='two_step' is for LiLee(loadings='by_population'), with no starts= and with alpha and "
-                "beta free. Use estimation='one_step'."
+                "estimation='two_step' is for LiLee(loadings='by_population'), with no starts= and with "
+                "alpha and beta free. Use estimation='one_step'."
             )
         fit = self._classical(cells)[0]
         found = _two_steps(fit.problem, fit.held)

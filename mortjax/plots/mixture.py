@@ -58,7 +58,8 @@ def components(
     found = found.sel(year=year)
     ages, share, observed = found["age"].values, found["share"] / width, found["observed"].values / width
 
-    ax, handles = canvas.chart(ax), {}
+    ax = canvas.chart(ax)
+    handles: dict[str, Any] = {}
     for name in share["component"].values:
         label, colour = _COMPONENTS[name]
         mean = share.sel(component=name).mean("draw").values

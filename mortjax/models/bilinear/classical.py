@@ -131,8 +131,9 @@ class Classical:
         return filled._replace(alpha=filled.alpha - ~self.seen_ages * np.log(np.maximum(2 * expected, 1)))
 
     def sites(self, effects: Effects, dispersion: Array, table: Table) -> tuple[Values, Values]:
-        """Every sample site's value, and the drifts' covariance, from identified effects with any batch axes."""
-        values, covariance = self.layout.age_sites(effects), {}
+        """The sample sites and the drifts' covariance, from identified effects with any batch axes."""
+        values = self.layout.age_sites(effects)
+        covariance: Values = {}
         fits = [
             part.component.dynamics.fit(part.series, part.rows(effects.kappa), self.seen(part))
             for part in self.parts
@@ -165,9 +166,10 @@ class Classical:
         span = np.where(used, eta, -np.inf).max(1) - np.where(used, eta, np.inf).min(1)
         if (sparse := (span > _RUNAWAY_RANGE).any(0)).any():
             return (
-                f"The likelihood has no finite maximum: at age {', '.join(map(str, np.array(ages)[sparse]))} some "
-                "fitted rates run to zero, because too few cells have deaths. Narrow ages=, merge ages by "
-                "group_ages, or use method='nuts', whose priors keep them finite."
+                "The likelihood has no finite maximum: at age "
+                f"{', '.join(map(str, np.array(ages)[sparse]))} some fitted rates run to zero, because too "
+                "few cells have deaths. Narrow ages=, merge ages by group_ages, or use method='nuts', "
+                "whose priors keep them finite."
             )
         largest = max(
             (np.abs(effects.beta).max(-1) * np.abs(effects.kappa).max(-1)).max(), np.abs(effects.gamma).max()
@@ -181,7 +183,7 @@ class Classical:
                 "RenshawHaberman(hunt_villegas=True), or Cohort(no_trend=True) in a GAPC."
             )
         if largest >= _RUNAWAY_TERM:
-            return f"The likelihood has no finite maximum: it rises as terms grow without bound and cancel. {cure}"
+            return f"The likelihood has no finite maximum: it rises as terms grow and cancel. {cure}"
         return f"The likelihood was still rising after {int(found.steps)} Newton steps. {cure}"
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
+from ...statespace.linalg import cholesky, log_diagonal
 from ..base import Options
 from ..checks import check_choice
 from ..primitives import RAW, random_effect
@@ -41,7 +42,7 @@ class ARIMA(Options):
         """Declare the cohort effect in the span of ``basis`` (n, free), and continue it at both ends.
 
         ``information`` (n,) is what the data say of each cohort, and ``unit`` the effect that moves a typical
-        log rate by one. The ``younger`` cohorts are drawn if ``simulate``, and otherwise take their expectation.
+        log rate by one. The ``younger`` cohorts are drawn if ``simulate``, or else take their mean.
         """
         drift = numpyro.sample("drift_gamma", dist.Normal(0.0, 0.1 * unit)) if self.drift else 0.0
         slope = numpyro.sample("transition_gamma", dist.Uniform(-1.0, 1.0))
@@ -50,7 +51,7 @@ class ARIMA(Options):
 
         whitened = _innovations(jnp.diff(basis.T, self.differences), slope) / sigma
         precision = whitened @ whitened.T + (basis.T * information) @ basis
-        log_volume = -jnp.log(jnp.diag(jnp.linalg.cholesky(precision / (2 * jnp.pi)))).sum()
+        log_volume = -log_diagonal(cholesky(precision / (2 * jnp.pi)))
         gamma = random_effect("gamma" + RAW, Restricted(process, np.zeros(len(basis)), basis), log_volume)
 
         shocks = jnp.zeros(younger)
@@ -65,7 +66,7 @@ class ARIMA(Options):
         return jnp.concatenate([before[::-1], gamma, after])
 
     def fit(self, gamma: np.ndarray) -> Fitted:
-        """Maximise the exact likelihood of cohort effects (..., n), by narrowing a grid of the AR coefficient."""
+        """Maximise the exact likelihood of effects (..., n), by narrowing a grid of the AR coefficient."""
         series = np.diff(gamma, self.differences)[..., None, :]
         n = series.shape[-1]
         centre, width = np.zeros((*gamma.shape[:-1], 1, 1)), 0.999

@@ -69,7 +69,7 @@ def centre(structure: Structure, effects: Effects, n_years: int | None = None) -
 
 
 def free_directions(structure: Structure, beta: np.ndarray, term: int) -> np.ndarray:
-    """A basis (X, free) of the changes to one of the loadings (I, X) that neither rescale it nor mix in another."""
+    """A basis (X, free) of changes to one loading of (I, X) that neither rescale it nor mix in another."""
     own = beta[term]
     others = beta[[j for j in range(len(beta)) if j != term and structure.can_mix(term, j)]]
     return complement(np.vstack([scale_anchor(own), others - np.outer(others @ own / (own @ own), own)]))

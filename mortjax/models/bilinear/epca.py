@@ -22,12 +22,12 @@ class Components(NamedTuple):
 
 
 def poisson_epca(deaths: np.ndarray, exposure: np.ndarray, weight: np.ndarray, factors: int) -> Components:
-    """Maximise the Poisson likelihood of a low-rank table of log rates. The arrays are finite, (year, age)."""
+    """Maximise the Poisson likelihood of a low-rank table of log rates. Arrays are finite, (year, age)."""
     structure = Structure((Factor(),) * factors, alpha=False)
     table, empty = Table(deaths[None], exposure[None], weight[None]), np.zeros((0, 0))
     start = first_guess(structure, "poisson", table, Effects.empty(table.weight.shape, factors))
     found = Problem(structure, "poisson", table, empty).climb(start)
-    filled = found.effects._replace(kappa=bridge(found.effects.kappa, weight.any(1)))
+    filled = found.effects._replace(kappa=bridge(found.effects.kappa, weight.sum(1) > 0))
     effects = standardise(structure, filled)
     length = np.linalg.norm(effects.beta[0], axis=1)
     rank = jacobian_rank(structure, table.weight > 0, effects, empty)

@@ -91,7 +91,7 @@ class Layout:
 
     @property
     def tied(self) -> bool:
-        """Whether a common effect and the deviations from it have one loading, and so are one term to the data."""
+        """Whether a common effect and its deviations share a loading, and so are one term to the data."""
         return self.components[-1].tied
 
     def parts(self, n_populations: int) -> list[Part]:
@@ -148,7 +148,6 @@ class Layout:
                 beta = part.with_beta(beta, values[part.series.name("beta")])
         if self.tied:
             beta = beta[:, np.array([0, 0])]
-        alpha = values.get("alpha" + RAW, alpha).reshape(alpha.shape)
-        return Effects(
-            alpha, beta, kappa, values.get("beta_cohort", beta_cohort).reshape(beta_cohort.shape), gamma
-        )
+        named = {"alpha" + RAW: alpha, "beta_cohort": beta_cohort} | values
+        alpha = named["alpha" + RAW].reshape(alpha.shape)
+        return Effects(alpha, beta, kappa, named["beta_cohort"].reshape(beta_cohort.shape), gamma)

@@ -37,7 +37,7 @@ class Refits(NamedTuple):
 
 @dataclass(frozen=True)
 class Bilinear(Model):
-    """A sum of age-by-period terms and perhaps a cohort term. A subclass gives `layout` and `age_functions`."""
+    """A sum of age-by-period terms and perhaps a cohort term. A subclass gives the `layout`."""
 
     family: str = field(default="poisson", kw_only=True)
     clip: int = field(default=0, kw_only=True)
@@ -66,7 +66,7 @@ class Bilinear(Model):
 
     @property
     def dims(self) -> Mapping[str, tuple[str, ...]]:
-        found = {
+        found: dict[str, tuple[str, ...]] = {
             "alpha": ("population", "age") if self.joint else ("age",),
             "gamma": ("cohort",),
             "beta_cohort": ("age",),
@@ -162,7 +162,7 @@ class Bilinear(Model):
         count: int,
         **options: Any,
     ) -> Refits:
-        """Repeat the two-stage fit, which had these ``options``, on ``count`` resamples around its estimate."""
+        """Repeat the two-stage fit, which had these ``options``, on ``count`` resamples of its data."""
         fit, found = self._classical(cells)
         effects = self.layout.with_age_sites(found.effects, values)
         kappa = self.layout.state_map(len(effects.alpha)) @ path.T
@@ -199,9 +199,9 @@ class Bilinear(Model):
             )
             if swing > 4:
                 found.append(
-                    f"The cohort effect spans {swing:.0f} on the scale of log rates, and the period effect cancels "
-                    "most of that, so forecasts are fragile. Consider the Hunt-Villegas constraint: "
-                    "RenshawHaberman(hunt_villegas=True), or Cohort(no_trend=True) in a GAPC."
+                    f"The cohort effect spans {swing:.0f} on the scale of log rates, and the period effect "
+                    "cancels most of that, so forecasts are fragile. Consider the Hunt-Villegas "
+                    "constraint: RenshawHaberman(hunt_villegas=True), or Cohort(no_trend=True) in a GAPC."
                 )
         return found
 
@@ -225,8 +225,8 @@ class Bilinear(Model):
                 part.series, fit.seen(part)
             ):
                 _warn(
-                    f"There are too few years to estimate a full VAR of {part.series.size} series, so only its "
-                    "diagonal is estimated. Pass VAR(diagonal=True) to ask for that, or fit more years."
+                    f"There are too few years to estimate a full VAR of {part.series.size} series, so only "
+                    "its diagonal is estimated. Pass VAR(diagonal=True) to ask for that, or fit more years."
                 )
         reached = heights[np.isfinite(heights)]
         spread = float(np.ptp(reached)) if len(reached) else 0.0

@@ -193,12 +193,11 @@ class VAR(PeriodDynamics):
         before, after = kappa[..., :-1][..., used], kappa[..., 1:][..., used]
         means = [side.mean(-1, keepdims=True) * self.intercept for side in (before, after)]
         before, after = before - means[0], after - means[1]
-        gram, cross = before @ before.mT, after @ before.mT
         if full := not self.diagonal and self.is_estimable(series, seen):
+            gram, cross = before @ before.mT, after @ before.mT
             matrix = basis.T @ cross @ basis @ np.linalg.pinv(basis.T @ gram @ basis, hermitian=True)
-        else:  # for contrasts, each effect's own prediction is centred, and then compared with the next value
-            inverse = np.linalg.pinv(basis @ basis.T * gram, hermitian=True, rtol=1e-10)
-            slopes = (inverse @ np.diagonal(cross, axis1=-2, axis2=-1)[..., None])[..., 0]
+        else:  # each effect is regressed on its own past; for contrasts the predictions are then centred
+            slopes = (after * before).sum(-1) / np.maximum((before**2).sum(-1), 1e-300)
             matrix = (basis.T * slopes[..., None, :]) @ basis
         transition = basis @ matrix @ basis.T
         values, noise = _fit_noise(
@@ -229,14 +228,15 @@ class VAR(PeriodDynamics):
         radius = np.abs(np.linalg.eigvals(matrices)).max(-1)
         if (share := np.mean(radius >= 1)) <= 0.05:
             return []
+        simpler = "RandomWalk(drift='none')" if self.diagonal or scalar else "VAR(diagonal=True)"
         extent = (
             f"its largest eigenvalue is {radius[0]:.3f}"
             if len(radius) == 1
             else f"in {share:.0%} of the draws"
         )
         return [
-            f"The VAR of {series.name('kappa')} is not stationary ({extent}), so the forecast is not coherent: "
-            "these effects grow without bound. Fit more years, or try VAR(diagonal=True) or RandomWalk(drift='none')."
+            f"The VAR of {series.name('kappa')} is not stationary ({extent}), so the forecast is not "
+            f"coherent: these effects grow without bound. Fit more years, or try {simpler}."
         ]
 
 
@@ -278,7 +278,7 @@ def _fit_noise(series: Series, residuals: np.ndarray, spent: int) -> tuple[Value
     d, n = series.states, residuals.shape[-1]
     residuals = residuals / np.sqrt(max(n - spent, 1))
     rows = np.concatenate([residuals.mT @ series.basis, np.zeros((*residuals.shape[:-2], d, d))], axis=-2)
-    factor = np.linalg.qr(rows, mode="r").mT
+    factor = np.linalg.qr(rows).R.mT
     factor = factor * np.where(np.diagonal(factor, axis1=-2, axis2=-1) < 0, -1, 1)[..., None, :]
     sigma = np.linalg.norm(factor, axis=-1, keepdims=True)
     values = {

@@ -11,7 +11,7 @@ _ZERO = 1e-10  # eigenvalues of a matrix scaled to a unit diagonal; rounding lea
 
 
 def jacobian_rank(structure: Structure, used: np.ndarray, like: Effects, projector: np.ndarray) -> int:
-    """The rank over the ``used`` cells (P, T, X), within the constraints, given the fixed loadings in ``like``.
+    """The rank over the ``used`` cells (P, T, X), within the constraints, with ``like``'s fixed loadings.
 
     It is taken at a generic point, where it does not hang on how near a fit lies to a degenerate one.
     """

@@ -20,8 +20,8 @@ def screen(
     if family == "binomial" and (excess := (weight > 0) & (cells.deaths > 2 * cells.exposure)).any():
         youngest = np.array(cells.ages)[excess.reshape(-1, cells.n_ages).any(0)][0]
         _warn(
-            f"{excess.sum()} cells, from age {youngest} up, have more deaths than their initial exposure E + D/2, "
-            "which a binomial cannot give, and are left out. Narrow ages=, or use family='poisson'."
+            f"{excess.sum()} cells, from age {youngest} up, have more deaths than their initial exposure E "
+            "+ D/2, which a binomial cannot give, and are left out. Narrow ages=, or use family='poisson'."
         )
         weight = weight * ~excess
     if not (clip or cohort):
@@ -41,8 +41,9 @@ def screen(
         if (empty := (cell_count > 0) & (deaths == 0)).any():
             born = ", ".join(str(year) for year in birth_years(data)[empty])
             _warn(
-                f"The cohorts born in {born} have no deaths, so their effects have no finite estimate. Their cells "
-                "are left out, and the effects are taken from their neighbours. Raise clip, or narrow ages=."
+                f"The cohorts born in {born} have no deaths, so their effects have no finite estimate. "
+                "Their cells are left out, and the effects are taken from their neighbours. Raise clip, or "
+                "narrow ages=."
             )
             weight = weight * ~empty[index]
     return weight
@@ -68,8 +69,8 @@ def check_loadings(loadings: np.ndarray, fixed: list[bool], name: str) -> None:
     """Refuse age functions (I, X) that repeat each other."""
     if any(fixed) and np.linalg.matrix_rank(loadings[fixed]) < sum(fixed):
         raise DataError(
-            f"The fixed age functions of {name} are linearly dependent over these ages, so their period effects "
-            "cannot be told apart. Drop a term, or widen ages=."
+            f"The fixed age functions of {name} are linearly dependent over these ages, so their period "
+            "effects cannot be told apart. Drop a term, or widen ages=."
         )
 
 

@@ -81,7 +81,7 @@ def perturbed(structure: Structure, effects: Effects, rng: np.random.Generator) 
 def across_the_ridge(effects: Effects) -> Effects:
     """For rival terms that have grown and cancel: nearly the same rates, with the two terms' signs exchanged.
 
-    The two ends of the ridge meet at infinity, so a likelihood that rises towards one rises away from the other.
+    The ridge's two ends meet at infinity, so a likelihood that rises towards one rises away from the other.
     """
     (common, own), (trend, specific) = effects.beta.swapaxes(0, 1), effects.kappa.swapaxes(0, 1)
     scale = (own * common).sum(1, keepdims=True) / (common**2).sum(1, keepdims=True)

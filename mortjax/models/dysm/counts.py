@@ -27,18 +27,18 @@ class TableDeaths(NamedTuple):
 
 
 def usable_weights(cells: Cells, data: xr.Dataset) -> np.ndarray:
-    """Refuse ages that do not span a life, and give no weight to a year with too little data for a life table."""
+    """Refuse ages that do not span a life, and leave out years with too little data for a life table."""
     if cells.ages[0] != 0 or cells.widths[0] != 1:
         raise DataError(
-            "DYSM models the whole distribution of ages at death, so the data must start with age 0 on its own, "
-            f"but their first group starts at age {cells.ages[0]} and is {cells.widths[0]:g} years wide. Read "
-            "all ages, or use a model of rates, such as LeeCarter()."
+            "DYSM models the whole distribution of ages at death, so the data must start with age 0 on its "
+            f"own, but their first group starts at age {cells.ages[0]} and is {cells.widths[0]:g} years "
+            "wide. Read all ages, or use a model of rates, such as LeeCarter()."
         )
     if cells.ages[-1] < OLD_AGE:
         raise DataError(
-            f"DYSM needs the shape of old-age mortality, so the last age group must start at {OLD_AGE} or later, "
-            f"but the data end before old age, at {cells.ages[-1]}. Read all ages, or use a model of rates, such "
-            "as LeeCarter()."
+            f"DYSM needs the shape of old-age mortality, so the last age group must start at {OLD_AGE} or "
+            f"later, but the data end before old age, at {cells.ages[-1]}. Read all ages, or use a model of "
+            "rates, such as LeeCarter()."
         )
     used = cells.weight > 0
     if (used & (cells.weight != cells.weight.max(-1, keepdims=True))).any():
@@ -51,8 +51,8 @@ def usable_weights(cells: Cells, data: xr.Dataset) -> np.ndarray:
         years = data["year"].values[poor.reshape(-1, cells.n_years).any(0)]
         names = data["population"].values[poor.any(-1)] if poor.ndim == 2 else []
         warnings.warn(
-            f"Too much is missing for a life table in {', '.join(map(str, [*names, *years]))}: the rate at age 0, "
-            f"or the rates behind over {_MOST_FILLED:.0%} of its deaths. DYSM leaves those years out.",
+            f"Too much is missing for a life table in {', '.join(map(str, [*names, *years]))}: the rate at "
+            f"age 0, or the rates behind over {_MOST_FILLED:.0%} of its deaths. DYSM leaves those years out.",
             DataWarning,
             stacklevel=2,
         )

@@ -21,7 +21,7 @@ _ROOT_HALF, _PEAK = np.sqrt(0.5), 1 / np.sqrt(2 * np.pi)
 
 
 def _erfc_polynomial() -> np.ndarray:
-    """Coefficients, highest first, of ``erfcx(u) (u + 3)`` in ``t = (u - 3) / (u + 3)``, for all ``u >= 0``."""
+    """Coefficients, highest first, of ``erfcx(u) (u + 3)`` in ``t = (u - 3) / (u + 3)``, for ``u >= 0``."""
     fitted = Chebyshev.interpolate(lambda t: erfcx(3 * (1 + t) / (1 - t)) * 6 / (1 - t), 15)
     return fitted.convert(kind=Polynomial).coef[::-1]
 
@@ -53,9 +53,9 @@ def _gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _lobatto(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The inner nodes and weights of the Gauss-Lobatto rule on (0, 1), whose two ends share what weight is left."""
+    """The inner nodes and weights of the Gauss-Lobatto rule on (0, 1), whose ends share the other weight."""
     polynomial = legendre.Legendre.basis(count - 1)
-    nodes = polynomial.deriv().roots()
+    nodes = polynomial.deriv().roots().astype(float)
     return (nodes + 1) / 2, 1 / (count * (count - 1) * polynomial(nodes) ** 2)
 
 
@@ -133,7 +133,7 @@ def beta(log_a: Array, log_b: Array, top: int) -> Array:
     inner = step * (weights * jnp.exp(log_density)).sum(-1)
 
     def end(near: Array, far: Array) -> Array:
-        """The half bin at an end, where the density can be singular: the incomplete beta function's series."""
+        """The half bin at an end, where the density can be singular, by the incomplete beta's series."""
         h, k = step / 2, np.arange(12)
         series = 1 + jnp.cumprod((near + far + k) / (near + 1 + k) * h, axis=-1).sum(-1, keepdims=True)
         return jnp.exp(log_scale + near * np.log(h) + far * np.log1p(-h)) / near * series

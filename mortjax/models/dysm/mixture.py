@@ -1,6 +1,8 @@
 """From a year's states to its distribution of ages at death."""
 
+import operator
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import jax
@@ -45,7 +47,7 @@ class Mixture:
         return {"infant": rest * jax.nn.sigmoid(-odds), **adult, "old_age": rest * jax.nn.sigmoid(odds)}
 
     def masses(self, states: Array, top: int) -> dict[str, Array]:
-        """Each component's weighted mass ``(..., top + 1)`` at ages 0 to ``top`` and over, not yet normalised."""
+        """Each component's weighted mass ``(..., top + 1)`` at ages 0 to ``top`` and over, not normalised."""
         if self.max_age is None:
             return self._unbounded(states, top)
         found = {name: mass[..., :-1] for name, mass in self._unbounded(states, self.max_age + 1).items()}
@@ -69,9 +71,13 @@ class Mixture:
             found["old_age"] = densities.beta(state["log_a"], state["log_b"], top)
         return {name: weight * found[name] for name, weight in self._weights(state).items()}
 
+    def total_mass(self, states: Array, top: int) -> Array:
+        """The sum of `masses` over the components."""
+        return reduce(operator.add, self.masses(states, top).values())
+
     def shares(self, states: Array, ages: tuple[int, ...]) -> Array:
         """The share of deaths ``(..., group)`` in the groups with these lower bounds; the last is open."""
-        mass = grouped(sum(self.masses(states, ages[-1]).values()), ages) + LEAST_SHARE
+        mass = grouped(self.total_mass(states, ages[-1]), ages) + LEAST_SHARE
         return mass / mass.sum(-1, keepdims=True)
 
     def shares_by_component(self, states: Array, ages: tuple[int, ...]) -> dict[str, Array]:
@@ -91,7 +97,7 @@ class Mixture:
             mean = np.sqrt(2 / np.pi) * state["alpha"] / jnp.sqrt(1 + state["alpha"] ** 2)
             variance = 1 - mean**2
         else:
-            location, scale = densities.BETA_SUPPORT[0], np.ptp(densities.BETA_SUPPORT)
+            location, scale = jnp.asarray(densities.BETA_SUPPORT[0]), np.ptp(densities.BETA_SUPPORT)
             total = jnp.exp(state["log_a"]) + jnp.exp(state["log_b"])
             mean = jnp.exp(state["log_a"]) / total
             variance = mean * (1 - mean) / (total + 1)

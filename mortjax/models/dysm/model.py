@@ -12,6 +12,7 @@ import xarray as xr
 
 from ...errors import DataError
 from ...statespace.dynamics import Dynamics
+from ...statespace.linalg import cholesky
 from ..base import Model, Values
 from ..cells import Cells
 from ..checks import check_choice, check_count
@@ -133,8 +134,8 @@ class DYSM(Model):
     def select(self, cells: Cells, data: xr.Dataset) -> np.ndarray:
         if self.pooling and (cells.n_populations or 1) < 2:
             raise DataError(
-                "pooling=True fits two or more populations together, and these data hold one. Read several, as in "
-                "read_hmd([folder, folder]), or use DYSM()."
+                "pooling=True fits two or more populations together, and these data hold one. Read "
+                "several, as in read_hmd([folder, folder]), or use DYSM()."
             )
         least = cells.ages[-1] + np.nan_to_num(cells.widths[-1], posinf=0)
         if self.max_age is not None and self.max_age < least:
@@ -151,7 +152,7 @@ class DYSM(Model):
         }
 
     def observed_shares(self, cells: Cells) -> np.ndarray:
-        """The life-table distribution of deaths ([population], year, age) that is fitted; NaN in years left out."""
+        """The fitted life tables' shares of deaths ([population], year, age); NaN in years left out."""
         deaths, total, weight = (cells.constants[name] for name in ("deaths", "total", "weight"))
         return deaths / np.where(weight > 0, total, np.nan)[..., None]
 
@@ -176,7 +177,7 @@ class DYSM(Model):
         before = np.array(self.initial_mean or [_IN_YEARS.get(name, 0.0) for name in states])
         spread, first = self.initial_sd or (100.0 if self.flat_priors else 10.0), noise[..., 0, :, :]
         if self.correlated:
-            first = jnp.linalg.cholesky(spread**2 * np.eye(len(states)) + first @ first.mT)
+            first = cholesky(spread**2 * np.eye(len(states)) + first @ first.mT)
         else:
             first = jnp.sqrt(spread**2 + first**2) * np.eye(len(states))
         dynamics = Dynamics(before + drift, first, np.eye(len(states)), drift[..., None, :], noise)
@@ -224,7 +225,7 @@ def _sample(name: str, prior: dist.Distribution, shape: tuple[int, ...]) -> Any:
 
 
 def _by_step(cells: Cells, axis: int) -> tuple[TableDeaths, Any]:
-    """The prepared arrays with one row a step: each population's years in turn, those being forecast included."""
+    """The prepared arrays with one row a step: each population's fitted and forecast years in turn."""
 
     def rows(name: str) -> Any:
         array = jnp.asarray(cells.constants[name])

@@ -78,7 +78,7 @@ class AgesAtDeath(Observation):
         ages, widths = self.ages, np.append(np.diff(self.ages), self.last_width)
         if np.isfinite(self.last_width):  # the mixture goes on past the data
             ages, widths = (*ages, ages[-1] + int(self.last_width)), np.append(widths, np.inf)
-        masses = sum(self.mixture.masses(path, ages[-1] + _YEARS_PAST_THE_LAST_AGE).values())
+        masses = self.mixture.total_mass(path, ages[-1] + _YEARS_PAST_THE_LAST_AGE)
         oldest = masses[:, ages[-1] :] + LEAST_SHARE * 0.5 ** np.arange(_YEARS_PAST_THE_LAST_AGE + 1)
         last_rate = oldest.sum(-1) / (oldest * (np.arange(oldest.shape[-1]) + 0.5)).sum(-1)
         rules = Rules(np.array(ages), widths, self.table.male_share)

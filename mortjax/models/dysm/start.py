@@ -27,7 +27,7 @@ def rough_states(mixture: Mixture, deaths: np.ndarray, seen: np.ndarray, ages: t
     else:
         _, mean, sd = moments(middle >= (45 if mixture.adult else 1))
         adult = np.minimum(2 * moments((middle > 0) & (middle < 45))[0], 0.6) * mixture.adult
-        old, mu, sigma = np.maximum(1 - shares[..., 0] - adult, 0.05), 50.0, 20.0
+        old, mu, sigma = np.maximum(1 - shares[..., 0] - adult, 0.05), np.array(50.0), np.array(20.0)
     lean = np.sqrt(2 / np.pi) * _SHAPE / np.hypot(1, _SHAPE)
     omega = sd / np.sqrt(1 - lean**2)
     place = np.clip((mean - BETA_SUPPORT[0]) / np.ptp(BETA_SUPPORT), 0.05, 0.95)

@@ -75,7 +75,7 @@ def _completed(log_rates: np.ndarray) -> np.ndarray:
 
 
 def log_density(errors: np.ndarray, beta: np.ndarray, sigma_kappa: float, sigma_obs: float) -> float:
-    """The log density of independent rows ``errors`` (T, n), NaN where missing, each with covariance Sigma."""
+    """The log density of independent rows ``errors`` (T, n), NaN where missing, with covariance Sigma."""
     seen = np.isfinite(errors)
     errors, ratio = np.where(seen, errors, 0.0) / sigma_obs, (sigma_kappa / sigma_obs) ** 2
     growth = 1 + ratio * (seen @ beta**2)

@@ -77,8 +77,8 @@ class IntegratedLeeCarter(Model):
         weight = super().select(cells, data)
         if (weight > 0).any(0).sum() < 2:
             raise DataError(
-                "IntegratedLeeCarter tells its two variances apart by the covariance between ages, so it needs "
-                "two or more ages with deaths. Widen ages=."
+                "IntegratedLeeCarter tells its two variances apart by the covariance between ages, so it "
+                "needs two or more ages with deaths. Widen ages=."
             )
         return weight
 
@@ -101,8 +101,8 @@ class IntegratedLeeCarter(Model):
         log_rates = _log_rates(cells)
         if gaps := int(np.isnan(log_rates).sum()):
             warnings.warn(
-                f"The closed-form trends need a full table, so {gaps} missing cells are interpolated over the "
-                "years for them. method='mle' needs no interpolation.",
+                f"The closed-form trends need a full table, so {gaps} missing cells are interpolated over "
+                "the years for them. method='mle' needs no interpolation.",
                 DataWarning,
                 stacklevel=2,
             )
@@ -119,9 +119,9 @@ class IntegratedLeeCarter(Model):
         of_drift, turn = anchor @ of_psi @ anchor, np.eye(n) - np.outer(beta, anchor)
         if drift**2 < 4 * of_drift:
             _warn(
-                f"The ages' drifts sum to nearly zero ({drift:.3g}, with a standard error of {of_drift**0.5:.3g}), "
-                "so beta and sigma_kappa, which are scaled by that sum, mean little. Read the trends from psi, "
-                "or fit more years."
+                f"The ages' drifts sum to nearly zero ({drift:.3g}, with a standard error of "
+                f"{of_drift**0.5:.3g}), so beta and sigma_kappa, which are scaled by that sum, mean little. "
+                "Read the trends from psi, or fit more years."
             )
         of_beta = turn @ of_psi @ turn.T / max(drift**2, of_drift)
 
@@ -145,8 +145,9 @@ class IntegratedLeeCarter(Model):
         if np.isclose(cells.constants["beta"].sum(), 1):
             return []
         return [
-            "Rates rise at some ages and fall at others, and their drifts sum to nearly zero. So beta is scaled to "
-            "absolute values that sum to one, which leaves the rates as they are. Read the trends from psi."
+            "Rates rise at some ages and fall at others, and their drifts sum to nearly zero. So beta is "
+            "scaled to absolute values that sum to one, which leaves the rates as they are. Read the "
+            "trends from psi."
         ]
 
     def estimate(self, log_rates: Any) -> estimators.Estimates:
@@ -176,7 +177,8 @@ class IntegratedLeeCarter(Model):
             or not (sigma_kappa >= 0 and sigma_obs > 0)
         ):
             raise ValueError(
-                "quasi_loglik takes one table (year, age), one psi for each age, sigma_kappa >= 0 and sigma_obs > 0."
+                "quasi_loglik takes one table (year, age), one psi for each age, sigma_kappa >= 0 and "
+                "sigma_obs > 0."
             )
         return estimators.quasi_loglik(log_rates, psi, sigma_kappa, sigma_obs)
 
@@ -209,7 +211,7 @@ class IntegratedLeeCarter(Model):
             )
         data, at = data_of(fit), group(fit, "posterior").mean(("chain", "draw")).isel(year=-1, drop=True)
         last, steps = observed_rates(data).isel(year=-1, drop=True), np.arange(1, horizon + 1)
-        start = np.log(last.where(last > 0)).fillna(at["alpha"] + at["beta"] * at["kappa"])
+        start = last.where(last > 0, np.exp(at["alpha"] + at["beta"] * at["kappa"]))
         ahead = xr.DataArray(steps, {"year": int(data["year"][-1]) + int(data["year_width"][-1]) * steps})
         reach = (
             xr.DataArray([-1, 0, 1], {"bound": ["lower", "centre", "upper"]})
@@ -218,7 +220,7 @@ class IntegratedLeeCarter(Model):
         )
         spread = np.hypot(at["beta"] * at["sigma_kappa"], at["sigma_obs"])
         found = {
-            "rate": np.exp(start + ahead * at["psi"] + reach * spread),
+            "rate": start * np.exp(ahead * at["psi"] + reach * spread),
             "kappa": at["kappa"] + ahead * at["drift"] + reach * at["sigma_kappa"],
         }
         return xr.Dataset(found).transpose("bound", ..., "year", "age")
@@ -244,13 +246,13 @@ def _table(log_rates: Any) -> np.ndarray:
 
 
 def _admissible(found: estimators.Estimates) -> tuple[float, float]:
-    """``sigma_kappa`` and ``sigma_obs``; where one's variance is negative, it is zero and the other is refitted."""
+    """``sigma_kappa`` and ``sigma_obs``. A negative variance is set to zero, and the other refitted."""
     of_kappa, of_obs = float(found.variance_kappa), float(found.variance_obs)
     if min(of_kappa, of_obs) < 0:
         name = "sigma_kappa" if of_kappa < 0 else "sigma_obs"
         _warn(
-            f"The estimate of {name}**2 is negative ({min(of_kappa, of_obs):.3g}), so it is set to its boundary "
-            "of zero. method='mle' and method='nuts' keep both variances positive."
+            f"The estimate of {name}**2 is negative ({min(of_kappa, of_obs):.3g}), so it is set to its "
+            "boundary of zero. method='mle' and method='nuts' keep both variances positive."
         )
         if of_kappa < 0:
             of_kappa, of_obs = 0.0, np.diag(found.covariance).mean()

@@ -1,0 +1,272 @@
+from dataclasses import replace
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import numpyro
+import pytest
+from scipy import stats
+
+import mortjax as mj
+from mortjax.models import DYSM
+from mortjax.runtime.compile import precision
+
+PAPER = ["AUT", "CHE", "GBRTENW", "DEUTW", "DNK", "FIN", "FRATNP", "ITA", "NLD", "NOR", "ESP", "SWE"]
+FIRST = {"logit_adult": -2.5, "logit_old_age": 4.5, "mu": 42, "log_sigma": 2.8, "xi": 88, "log_omega": 2.85}
+FIRST |= {"alpha": -3, "log_a": 0.5, "log_b": 1.4, "log_infant_scale": -0.5}
+DRIFT = dict.fromkeys(FIRST, 0.0) | {"logit_old_age": 0.04, "mu": 0.3, "xi": 0.15}
+STEP = dict.fromkeys(FIRST, 0.04) | {"mu": 0.5, "xi": 0.3, "log_omega": 0.02}
+
+pytestmark = pytest.mark.filterwarnings("ignore:Age .* has no (usable data|deaths) in any year")
+
+
+def open_ended(data):
+    return data.assign_coords(age_width=data["age_width"].where(data["age"] < data["age"][-1], np.inf))
+
+
+@pytest.fixture(scope="module")
+def data():
+    return open_ended(mj.example_data(sex="male", ages=(0, 110), years=(1980, 1999)))
+
+
+@pytest.fixture(scope="module")
+def fit(data):
+    return mj.fit(DYSM(), data, "mle")
+
+
+@pytest.fixture(scope="module")
+def forecast(fit):
+    return mj.forecast(fit, 20, 100)
+
+
+def prepared(model, data):
+    return model.cells(data).constants
+
+
+def test_counts_are_the_life_tables_deaths_times_the_total(data):
+    young = open_ended(data.sel(age=slice(0, 95)))
+    table = mj.life_table(young["deaths"] / young["exposure"], radix=1)
+    np.testing.assert_allclose(
+        prepared(DYSM(), young)["deaths"], table["dx"] * young["deaths"].sum("age"), rtol=1e-9
+    )
+
+
+def test_no_exposure_at_the_oldest_ages_still_gives_a_distribution(data):
+    thin = data.copy(deep=True)
+    thin["deaths"][3, 101:], thin["exposure"][3, 101:] = 0, 0
+    found = prepared(DYSM(), thin)
+    np.testing.assert_allclose(found["deaths"].sum(-1), thin["deaths"].sum("age"))
+    assert (found["deaths"] >= 0).all()
+    assert (np.diff(found["deaths"][3, 101:110]) < 0).all()
+    assert found["weight"].all()
+
+
+def test_a_year_with_too_little_data_is_left_out_by_name(data):
+    holed = data.copy(deep=True)
+    holed["deaths"][3, 80:] = holed["deaths"][7] = np.nan
+    with pytest.warns(mj.DataWarning, match="life table in 1983:"):
+        fit = mj.fit(DYSM(), holed, "mle")
+    assert fit["log_likelihood"].sizes["cell"] == 18
+    assert np.isfinite(mj.fitted_rates(fit)).all()
+
+
+@pytest.mark.parametrize("family", ["multinomial", "dirichlet_multinomial"])
+def test_the_programs_likelihood_matches_scipy(data, family):
+    model = DYSM(family=family)
+    states = prepared(model, data)["start"]
+
+    def log_prob(counts):
+        values = {"kappa_raw": states, "concentration": 5e3, "drift": np.zeros(7), "sigma_kappa": np.ones(7)}
+        site = numpyro.handlers.trace(numpyro.handlers.substitute(program, values)).get_trace()["observed"]
+        return site["fn"].log_prob(counts), model.mixture.shares(states, tuple(range(111)))
+
+    with precision():
+        program, counts = model.program(data), np.round(prepared(model, data)["deaths"])
+        found, shares = map(np.asarray, jax.jit(log_prob)(counts))
+    if family == "multinomial":
+        expected = [stats.multinomial.logpmf(x, x.sum(), p) for x, p in zip(counts, shares, strict=True)]
+    else:
+        expected = stats.dirichlet_multinomial.logpmf(counts, 5e3 * shares, counts.sum(1))
+    np.testing.assert_allclose(found, expected, rtol=1e-8)
+
+
+def test_rates_give_back_the_distribution_through_the_life_table(fit, forecast):
+    shares = mj.ages_at_death(forecast, draws=100)
+    assert shares["year"].values.tolist() == list(range(1980, 2020))
+    total = shares["share"].sum("component")
+    np.testing.assert_allclose(
+        mj.life_table(mj.fitted_rates(fit), radix=1)["dx"][0, 0], total[0, :20], atol=1e-9
+    )
+    np.testing.assert_allclose(
+        mj.life_table(forecast["predictions"]["rate"], radix=1)["dx"][0], total[:, 20:], atol=1e-9
+    )
+    np.testing.assert_allclose(shares["observed"][:20].sum("age"), 1)
+
+
+def test_fitted_life_expectancy_follows_the_data_and_forecasts_widen(data, fit, forecast):
+    grouped = data.sel(age=slice(0, 100))
+    observed = mj.life_expectancy(grouped["deaths"] / grouped["exposure"])
+    np.testing.assert_allclose(mj.life_expectancy(mj.fitted_rates(fit))[0, 0], observed, atol=0.15)
+    spread = mj.life_expectancy(forecast["predictions"]["rate"]).std("draw")[0]
+    assert spread[-1] > 2 * spread[0] > 0
+    weights = sum(forecast["predictions"][f"{name}_weight"] for name in ("infant", "adult", "old_age"))
+    np.testing.assert_allclose(weights, 1)
+
+
+def test_deviance_residuals_square_to_the_multinomial_deviance(data, fit):
+    deaths = prepared(DYSM(), data)["deaths"]
+    shares = mj.ages_at_death(fit)["share"].sum("component").values[0]
+    expected = 2 * (deaths.sum(1) * stats.entropy(deaths, shares, axis=1)).sum()
+    assert mj.criteria(fit)["deviance"] == pytest.approx(expected)
+
+
+def test_plots_draw_the_components_and_their_trends(forecast):
+    ax = mj.plots.components(forecast)
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == [
+        "Infant",
+        "Adult",
+        "Old age",
+        "Mixture",
+        "Observed",
+    ]
+    assert ax.lines[0].get_ydata().sum() == pytest.approx(1)
+    assert len(mj.plots.components(forecast, 2010, log=True).lines) == 1
+    axes = mj.plots.component_trends(forecast)
+    np.testing.assert_allclose(axes[5].lines[0].get_ydata(), forecast["posterior"]["old_age_mean"][0, 0])
+    assert axes[5].lines[1].get_xdata()[-1] == 2019
+    with pytest.raises(ValueError, match="1980 to 2019"):
+        mj.plots.components(forecast, 1900)
+    plt.close("all")
+
+
+@pytest.mark.parametrize(
+    ("model", "change", "message"),
+    [
+        (DYSM(), lambda d: d.sel(age=slice(20, None)), "must start with age 0"),
+        (DYSM(), lambda d: mj.group_ages(d, range(0, 100, 5)), "age 0 on its own"),
+        (DYSM(), lambda d: d.sel(age=slice(0, 70)), "end before old age"),
+        (DYSM(max_age=100), lambda d: d, "max_age=100 is too low"),
+        (DYSM(pooling=True), lambda d: d, "two or more populations"),
+    ],
+)
+def test_data_that_do_not_span_a_life_are_refused(data, model, change, message):
+    with pytest.raises(mj.DataError, match=message):
+        mj.fit(model, change(data))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"old_age": "gamma"}, {"old_age": "beta", "adult": False}, {"initial_mean": [1]}, {"initial_sd": 0}],
+)
+def test_bad_options_are_refused(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        DYSM(**options)
+
+
+def simulated(model, data):
+    """Deaths from the model's own program in a stationary population, whose counts are then multinomial."""
+    states = model.mixture.states
+    first, drift, step = (np.array([table[name] for name in states]) for table in (FIRST, DRIFT, STEP))
+    truth = {"sigma_kappa": step} | (
+        {"drift_mean": drift, "drift_sd": step / 10} if model.pooling else {"drift": drift}
+    )
+    if model.family != "multinomial":
+        truth["concentration"] = 2e4
+    source = replace(model, initial_mean=first, initial_sd=1e-3)
+    # The seed fixes the path, so a huge exposure reveals the rates that the second call draws from.
+    data = data.assign(
+        deaths=data["deaths"].fillna(0) * 0 + 1e12, exposure=data["exposure"].fillna(0) * 0 + 1e14
+    )
+    exact = {name: value for name, value in truth.items() if name != "concentration"}
+    rates = mj.simulate(replace(source, family="multinomial"), data, exact)["deaths"] / 1e14
+    table = mj.life_table(rates, radix=1e5)
+    stationary = data.assign(deaths=rates * table["Lx"], exposure=table["Lx"].transpose(*rates.dims))
+    return mj.simulate(source, stationary, truth), rates, truth
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"old_age": "beta"},
+        {"infancy": "half_normal"},
+        {"adult": False},
+        {"correlated": True},
+        {"steps": "student_t"},
+        {"flat_priors": True},
+        {"pooling": True},
+        {"max_age": 110},
+        {"family": "dirichlet_multinomial"},
+    ],
+    ids=str,
+)
+def test_each_variant_recovers_its_parameters(options):
+    model = DYSM(**options)
+    like = mj.example_data(
+        sex="male", ages=(0, 110), years=(1980, 1999), populations=3 if model.pooling else None
+    )
+    data, rates, truth = simulated(model, open_ended(like.sel(age=slice(0, 100))))
+    fit = mj.fit(model, data)
+    posterior = fit["posterior"]
+    for name, value in truth.items():
+        draws, value = (
+            np.log(x) if name not in ("drift", "drift_mean") else x for x in (posterior[name], value)
+        )
+        assert (np.abs(draws.mean(("chain", "draw")) - value) < 4.5 * draws.std(("chain", "draw"))).all(), (
+            name
+        )
+    draws = np.log(mj.fitted_rates(fit, 400))
+    errors = (draws.mean(("chain", "draw")) - np.log(rates)) / draws.std(("chain", "draw"))
+    assert 0.6 < float((errors**2).mean()) ** 0.5 < 1.4
+    assert np.isfinite(mj.forecast(fit, 5, 100)["predictions"]["rate"]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["nuts", "saem", "pmmh"])
+def test_the_engines_agree(data, fit, method):
+    other = mj.fit(DYSM(), data, method)["posterior"].mean(("chain", "draw"))
+    for name in ("drift", "old_age_mean"):
+        gap = (other[name] - fit["posterior"][name][0, 0]) / fit["standard_errors"][name]
+        assert float(np.abs(gap).max()) < 1
+
+
+@pytest.mark.parametrize("method", ["mle", pytest.param("nuts", marks=pytest.mark.slow)])
+def test_swedish_males(hmd_dir, method):
+    data = mj.read_hmd(hmd_dir / "SWE", sex="male", years=(1980, 1999))
+    expected = {"mu": 48, "log_sigma": 3.0, "xi": 91, "log_omega": 2.8, "alpha": -3.2}
+    digits = np.array([0.5, 0.05, 0.5, 0.05, 0.05])
+
+    def last_states(data):
+        fit = mj.fit(DYSM(), data, method)
+        kappa = fit["posterior"]["kappa"]
+        spread = fit["standard_errors"]["kappa"] if method == "mle" else kappa.std(("chain", "draw"))
+        return (x.sel(year=1999, state=list(expected)) for x in (kappa.mean(("chain", "draw")), spread))
+
+    mean, sd = last_states(data)
+    assert (np.abs(mean - list(expected.values())) < digits + 1.5 * sd).all()
+
+    # They come out to the digit if the life table has q = 1 - exp(-m), and no deaths without exposure.
+    rate = (data["deaths"] / data["exposure"]).where(data["exposure"] > 0, 0)
+    exposure = (data["deaths"] / (2 * np.tanh(rate / 2))).where(rate > 0, 1)
+    mean, _ = last_states(data.assign(deaths=data["deaths"].where(rate > 0, 0), exposure=exposure))
+    assert (np.abs(mean - list(expected.values())) < digits).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sex", ["male", "female"])
+def test_the_papers_countries_converge(hmd_dir, sex):
+    data = mj.read_hmd([hmd_dir / code for code in PAPER], sex=sex, years=(1980, 1999))
+    found = mj.criteria(mj.fit(DYSM(), data))
+    assert found["r_hat"] <= 1.01
+    assert found["ess"] >= 400
+
+
+@pytest.mark.slow
+def test_the_papers_forecast_has_ordered_intervals(hmd_dir):
+    data = mj.read_hmd([hmd_dir / code for code in PAPER], sex="male", years=(1980, 2017))
+    rates = mj.forecast(mj.fit(DYSM(), data), 20)["predictions"]["rate"]
+    limits = mj.life_expectancy(rates).quantile([0.05, 0.5, 0.95], ("chain", "draw"))
+    assert limits["year"][-1] == 2037
+    assert np.isfinite(limits).all()
+    assert (limits.diff("quantile") > 0).all()
