@@ -30,7 +30,8 @@ class Whitening(NamedTuple):
     diagonal: Any  # (size,), zero in the first n
 
     def __call__(self, white: Any) -> Any:
-        return self.centre + white[..., : self.dense.shape[1]] @ self.dense.T + self.diagonal * white
+        # With the matrix on the left, XLA does not transpose it for every gradient.
+        return self.centre + (self.dense @ white[..., : self.dense.shape[1]].T).T + self.diagonal * white
 
     def pull(self, gradient: np.ndarray) -> np.ndarray:
         """A gradient in the whitened coordinates."""

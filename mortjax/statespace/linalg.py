@@ -10,7 +10,7 @@ from jax.custom_batching import custom_vmap
 from jax.lax.linalg import triangular_solve
 
 # Up to this size a product is written as a multiply and a sum, which XLA fuses with its neighbours.
-SMALL = 8
+SMALL = 12
 # The most work, as matrices times d**3, that jaxlib does on the calling thread.
 _ONE_THREAD = 199_999
 
