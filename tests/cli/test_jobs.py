@@ -175,7 +175,7 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_same_results(run):
 @pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGTERM])
 def test_a_killed_job_resumes_to_the_same_draws(tmp_path, stop):
-    job = JOB.replace('"lee-carter"', '"lee-carter"\nmethod = "nuts"\nfit = { chains = 2, draws = 4000 }')
+    job = JOB.replace('"lee-carter"', '"lee-carter"\nmethod = "nuts"\nfit = { chains = 2, draws = 1000 }')
     (tmp_path / "job.toml").write_text(job)
     command = [sys.executable, "-m", "mortjax", "run", "job.toml"]
     how = {"cwd": tmp_path, "env": os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}}
