@@ -3,8 +3,18 @@ from pathlib import Path
 
 import matplotlib
 import pytest
+from threadpoolctl import threadpool_limits
+
+import mortjax as mj
 
 matplotlib.use("Agg")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_blas_thread():
+    """The matrices are small, and BLAS's own threads would fight the other test process for the cores."""
+    with threadpool_limits(1):
+        yield
 
 
 def _folder(variable, content):
@@ -21,3 +31,9 @@ def hmd_dir():
 @pytest.fixture(scope="session")
 def formats_dir():
     return _folder("MORTJAX_FORMATS_DIR", "specimen files")
+
+
+@pytest.fixture(scope="session")
+def small():
+    """Simulated data on which fits are quick: 8 ages by 20 years."""
+    return mj.example_data(ages=(70, 77), years=(2000, 2019))

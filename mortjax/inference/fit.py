@@ -169,7 +169,7 @@ def choose_engine(
         raise TypeError(
             f"method={method!r} has no option {name!r}.{hint} It takes: {', '.join(defaults) or 'none'}."
         )
-    options = defaults | dict(options)
+    options = defaults | model.engine_options(method) | dict(options)
     for name, least in (
         ("chains", 1),
         ("draws", 1),

@@ -113,6 +113,10 @@ class Model(Options):
         """The number of particles in the second phase of ``saem``."""
         return 350
 
+    def engine_options(self, method: str) -> Values:
+        """Options that suit this model better than the engine's own defaults."""
+        return {}
+
     def define(self, cells: Cells) -> None:
         """The NumPyro program: sample the static parameters, then call ``latent_path``.
 

@@ -79,7 +79,8 @@ class StateSpaceLeeCarter(Model):
             return numpyro.sample(name, Restricted(prior, value * pinned, np.eye(n)[:, pinned == 0]))
 
         alpha = anchored("alpha", dist.Normal(0.0, 10.0), cells.constants["mean_log_rate"])
-        loadings = anchored("beta", dist.Normal(0.0, 3.0), ANCHOR_BETA)[:, None]
+        # Under a wider prior, the volume of all the other betas outweighs the one age that anchors their scale.
+        loadings = anchored("beta", dist.Normal(0.0, cells.constants["typical_beta"]), ANCHOR_BETA)[:, None]
         shape = (n,) if self.heteroscedastic else ()
         sigma_obs = numpyro.sample(
             "sigma_obs", RootInverseGamma(1.0, 1e-4).expand(shape).to_event(len(shape))
@@ -90,7 +91,7 @@ class StateSpaceLeeCarter(Model):
         )
         transition, noise, spread = jnp.eye(1), jnp.stack([sigma_kappa]), [KAPPA_0_SD]
         if self.cohort:  # the further states are the cohort effect at each age, handed up one age a year
-            loadings = jnp.hstack([loadings, jnp.diag(anchored("beta_cohort", dist.Normal(1.0, 1.0), 1.0))])
+            loadings = jnp.hstack([loadings, jnp.diag(anchored("beta_cohort", dist.Normal(1.0, 0.5), 1.0))])
             phi = numpyro.sample("transition_gamma", dist.TruncatedNormal(0.0, 3.0, low=-1.0, high=1.0))
             transition = jnp.eye(n + 1, k=-1).at[:2, :2].set(jnp.diag(jnp.stack([1.0, phi])))
             noise = jnp.append(noise, numpyro.sample("sigma_gamma", RootInverseGamma(1.0, 1e-4)))
@@ -127,6 +128,35 @@ class StateSpaceLeeCarter(Model):
             return Volatility(0.0, step, "observation")
         return None
 
+    @staticmethod
+    def with_sum_constraints(posterior: xr.Dataset | xr.DataTree) -> xr.Dataset:
+        """Restate draws under Lee and Carter's ``sum(beta) = 1`` and ``sum(kappa) = 0``, with the same rates.
+
+        Parameters
+        ----------
+        posterior : xarray.Dataset
+            The group ``fit["posterior"]``.
+        """
+        old = posterior.to_dataset() if isinstance(posterior, xr.DataTree) else posterior
+        scale, level = old["beta"].sum("age"), old["kappa"].mean("year")
+        new = {
+            "alpha": old["alpha"] + old["beta"] * level,
+            "beta": old["beta"] / scale,
+            "kappa": (old["kappa"] - level) * scale,
+            "drift": old["drift"] * scale,
+        }
+        if "sigma_kappa" in old:
+            return old.assign(new | {"sigma_kappa": old["sigma_kappa"] * abs(scale)})
+        shift = 2 * np.log(abs(scale))
+        new |= {name: old[name] + shift for name in ("log_volatility", "initial_log_volatility")}
+        return old.assign(
+            new
+            | {
+                "intercept_volatility": old["intercept_volatility"]
+                + shift * (1 - old["transition_volatility"])
+            }
+        )
+
     def _anchor_index(self, cells: Cells) -> int:
         if self.anchor is not None and self.anchor not in cells.ages:
             raise DataError(
@@ -158,6 +188,7 @@ class StateSpaceLeeCarter(Model):
         )  # a standard deviation that wars leave alone
         return {
             "mean_log_rate": np.average(cells.log_rate[:, at], weights=weight),
+            "typical_beta": np.sqrt(np.mean(beta**2)),
             "typical_log_volatility": np.log(spread**2 + 1e-6),
         }
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.fft
 
 from ..statespace.system import Latent
 from .base import Values
@@ -41,6 +42,14 @@ def flat_directions(
         )
         return changed, latent._replace(log_volatility=latent.log_volatility + 2 * t), log_jacobian
 
+    def roughen(t: Any, values: Values, latent: Latent) -> Moved:
+        # The data see only the slow waves of the volatility; its fast ones and their scale pin each other.
+        count = len(latent.log_volatility)
+        fast = scipy.fft.dct(np.eye(count), norm="ortho", axis=0)[max(count // 8, 1) :]
+        rougher = latent.log_volatility + jnp.expm1(t) * (fast @ latent.log_volatility) @ fast
+        changed = {"sigma_volatility": values["sigma_volatility"] * jnp.exp(t)}
+        return changed, latent._replace(log_volatility=rougher), t * (len(fast) + 1)
+
     def shift_cohorts(t: Any, values: Values, latent: Latent) -> Moved:
         # At the anchor age kappa takes up the shift, and at the others alpha takes up what is left.
         ratio = values["beta_cohort"][~free][0] / values["beta"][~free][0]
@@ -71,9 +80,5 @@ def flat_directions(
             -t / 2 * sigma.size,
         )
 
-    return (
-        shift,
-        stretch,
-        *[shift_cohorts, stretch_cohorts] * cohort,
-        *[rescale_noise] * (volatility == "observation"),
-    )
+    by_volatility = {None: [], "period": [roughen], "observation": [rescale_noise]}
+    return (shift, stretch, *[shift_cohorts, stretch_cohorts] * cohort, *by_volatility[volatility])

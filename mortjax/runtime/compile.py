@@ -35,7 +35,12 @@ def _compiler_options(light: bool) -> dict[str, Any]:
     """Settings under which XLA compiles for a CPU a third faster, into code that runs as fast."""
     if jax.default_backend() != "cpu":
         return {}
-    options = {"xla_backend_optimization_level": 0 if light else 1}
+    options: dict[str, Any] = {"xla_backend_optimization_level": 0 if light else 1}
+    if jax.__version_info__ < (
+        0,
+        13,
+    ):  # a library call for each small sum makes the smoother four times slower
+        options["xla_cpu_experimental_ynn_fusion_type"] = ""
     return options | ({"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 10, 3) else {})
 
 

@@ -99,7 +99,7 @@ def sample_paths(key: Array, scheme: Scheme, history: History, draws: int) -> An
         step, uniform = inputs
         chosen, link = at(step, index), scheme.link
         if link is None:
-            return history.ancestors[step, index], chosen
+            return history.ancestors[step, index].astype(index.dtype), chosen
 
         def parent(particle: Any, u: Array) -> Array:
             log_weights = history.log_weights[step - 1] + link(step, at(step - 1), particle)

@@ -61,7 +61,7 @@ def kalman_scheme(key: Array, system: System, particles: int) -> Scheme:
     """Volatilities drawn from their own dynamics, each with a Kalman filter for the states."""
     volatility, (count, d) = _volatility(system), system.shape
     projection, normaliser = project(system.observation, d), _log_normaliser(system)
-    cells = system.observation.weight.sum(-1)
+    cells = jnp.sum(system.observation.weight, -1)
 
     def move(step: Array, previous: Particle, noise: Array) -> tuple[Particle, Array]:
         mean, sd = volatility.step(previous.log_volatility)

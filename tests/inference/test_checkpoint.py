@@ -1,0 +1,88 @@
+import multiprocessing
+import os
+import signal
+import time
+import warnings
+
+import numpy as np
+import pytest
+
+import mortjax as mj
+from mortjax.inference import checkpoint
+from mortjax.results.groups import groups
+from tests.toys import Walk, walk_data
+
+pytestmark = pytest.mark.filterwarnings("ignore::mortjax.ConvergenceWarning")
+
+SHORT = {"chains": 2, "draws": 100, "warmup": 125}
+RUNS = {"nuts": SHORT, "pmmh": SHORT | {"particles": 4}, "gibbs": SHORT, "saem": {"iterations": (4, 6)}}
+
+
+def run(method, path=None, **changes):
+    model = mj.models.StateSpaceLeeCarter() if method == "gibbs" else Walk()
+    return mj.fit(model, changes.pop("data", walk_data()), method, checkpoint=path, **RUNS[method] | changes)
+
+
+def chunks_done(path):
+    with np.load(path) as saved:
+        return int(saved["done"])
+
+
+def assert_same(a, b):
+    for name, group in groups(a).items():
+        assert groups(b)[name].equals(group), name
+
+
+@pytest.mark.parametrize("method", RUNS)
+def test_sigterm_saves_and_the_run_resumes_to_the_same_draws(method, tmp_path, monkeypatch):
+    path, save = tmp_path / "run.npz", checkpoint.Checkpoint.save
+    monkeypatch.setattr(
+        checkpoint.Checkpoint, "save", lambda *a: (save(*a), os.kill(os.getpid(), signal.SIGTERM))
+    )
+    stops = []
+    for _ in range(3):  # each attempt saves after its first chunk, is signalled, and ends after the next
+        with pytest.raises(SystemExit, match="143"):
+            run(method, path)
+        stops.append(chunks_done(path))
+    monkeypatch.undo()
+    assert stops == [2, 4, 6]
+    assert_same(run(method, path), run(method))
+
+
+def long_run(path):
+    checkpoint.SECONDS_BETWEEN_SAVES = 0.0
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return run("nuts", path, draws=10_000)
+
+
+def test_a_run_killed_at_any_moment_resumes_to_the_same_draws(tmp_path, monkeypatch):
+    monkeypatch.setattr(checkpoint, "SECONDS_BETWEEN_SAVES", checkpoint.SECONDS_BETWEEN_SAVES)
+    path = tmp_path / "run.npz"
+    process = multiprocessing.get_context("spawn").Process(target=long_run, args=(path,))
+    process.start()
+    while process.is_alive() and not path.exists():
+        time.sleep(0.01)
+    time.sleep(np.random.default_rng(0).uniform(0, 0.3))
+    process.kill()
+    process.join()
+    assert process.exitcode == -signal.SIGKILL
+    assert 0 < chunks_done(path) < 405
+    assert_same(long_run(path), long_run(None))
+
+
+def test_another_runs_checkpoint_and_a_damaged_one_are_refused_and_kept(tmp_path):
+    path = tmp_path / "run.npz"
+    run("nuts", path)
+    before = path.read_bytes()
+    for changes, message in [
+        ({"seed": 1}, "another seed"),
+        ({"draws": 50}, "another draws"),
+        ({"data": walk_data(seed=1)}, "other data"),
+    ]:
+        with pytest.raises(mj.DataError, match=message):
+            run("nuts", path, **changes)
+    assert path.read_bytes() == before
+    path.write_bytes(before[: len(before) // 2])
+    with pytest.raises(mj.DataError, match=r"truncated.*Delete it"):
+        run("nuts", path)

@@ -1,0 +1,108 @@
+"""Several devices, accelerators and single precision, as far as a CPU can show them."""
+
+import os
+import re
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import mortjax as mj
+from mortjax.runtime.compile import recorded_calls
+from tests.toys import Walk, walk_data
+
+SHORT = {"chains": 1, "draws": 25, "warmup": 0}
+WORK = """
+import sys, warnings
+import jax, numpy as np
+import mortjax as mj
+from mortjax.runtime.parallel import spread
+
+warnings.simplefilter("ignore", mj.ConvergenceWarning)
+data = mj.example_data(ages=(70, 77), years=(2000, 2019), populations=4)
+one, model = data.isel(population=0), mj.models.LeeCarter()
+np.savez(
+    sys.argv[1],
+    populations=mj.fitted_rates(mj.fit(model, data)),
+    bootstrap=mj.bootstrap(mj.fit(model, one), draws=400)["posterior"]["kappa"],
+    chains=mj.fit(mj.models.IntegratedLeeCarter(), one, "nuts", draws=25, warmup=25)["posterior"]["drift"],
+    used=len(set(spread(lambda _: jax.numpy.zeros(()).device, range(4)))),
+)
+"""
+
+
+@pytest.mark.slow
+def test_four_devices_agree_with_one(tmp_path):
+    def on(devices):
+        environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
+        subprocess.run([sys.executable, "-c", WORK, tmp_path / f"{devices}.npz"], env=environment, check=True)
+        with np.load(tmp_path / f"{devices}.npz") as saved:
+            return dict(saved)
+
+    one, four = on(1), on(4)
+    assert (one.pop("used"), four.pop("used")) == (1, 4)
+    for name, expected in one.items():
+        np.testing.assert_allclose(four[name], expected, rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore::mortjax.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("model", "method", "options"),
+    [
+        (mj.models.LeeCarter(), "two_stage", {}),
+        (mj.models.IntegratedLeeCarter(), "moments", {}),
+        (Walk(counts=True), "mle", {}),
+        (Walk(counts=True), "mle", {"likelihood": "particle", "steps": 10, "particles": 8}),
+        (Walk(counts=True), "saem", {"iterations": 2, "particles": 8}),
+        (Walk(counts=True), "nuts", SHORT),
+        (Walk(counts=True), "pmmh", SHORT | {"particles": 8}),
+        pytest.param(
+            mj.models.StateSpaceLeeCarter(volatility="period", cohort=True),
+            "gibbs",
+            SHORT,
+            marks=pytest.mark.slow,
+        ),
+        (mj.models.StateSpaceLeeCarter(), "gibbs", SHORT),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_every_compiled_function_exports_for_accelerators_with_no_host_callback(model, method, options):
+    with recorded_calls() as calls:
+        mj.forecast(mj.fit(model, walk_data(), method, **options), 2, draws=2)
+    latest = {function: (arrays, statics) for function, arrays, statics in calls}
+    assert len(latest) >= 2
+    with jax.enable_x64(True):
+        for function, (arrays, statics) in latest.items():
+            leaves, structure = jax.tree.flatten(arrays)
+
+            def flat(*leaves, function=function, structure=structure, statics=statics):
+                return jax.tree.leaves(function(*structure.unflatten(leaves), **statics))
+
+            exported = jax.export.export(jax.jit(flat), platforms=["cuda", "tpu"])(*leaves)
+            assert not re.search(
+                r"custom_call @\w*callback|stablehlo\.(send|recv|outfeed)", exported.mlir_module()
+            )
+
+
+@pytest.fixture(scope="module")
+def americans(hmd_dir):
+    return mj.read_hmd(hmd_dir / "USA", sex="male", ages=(0, 100), years=(1960, 2019))
+
+
+@pytest.mark.parametrize("method", ["two_stage", pytest.param("mle", marks=pytest.mark.slow)])
+def test_float32_gives_the_rates_of_float64(americans, method):
+    single, double = (
+        mj.fit(mj.models.LeeCarter(), americans, method, precision=p) for p in ("float32", "float64")
+    )
+    assert single["posterior"]["kappa"].dtype == np.float32
+    np.testing.assert_allclose(mj.fitted_rates(single), mj.fitted_rates(double), rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_nuts_converges_in_float32(americans):
+    fit = mj.fit(mj.models.LeeCarter(), americans, "nuts", precision="float32")
+    assert mj.criteria(fit)["converged"]
+    expected = mj.fitted_rates(mj.fit(mj.models.LeeCarter(), americans))[0, 0]
+    np.testing.assert_allclose(mj.fitted_rates(fit).mean(["chain", "draw"]), expected, rtol=2e-3)

@@ -1,0 +1,115 @@
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+import xarray as xr
+
+import mortjax as mj
+from mortjax.inference.gibbs import MOST_MOVES, Chain, sweep
+from mortjax.inference.job import Draws
+from mortjax.inference.program import Run, given
+from mortjax.models import RootInverseGamma, StateSpaceLeeCarter
+from tests.toys import monte_carlo_error
+
+COMMON = {
+    "alpha": dist.Normal(-4.0, 0.3),
+    "beta": dist.Normal(0.2, 0.1),
+    "drift": dist.Normal(-0.1, 0.2),
+    "sigma_obs": RootInverseGamma(6.0, 5.0),
+}
+KAPPA = {"sigma_kappa": RootInverseGamma(6.0, 2.0)}
+VARIANTS = {
+    "LC-H": StateSpaceLeeCarter(heteroscedastic=True, priors=COMMON | KAPPA),
+    "LCSV-H": StateSpaceLeeCarter(
+        heteroscedastic=True,
+        volatility="period",
+        priors=COMMON
+        | {
+            "transition_volatility": dist.TruncatedNormal(0.5, 0.3, low=-1.0, high=1.0),
+            "intercept_volatility": dist.Normal(0.0, 0.3),
+            "sigma_volatility": RootInverseGamma(6.0, 2.0),
+            "initial_log_volatility": dist.Normal(0.0, 0.5),
+        },
+    ),
+    "LC3-H2": StateSpaceLeeCarter(
+        heteroscedastic=True,
+        cohort=True,
+        volatility="observation",
+        priors=COMMON | KAPPA | {"sigma_gamma": RootInverseGamma(6.0, 1.0)},
+    ),
+}
+
+
+def statistics(draw):
+    """One element of everything, squashed so that all moments exist, and the squares of those."""
+    last = jnp.stack([leaf.ravel()[-1] for leaf in jax.tree.leaves(draw)])
+    return jnp.append(jnp.arcsinh(last), jnp.arcsinh(last) ** 2)
+
+
+@pytest.mark.parametrize("name", ["LC-H", "LCSV-H", pytest.param("LC3-H2", marks=pytest.mark.slow)])
+def test_geweke_a_sweep_and_fresh_data_keep_the_joint_distribution(name, small):
+    model, chains, length = VARIANTS[name], 1500, 10
+    with jax.enable_x64(True):
+        cells = model.cells(small.isel(age=slice(3), year=slice(-8, None)))
+
+        def from_prior(key):
+            keys = list(jax.random.split(key, 20))
+            run = Run(
+                model, cells, lambda site: site["fn"].sample(keys.pop()), lambda s: s.extend(keys.pop(), None)
+            )
+            return Draws(run.values, run.latent)
+
+        def cycle(chain, key):
+            first, second = jax.random.split(key)
+            system = given(model, cells, chain.draw.values).system.given(chain.draw.latent.log_volatility)
+            log_rates = system.observation.site(chain.draw.latent.path)[0].sample(first)[1:]
+            fresh = replace(cells, counts=cells.counts._replace(log_rate=log_rates))
+            return sweep(second, chain, fresh, 0.0, model, 6)[0], None
+
+        def change(key):
+            start = from_prior(key)
+            chain = Chain(start, jnp.full(MOST_MOVES, -1.5))
+            end = jax.lax.scan(cycle, chain, jax.random.split(jax.random.fold_in(key, 99), length))[0]
+            return statistics(end.draw) - statistics(start)
+
+        # Each chain starts from the joint distribution, so a right sampler changes no mean, however it mixes.
+        changes = np.asarray(
+            jax.jit(lambda keys: jax.lax.map(change, keys))(jax.random.split(jax.random.key(0), chains))
+        )
+    assert (changes != 0).mean(0).min() > 0.99
+    assert (np.abs(changes.mean(0)) < 4 * changes.std(0) / np.sqrt(chains)).all()
+
+
+@pytest.mark.parametrize(
+    ("volatility", "thin"),
+    [(None, 3), pytest.param("period", 20, marks=pytest.mark.slow)],
+    ids=["LC-H", "LCSV-H"],
+)
+def test_gibbs_and_nuts_give_one_posterior(small, volatility, thin):
+    model = StateSpaceLeeCarter(heteroscedastic=True, volatility=volatility)
+    a = mj.fit(model, small, "gibbs", thin=thin)["posterior"]
+    b = mj.fit(model, small, "nuts", target_accept=0.99 if volatility else 0.85, draws=2000)["posterior"]
+    for name in a.data_vars:
+        for power in (1, 2):
+            x, y = (xr.DataArray(np.arcsinh(p[name]) ** power) for p in (a, b))
+            gap = abs(x.mean(["chain", "draw"]) - y.mean(["chain", "draw"]))
+            error = np.hypot(monte_carlo_error(x), monte_carlo_error(y)).fillna(0)
+            assert (gap <= 4.5 * error + 1e-9).all(), name
+
+
+@pytest.mark.parametrize(
+    ("priors", "message"),
+    [
+        (
+            {"drift": dist.StudentT(3.0)},
+            "'drift' under a StudentT prior, which is not conjugate.*method='nuts'",
+        ),
+        ({"sigma_obs": dist.HalfNormal(1.0)}, "'sigma_obs' under a HalfNormal prior.*RootInverseGamma"),
+    ],
+)
+def test_a_prior_that_is_not_conjugate_is_refused_with_the_reason(small, priors, message):
+    with pytest.raises(ValueError, match=message):
+        mj.fit(StateSpaceLeeCarter(priors=priors), small, "gibbs")

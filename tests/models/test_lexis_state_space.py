@@ -1,0 +1,86 @@
+import numpy as np
+import pytest
+from statsmodels.tsa.api import VAR
+
+import mortjax as mj
+from mortjax.inference.job import Job
+from mortjax.inference.particle_likelihood import repeated
+from mortjax.models import LexisStateSpace
+from mortjax.runtime.compile import precision
+from mortjax.statespace.regression import Moments
+
+pytestmark = pytest.mark.filterwarnings("ignore:The dynamics are explosive")
+
+
+@pytest.fixture(scope="module")
+def swedes(hmd_dir):
+    return mj.read_hmd(hmd_dir / "SWE", sex="male", ages=(0, 90), years=(1930, 1960))
+
+
+def test_two_stage_is_epca_and_a_var_of_scores_with_unit_covariance(swedes):
+    fit = mj.fit(LexisStateSpace(), swedes, "two_stage")
+    assert mj.criteria(fit)["loglik"] == pytest.approx(-11820.739, abs=1e-3)
+    found = fit["posterior"].isel(chain=0, draw=0)
+    np.testing.assert_allclose(np.cov(found["kappa"]), np.eye(3), atol=1e-9)
+    expected = VAR(found["kappa"].values.T).fit(1)
+    np.testing.assert_allclose(found["transition"], expected.coefs[0], atol=1e-6)
+    sigma = found["sigma_kappa"].values
+    np.testing.assert_allclose(np.outer(sigma, sigma) * found["correlation"], expected.sigma_u_mle, atol=1e-7)
+
+
+def test_likelihood_at_the_least_squares_var_and_its_monte_carlo_error(swedes):
+    with precision():
+        job = Job(LexisStateSpace(), LexisStateSpace().cells(swedes), swedes["year"].values)
+        logliks = repeated(job, job.keys(40), job.start, 350, "laplace").loglik
+    assert logliks.mean() == pytest.approx(-11998.10, abs=0.01)
+    assert logliks.std() <= 0.02
+
+
+def test_saem_and_mle_reach_one_maximum(swedes):
+    saem, mle = (mj.criteria(mj.fit(LexisStateSpace(), swedes, method)) for method in ("saem", "mle"))
+    assert saem["loglik"] == pytest.approx(mle["loglik"], abs=0.5)
+    assert min(saem["loglik"], mle["loglik"]) > -11998.10
+    assert mle["r2_deviance"] == pytest.approx(
+        (mle["loglik"] + 30839.900) / (30839.900 - 10292.865), abs=1e-6
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("country", "sex", "years"), [("SWE", "male", (1930, 1960)), ("USA", "female", (1950, 1980))]
+)
+def test_the_random_drift_fits_and_forecasts_to_2016(hmd_dir, country, sex, years):
+    fit = mj.fit(
+        LexisStateSpace(random_drift=True), mj.read_hmd(hmd_dir / country, sex=sex, ages=(0, 90), years=years)
+    )
+    assert fit["trace"]["loglik"][-1] > fit["trace"]["loglik"][0] + 5
+    assert np.isfinite(mj.forecast(fit, 2016 - years[1])["predictions"]["rate"].sel(year=2016)).all()
+
+
+def test_the_closed_form_step_of_the_random_drift_is_least_squares():
+    path = np.random.default_rng(0).standard_normal((60, 4)).cumsum(0)
+    found = LexisStateSpace(2, random_drift=True).closed_form(
+        mj.models.Cells(None, (), ()), Moments.of(path), {}
+    )
+    level = np.linalg.lstsq(np.c_[path[:-1, :2], np.ones(59)], path[1:, :2] - path[:-1, 2:])[0].T
+    slope, squares = np.linalg.lstsq(path[:-1, 2:], path[1:, 2:])[:2]
+    np.testing.assert_allclose(np.c_[found["transition"], found["drift"]], level)
+    np.testing.assert_allclose(found["transition_slope"], slope.T)
+    np.testing.assert_allclose(found["sigma_slope"], np.sqrt(squares / 59))
+
+
+def test_a_singular_covariance_is_survived():
+    path = np.random.default_rng(0).standard_normal((60, 4))
+    path[:, 3] = 2 * path[:, 2]
+    found = LexisStateSpace(2, random_drift=True).closed_form(
+        mj.models.Cells(None, (), ()), Moments.of(path), {}
+    )
+    assert all(np.isfinite(value).all() for value in found.values())
+    assert 0 < found["correlation_slope_cholesky_raw"][1, 1] < 1e-4
+
+
+def test_explosive_dynamics_are_warned_of(small):
+    with pytest.warns(mj.ModelWarning, match="explosive: transition has an eigenvalue of modulus 1.500"):
+        fit = mj.fit(LexisStateSpace(1), small, "two_stage", fixed={"transition": 1.5})
+    with pytest.warns(mj.ModelWarning, match="left the range"):
+        assert np.isfinite(mj.forecast(fit, 100, draws=10)["predictions"]["rate"]).all()

@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+
+import mortjax as mj
+from mortjax.models import SmoothTrend
+from mortjax.models.smooth_trend_basis import AgeBasis
+
+
+@pytest.mark.parametrize(
+    ("ages", "widths"),
+    [
+        (range(91), [1] * 91),
+        ([0, 1, *range(5, 90, 5)], [1, 4, *[5] * 16, np.inf]),
+        ([60, 61], [1, 1]),
+        ([0], [1]),
+    ],
+)
+def test_a_basis_carries_straight_lines_and_sets_infants_apart(ages, widths):
+    fine, coarse = (AgeBasis(tuple(ages), tuple(widths), spacing) for spacing in (7, 14))
+    np.testing.assert_allclose(fine.matrix @ (2 + fine.knots), 2 + fine.ages)
+    np.testing.assert_allclose(coarse.at_knots_of(fine) @ coarse.knots, fine.knots, atol=1e-9)
+    if ages[0] == 0:
+        assert np.flatnonzero(fine.matrix[:, 0]).tolist() == [0]
+
+
+def ten_years_on(data):
+    rates = mj.forecast(mj.fit(SmoothTrend(), data), 10, draws=4000)["predictions"]["rate"]
+    return np.log(rates.isel(year=-1)).quantile([0.025, 0.5, 0.975], ["chain", "draw"]).values
+
+
+def test_a_steady_fall_is_carried_on_and_a_bad_last_year_does_not_bend_it(small):
+    truth = -4 + 0.1 * np.arange(8) - 0.02 * np.arange(30)[:, None]
+    deaths = np.random.default_rng(0).poisson(small["exposure"] * np.exp(truth[:20])).astype(float)
+    for excess in (1.0, 1.5):
+        deaths[-1] *= excess
+        lower, median, upper = ten_years_on(small.assign(deaths=small["deaths"].copy(data=deaths)))
+        assert ((lower < truth[-1]) & (truth[-1] < upper)).all()
+        assert np.abs(median - truth[-1]).max() < np.log(1.5) / 8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("country", "years", "odd"), [("ESP", (1991, 2020), 2020), ("SWE", (1900, 1929), 1918)]
+)
+def test_a_pandemic_moves_the_forecast_by_a_small_part_of_its_interval(hmd_dir, country, years, odd):
+    data = mj.read_hmd(hmd_dir / country, sex="male", ages=(0, 90), years=years)
+    (_, kept, _), (lower, dropped, upper) = ten_years_on(data), ten_years_on(data.where(data["year"] != odd))
+    assert np.mean(np.abs(kept - dropped) / (upper - lower)) < 0.1
+
+
+@pytest.mark.slow
+def test_forecast_skill(hmd_dir):
+    countries = ["AUT", "CHE", "GBRTENW", "DEUTW", "DNK", "FIN", "FRATNP", "ITA", "NLD", "NOR", "ESP", "SWE"]
+    data = mj.read_hmd(
+        [hmd_dir / c for c in countries], sex=["female", "male"], ages=(0, 90), years=(1960, 2019)
+    )
+    scores = mj.backtest({"smooth": SmoothTrend()}, data, origins=[1989, 1999, 2009], window=30, horizon=10)
+    assert 0.92 <= scores["coverage"].mean() <= 0.97
+    assert scores["interval_score"].mean() <= 0.82
+    assert scores["mae"].mean() <= 0.129
