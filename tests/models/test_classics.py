@@ -187,6 +187,15 @@ def test_missing_years_and_an_age_without_deaths_are_filled(data):
     assert mj.criteria(fit)["n_params"] == 119 - 4 - 2
 
 
+def test_an_age_too_sparse_for_a_trend_takes_its_neighbours(data):
+    thin = data.copy(deep=True)
+    thin["deaths"][:, 20] = np.eye(51)[0] * 3
+    with pytest.warns(mj.DataWarning, match="Age 75 has too few deaths"):
+        fit = mj.fit(LeeCarter(), thin)
+    assert float(point(fit)["beta"][20]) == pytest.approx(float(point(fit)["beta"][[19, 21]].mean()))
+    assert float((rates(fit) * thin["exposure"])[:, 20].sum()) == pytest.approx(3)
+
+
 def test_a_likelihood_with_no_maximum_says_so_and_offers_hunt_villegas(data):
     # A trend that is not linear in age can be approached by the model, but never reached.
     age, year = np.linspace(-1, 1, 35), np.linspace(-1, 1, 51)[:, None]

@@ -23,6 +23,7 @@ def point(fit):
     return fit["posterior"].isel(chain=0, draw=0)
 
 
+@pytest.mark.filterwarnings("ignore:The common term is")
 @pytest.mark.parametrize(
     ("model", "loglik", "n_params", "bic"),
     [
@@ -71,9 +72,11 @@ def test_li_lee_reaches_one_maximum_from_every_seed(hmd_dir, last, seeds):
 
 
 @pytest.mark.slow
-def test_li_lee_reports_rival_maxima(hmd_dir):
-    with pytest.warns(mj.ModelWarning, match="several maxima"):
+def test_li_lee_reports_rival_maxima_and_terms_that_cancel(hmd_dir):
+    with pytest.warns(mj.ModelWarning) as caught:
         mj.fit(LiLee(), six_countries(hmd_dir, 2000))
+    for words in ("several maxima", "estimation='two_step'"):
+        assert any(words in str(warning.message) for warning in caught)
 
 
 @pytest.mark.slow

@@ -15,7 +15,8 @@ from .solver import Problem
 from .working import Table
 
 # On the scale of log rates: no real term is this large, and no real rate spans this range at one age.
-_RUNAWAY_TERM, _RUNAWAY_RANGE = 100.0, 25.0
+_RUNAWAY_TERM, RUNAWAY_RANGE = 100.0, 15.0
+_FEW_DEATHS = 500  # at one age in all years; with more, a runaway has some other cause
 
 
 def _tabulate(family: str, deaths: np.ndarray, exposure: np.ndarray, weight: np.ndarray) -> Table:
@@ -31,10 +32,13 @@ class Classical:
     """One model on one set of cells.
 
     ``loadings`` holds the fixed age functions. What the user holds fixed replaces the estimated effects.
+    The ``sparse`` ages (P, X) have too few deaths for a loading of their own, and take their neighbours'.
     """
 
-    def __init__(self, layout: Layout, family: str, clip: int, cells: Cells, loadings: Effects) -> None:
-        self.layout, self.family = layout, family
+    def __init__(
+        self, layout: Layout, family: str, clip: int, cells: Cells, loadings: Effects, sparse: np.ndarray
+    ) -> None:
+        self.layout, self.family, self.sparse = layout, family, sparse
         shape = (-1, cells.n_years, cells.n_ages)
         deaths, self.exposure, self.weight = (
             a.reshape(shape) for a in (cells.deaths, cells.exposure, cells.weight)
@@ -47,7 +51,8 @@ class Classical:
         )
         structure = self._structure(cells.fixed)
         # An age with no deaths would send its alpha to minus infinity, and is filled in afterwards.
-        self.seen_ages = (self.weight * deaths).any(1) | (not structure.alpha)
+        self.deaths_by_age = (self.weight * deaths).sum(1)
+        self.seen_ages = ((self.deaths_by_age > 0) & ~sparse) | (not structure.alpha)
         table = _tabulate(family, deaths, self.exposure, self.weight * self.seen_ages[:, None])
         self.seen_years = table.weight.any(2)
 
@@ -124,11 +129,14 @@ class Classical:
         filled = Effects(_bridge_rows(alpha, self.seen_ages), beta, kappa, beta_cohort, gamma)
         if self.seen_ages.all():
             return filled
-        # Where there was exposure and nobody died, expect no more than half a death in all.
-        expected = (
-            self.weight * self.exposure * np.exp(np.where(self.weight > 0, predictor(structure, filled), 0))
-        ).sum(1)
-        return filled._replace(alpha=filled.alpha - ~self.seen_ages * np.log(np.maximum(2 * expected, 1)))
+        # A sparse age expects the deaths that it had; one where nobody died, no more than half a death.
+        expected = (self.weight * self.exposure * np.exp(np.clip(predictor(structure, filled), -50, 50))).sum(
+            1
+        )
+        excess = np.where(
+            self.sparse, expected / np.maximum(self.deaths_by_age, 1e-300), np.maximum(2 * expected, 1)
+        )
+        return filled._replace(alpha=filled.alpha - ~self.seen_ages * np.log(excess))
 
     def sites(self, effects: Effects, dispersion: Array, table: Table) -> tuple[Values, Values]:
         """The sample sites and the drifts' covariance, from identified effects with any batch axes."""
@@ -158,13 +166,16 @@ class Classical:
             return self.seen_years
         return np.tile(self.seen_years.any(0), (part.series.size, 1))
 
+    def runaway_ages(self, effects: Effects, limit: Array = RUNAWAY_RANGE) -> np.ndarray:
+        """The ages (P, X) at which the log rates of identified effects span more than ``limit``."""
+        eta, years = predictor(self.layout.structure, effects), self.seen_years[..., None]
+        span = np.where(years, eta, -np.inf).max(1) - np.where(years, eta, np.inf).min(1)
+        return (span > limit) & self.seen_ages & (self.deaths_by_age < _FEW_DEATHS)
+
     def trouble(self, found: Maximum, ages: tuple[int, ...]) -> str:
         """Why identified effects are not a finite maximum, and what to try; empty when they are one."""
-        effects, used = found.effects, self.problem.table.weight > 0
-        structure = self.layout.structure
-        eta = predictor(structure, effects)
-        span = np.where(used, eta, -np.inf).max(1) - np.where(used, eta, np.inf).min(1)
-        if (sparse := (span > _RUNAWAY_RANGE).any(0)).any():
+        effects, structure = found.effects, self.layout.structure
+        if (sparse := self.runaway_ages(effects).any(0)).any():
             return (
                 "The likelihood has no finite maximum: at age "
                 f"{', '.join(map(str, np.array(ages)[sparse]))} some fitted rates run to zero, because too "

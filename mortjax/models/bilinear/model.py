@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from ...errors import ModelWarning
+from ...errors import DataWarning, ModelWarning
 from ...runtime.compile import stack
 from ..base import Estimate, Model, Values
 from ..cells import Cells
 from ..checks import check_choice, check_count
 from ..primitives import RAW
 from . import program
-from .classical import Classical
+from .classical import RUNAWAY_RANGE, Classical
 from .layout import Layout
 from .newton import Maximum
 from .period import VAR
@@ -94,27 +94,39 @@ class Bilinear(Model):
 
     def prepare(self, cells: Cells, data: xr.Dataset) -> Values:
         # Every method needs the classical fit: it is where they start, and what their constraints refer to.
+        functions = self._fixed_loadings(cells)
+        sparse = np.zeros(functions.beta_cohort.shape, bool)
+        limit = np.where(np.array(cells.ages) > 100, 2.0, RUNAWAY_RANGE)  # centenarians' rates barely move
+        while True:
+            fit = Classical(self.layout, self.family, self.clip, cells, functions, sparse)
+            problem, structure = fit.problem, fit.problem.structure
+            starts = planned_starts(structure, self.family, problem.table, fit.held, problem.projector)
+            found, heights = problem.search(starts)
+            effects = fit.identified(found.effects)
+            runaway = fit.runaway_ages(effects, limit)
+            if (
+                not runaway.any()
+                or structure.is_linear
+                or not structure.alpha
+                or (sparse | runaway).mean() > 0.25
+            ):
+                break
+            sparse = sparse | runaway
+        outcome = np.array([found.dispersion, found.converged, found.steps], float)
+        return program.constants(fit, effects) | {"outcome": outcome, "heights": heights, "sparse": sparse}
+
+    def _fixed_loadings(self, cells: Cells) -> Effects:
+        """The age functions at the middle of each age group, for every population."""
         fixed = [factor.age == "fixed" for factor in self.layout.structure.factors]
         check_size(fixed, cells.n_years, cells.n_ages, type(self).__name__)
         widths = np.array(cells.widths)
         widths[~np.isfinite(widths)] = widths[-2] if len(widths) > 1 else 1
         loadings, cohort_loading = self.age_functions(np.array(cells.ages) + (widths - 1) / 2)
         check_loadings(loadings, fixed, type(self).__name__)
-        repeats = (cells.n_populations or 1, 1, 1)
-        functions = Effects(
-            None, np.tile(loadings, repeats), None, np.tile(cohort_loading, repeats[:2]), None
+        count = cells.n_populations or 1
+        return Effects(
+            None, np.tile(loadings, (count, 1, 1)), None, np.tile(cohort_loading, (count, 1)), None
         )
-
-        fit = Classical(self.layout, self.family, self.clip, cells, functions)
-        problem = fit.problem
-        found, heights = problem.search(
-            planned_starts(problem.structure, self.family, problem.table, fit.held, problem.projector)
-        )
-        outcome = np.array([found.dispersion, found.converged, found.steps], float)
-        return program.constants(fit, fit.identified(found.effects)) | {
-            "outcome": outcome,
-            "heights": heights,
-        }
 
     def define(self, cells: Cells) -> None:
         program.define(self.layout, self.family, self.clip, cells)
@@ -165,7 +177,7 @@ class Bilinear(Model):
         """Repeat the two-stage fit, which had these ``options``, on ``count`` resamples of its data."""
         fit, found = self._classical(cells)
         effects = self.layout.with_age_sites(found.effects, values)
-        kappa = self.layout.state_map(len(effects.alpha)) @ path.T
+        kappa = self.layout.state_map(len(effects.alpha)) @ (path - program.level_shift(cells, values)).T
         effects = effects._replace(kappa=kappa, gamma=effects.gamma.copy())
         if self.layout.cohort:
             effects.gamma[0, fit.cohorts] = values["gamma" + RAW]
@@ -182,7 +194,7 @@ class Bilinear(Model):
         sites, covariance = fit.sites(
             every.effects, every.dispersion, problem.table._replace(response=responses)
         )
-        return Refits(sites, self.layout.path(every.effects), _free(covariance, cells), converged)
+        return Refits(sites, self._path(cells, every.effects, sites), _free(covariance, cells), converged)
 
     def _climb_again(
         self, fit: Classical, responses: np.ndarray, start: Maximum, options: Values
@@ -205,13 +217,15 @@ class Bilinear(Model):
                 )
         return found
 
+    def _path(self, cells: Cells, effects: Effects, sites: Values) -> np.ndarray:
+        return self.layout.path(effects) + program.level_shift(cells, sites)[..., None, :]
+
     def _classical(self, cells: Cells) -> tuple[Classical, Maximum]:
         """The fit that `prepare` made."""
         effects = program.stored_effects(cells)
         dispersion, converged, steps = cells.constants["outcome"]
-        return Classical(self.layout, self.family, self.clip, cells, effects), Maximum(
-            effects, dispersion, bool(converged), steps
-        )
+        fit = Classical(self.layout, self.family, self.clip, cells, effects, cells.constants["sparse"])
+        return fit, Maximum(effects, dispersion, bool(converged), steps)
 
     def _estimate(self, cells: Cells, fit: Classical, found: Maximum, heights: np.ndarray) -> Estimate:
         problem = fit.problem
@@ -228,6 +242,14 @@ class Bilinear(Model):
                     f"There are too few years to estimate a full VAR of {part.series.size} series, so only "
                     "its diagonal is estimated. Pass VAR(diagonal=True) to ask for that, or fit more years."
                 )
+        if fit.sparse.any():
+            ages = ", ".join(map(str, np.array(cells.ages)[fit.sparse.any(0)]))
+            warnings.warn(
+                f"Age {ages} has too few deaths to estimate a trend, so it takes that of its neighbours. "
+                "Narrow ages=, or merge it with a neighbour by group_ages.",
+                DataWarning,
+                stacklevel=2,
+            )
         reached = heights[np.isfinite(heights)]
         spread = float(np.ptp(reached)) if len(reached) else 0.0
         if spread > 0.01:
@@ -238,8 +260,9 @@ class Bilinear(Model):
         values, covariance = fit.sites(found.effects, found.dispersion, problem.table)
         return Estimate(
             values,
-            self.layout.path(found.effects),
-            jacobian_rank(problem.structure, problem.table.weight > 0, fit.held, problem.projector),
+            self._path(cells, found.effects, values),
+            jacobian_rank(problem.structure, problem.table.weight > 0, fit.held, problem.projector)
+            + int(fit.sparse.sum()),
             _free(covariance, cells),
             fit.trouble(found, cells.ages),
             {"iterations": int(found.steps), "starts": len(heights), "spread_of_maxima": spread},

@@ -10,6 +10,7 @@ from jax.scipy.linalg import block_diag
 
 from ...statespace.dynamics import Dynamics
 from ...statespace.families import Binomial, Gaussian, NegativeBinomial, Poisson
+from ...statespace.linalg import matvec
 from ..base import Values
 from ..cells import Cells, by_year
 from ..primitives import RAW, latent_path
@@ -60,27 +61,26 @@ def define(layout: Layout, family: str, clip: int, cells: Cells) -> None:
         offset = offset + effects.beta_cohort * cohort_field(gamma, n_ages)
 
     units = 1 / jnp.abs(classical.beta).mean(-1, keepdims=True)
-    transition, drift, noise = zip(
+    transitions, drifts, noises = zip(
         *(part.component.dynamics.sample(part.series, part.rows(units)[:, 0]) for part in parts), strict=True
     )
+    transition, shift = block_diag(*transitions), level_shift(cells, sites)
     dynamics = Dynamics(
-        constants["first_state"],
+        constants["first_state"] + shift,
         jnp.diag(constants["first_state_sd"]),
-        block_diag(*transition),
-        jnp.concatenate(drift),
-        block_diag(*noise),
+        transition,
+        jnp.concatenate(drifts) + shift - matvec(transition, shift),
+        block_diag(*noises),
     )
 
-    to_effects = layout.state_map(n_populations)
-    loadings = (effects.beta[..., None] * to_effects[:, :, None]).sum(1).reshape(n_populations * n_ages, -1)
-    spread = (
-        [numpyro.sample("sigma_obs", dist.HalfNormal(0.5))]
-        if family in ("negative_binomial", "gaussian")
-        else []
-    )
-    path = latent_path("kappa" + RAW, dynamics, FAMILIES[family](cells.counts, offset, loadings, *spread))
+    loadings = _loadings(layout, effects)
+    spread = []
+    if family in ("negative_binomial", "gaussian"):
+        spread = [numpyro.sample("sigma_obs", dist.HalfNormal(0.5))]
+    observation = FAMILIES[family](cells.counts, offset - matvec(loadings, shift), loadings, *spread)
+    path = latent_path("kappa" + RAW, dynamics, observation) - shift
 
-    effects = effects._replace(kappa=jnp.matmul(to_effects, path.T, precision="highest"))
+    effects = effects._replace(kappa=jnp.matmul(layout.state_map(n_populations), path.T, precision="highest"))
     if "alpha" not in cells.fixed:
         effects = centre(layout.structure, effects, cells.n_fitted)
     if layout.alpha:
@@ -89,6 +89,24 @@ def define(layout: Layout, family: str, clip: int, cells: Cells) -> None:
         numpyro.deterministic(
             part.series.name("kappa"), part.rows(effects.kappa).reshape(*part.series.shape, -1)
         )
+
+
+def level_shift(cells: Cells, sites: Values) -> Any:
+    """What the latent path holds beyond the period effects' states, (..., d), for sites with any batch axes.
+
+    It is the part of alpha's departure from its classical estimate that the period effects could undo. With
+    that part in the path, the data say the same of the path whatever alpha is, and NUTS takes longer steps.
+    """
+    response, classical = cells.constants["level_response"], cells.constants["classical_alpha"]
+    alpha = sites.get("alpha" + RAW, classical)
+    batch = alpha.shape[: alpha.ndim - 1 - (len(classical) > 1)] if "alpha" + RAW in sites else ()
+    return (response * (alpha.reshape(*batch, 1, -1) - classical.ravel())).sum(-1)
+
+
+def _loadings(layout: Layout, effects: Effects) -> Any:
+    """The derivative (P X, d) of each population's predictor in the states."""
+    by_term = effects.beta[..., None] * layout.state_map(len(effects.beta))[:, :, None]
+    return by_term.sum(1).reshape(effects.alpha.size, -1)
 
 
 def stored_effects(cells: Cells) -> Effects:
@@ -119,6 +137,10 @@ def constants(fit: Classical, effects: Effects) -> Values:
         found["cohort_information"] = fit.by_cohort(table.weight * precision * effects.beta_cohort**2)
         if layout.cohort.free_loading:
             found["beta_cohort_basis"] = complement(scale_anchor(effects.beta_cohort))[None]
+
+    loadings = _loadings(layout, effects)
+    weighted = loadings.T * (fit.weight.sum(1) if fit.family == "gaussian" else fit.deaths_by_age).ravel()
+    found["level_response"] = np.linalg.pinv(weighted @ loadings, rtol=1e-10, hermitian=True) @ weighted
 
     # Beside a free alpha the first state only fixes a level that is not identified, so it is held close.
     path = layout.path(effects)

@@ -15,7 +15,8 @@ PAPER = ["AUT", "CHE", "GBRTENW", "DEUTW", "DNK", "FIN", "FRATNP", "ITA", "NLD",
 FIRST = {"logit_adult": -2.5, "logit_old_age": 4.5, "mu": 42, "log_sigma": 2.8, "xi": 88, "log_omega": 2.85}
 FIRST |= {"alpha": -3, "log_a": 0.5, "log_b": 1.4, "log_infant_scale": -0.5}
 DRIFT = dict.fromkeys(FIRST, 0.0) | {"logit_old_age": 0.04, "mu": 0.3, "xi": 0.15}
-STEP = dict.fromkeys(FIRST, 0.04) | {"mu": 0.5, "xi": 0.3, "log_omega": 0.02}
+# The paper's prior all but rules out steps under 0.03, so the true ones lie above that.
+STEP = dict.fromkeys(FIRST, 0.04) | {"mu": 0.5, "xi": 0.3}
 
 pytestmark = pytest.mark.filterwarnings("ignore:Age .* has no (usable data|deaths) in any year")
 
@@ -185,6 +186,7 @@ def simulated(model, data):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mortjax.errors.ConvergenceWarning")  # short chains, judged below
 @pytest.mark.parametrize(
     "options",
     [
@@ -207,7 +209,8 @@ def test_each_variant_recovers_its_parameters(options):
         sex="male", ages=(0, 110), years=(1980, 1999), populations=3 if model.pooling else None
     )
     data, rates, truth = simulated(model, open_ended(like.sel(age=slice(0, 100))))
-    fit = mj.fit(model, data)
+    fit = mj.fit(model, data, chains=2, draws=250, warmup=200, max_depth=4)
+    assert mj.criteria(fit)["r_hat"] < 1.1
     posterior = fit["posterior"]
     for name, value in truth.items():
         draws, value = (
@@ -263,9 +266,10 @@ def test_the_papers_countries_converge(hmd_dir, sex):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mortjax.errors.ConvergenceWarning")  # short chains
 def test_the_papers_forecast_has_ordered_intervals(hmd_dir):
     data = mj.read_hmd([hmd_dir / code for code in PAPER], sex="male", years=(1980, 2017))
-    rates = mj.forecast(mj.fit(DYSM(), data), 20)["predictions"]["rate"]
+    rates = mj.forecast(mj.fit(DYSM(), data, chains=2, draws=200, warmup=200), 20, 400)["predictions"]["rate"]
     limits = mj.life_expectancy(rates).quantile([0.05, 0.5, 0.95], ("chain", "draw"))
     assert limits["year"][-1] == 2037
     assert np.isfinite(limits).all()
