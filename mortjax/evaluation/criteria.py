@@ -12,6 +12,9 @@ from ..inference.stored import Part, unpack
 from ..results.groups import Result, group, record
 from ..runtime.compile import precision
 
+ORDER = ["loglik", "deviance", "n_params", "n_obs", "aic", "bic", "dic", "p_dic", "r2_deviance"]
+ORDER += ["r_hat", "ess", "divergences", "converged"]
+
 
 def criteria(fit: Result, by_population: bool = False) -> pd.Series | pd.DataFrame:
     """The likelihood and information criteria of a fit, on the model's own scale.
@@ -95,7 +98,4 @@ def _derived(row: dict[str, Any]) -> pd.Series:
     if "null" in row and row["saturated"] > row["null"]:
         row["r2_deviance"] = (loglik - row["null"]) / (row["saturated"] - row["null"])
     row["converged"] = bool(row["converged"])
-    order = (
-        "loglik deviance n_params n_obs aic bic dic p_dic r2_deviance r_hat ess divergences converged".split()
-    )
-    return pd.Series({name: row[name] for name in order if name in row}, dtype=object)
+    return pd.Series({name: row[name] for name in ORDER if name in row}, dtype=object)

@@ -154,11 +154,14 @@ def _rates(stored: Stored, part: Part, paths: Simulated, jump_off: str) -> np.nd
     wild = ~((rate > RATE_LIMITS[0]) & (rate < RATE_LIMITS[1]))
     if wild.any():
         ages = part.data["age"].values[wild.reshape(-1, wild.shape[-1]).any(0)]
+        share, others = (
+            wild.reshape(len(wild), -1).any(1).mean(),
+            f" and {len(ages) - 1} more" * (len(ages) > 1),
+        )
         warnings.warn(
-            f"In {wild.reshape(len(wild), -1).any(1).mean():.1%} of the draws, some of {type(stored.model).__name__}'s "
-            f"rates at age {ages[0]}{f' and {len(ages) - 1} more' * (len(ages) > 1)} left the range {RATE_LIMITS[0]:g} to "
-            f"{RATE_LIMITS[1]:g}, and are held at its ends. The dynamics are explosive or poorly estimated: shorten "
-            "horizon=, fit more years, or use a simpler model.",
+            f"In {share:.1%} of the draws, {type(stored.model).__name__}'s rates at age {ages[0]}{others} left the "
+            f"range {RATE_LIMITS[0]:g} to {RATE_LIMITS[1]:g}, and are held at its ends. The dynamics are explosive "
+            "or poorly estimated: shorten horizon=, fit more years, or use a simpler model.",
             ModelWarning,
             stacklevel=3,
         )

@@ -15,7 +15,7 @@ def windows(chunks: int) -> list[int]:
 class Sums(NamedTuple):
     """Running sums over vectors, with all products among the first ``n`` elements."""
 
-    count: np.ndarray
+    rows: np.ndarray
     total: np.ndarray  # (size,)
     squares: np.ndarray  # (size,)
     products: np.ndarray  # (n, n)
@@ -25,20 +25,20 @@ class Sums(NamedTuple):
         return cls(np.zeros(()), np.zeros(size), np.zeros(size), np.zeros((n, n)))
 
     def plus(self, vectors: np.ndarray) -> "Sums":
-        rows = vectors.reshape(-1, vectors.shape[-1]).astype(float)
-        lead = rows[:, : len(self.products)]
+        new = vectors.reshape(-1, vectors.shape[-1]).astype(float)
+        lead = new[:, : len(self.products)]
         return Sums(
-            self.count + len(rows),
-            self.total + rows.sum(0),
-            self.squares + (rows**2).sum(0),
+            self.rows + len(new),
+            self.total + new.sum(0),
+            self.squares + (new**2).sum(0),
             self.products + lead.T @ lead,
         )
 
     def moments(self, shrink: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The mean, the variances and the leading covariance, the last two drawn towards one by ``shrink``."""
-        mean, n = self.total / self.count, len(self.products)
-        covariance = self.products / self.count - np.outer(mean[:n], mean[:n]) + shrink * np.eye(n)
-        return mean, (self.squares / self.count - mean**2 + shrink) / (1 + shrink), covariance / (1 + shrink)
+        mean, n = self.total / self.rows, len(self.products)
+        covariance = self.products / self.rows - np.outer(mean[:n], mean[:n]) + shrink * np.eye(n)
+        return mean, (self.squares / self.rows - mean**2 + shrink) / (1 + shrink), covariance / (1 + shrink)
 
 
 def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
@@ -53,7 +53,7 @@ def from_gradients(positions: Sums, gradients: Sums) -> Whitening:
     and Carpenter). For a Gaussian that is exact in every direction the draws span, however few they are.
     """
     n = len(positions.products)
-    shrink = float(0.01 + 0.1 * n / positions.count)
+    shrink = float(0.01 + 0.1 * n / positions.rows)
     mean, variances, covariance = positions.moments(shrink)
     _, slopes, precision = gradients.moments(shrink)
     half, inverse_half = _power(precision, 0.5), _power(precision, -0.5)
@@ -65,7 +65,7 @@ def from_gradients(positions: Sums, gradients: Sums) -> Whitening:
 
 def from_draws(positions: Sums) -> Whitening:
     """The same by draws alone, which need to outnumber the dimensions before they count for much."""
-    mean, _, covariance = positions.moments(float(10 * len(positions.products) / positions.count))
+    mean, _, covariance = positions.moments(float(10 * len(positions.products) / positions.rows))
     return Whitening(mean, _power(covariance, 0.5), np.zeros(len(mean)))
 
 

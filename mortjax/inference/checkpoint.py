@@ -91,8 +91,8 @@ def iterate(
     done = 0
     outputs: list[Arrays] = []
     if checkpoint and (saved := checkpoint.read()):
-        done, structure = int(saved["done"]), jax.tree.structure(state)
-        state = structure.unflatten(saved[f"state/{i}"] for i in range(structure.num_leaves))
+        done, (leaves, structure) = int(saved["done"]), jax.tree.flatten(state)
+        state = jax.tree.unflatten(structure, [saved[f"state/{i}"] for i in range(len(leaves))])
         columns = {
             name.removeprefix("output/"): rows for name, rows in saved.items() if name.startswith("output/")
         }

@@ -28,7 +28,7 @@ def run(job: Job, method: str, **options: Any) -> Outcome:
         estimate.problem,
         {name: np.reshape(value, (1, 1)) for name, value in estimate.stats.items()},
         {"n_params": estimate.n_params, **marginal},
-        Draws(varied, Latent(None)) if varied else None,  # type: ignore[arg-type]
+        Draws(varied, Latent(None)) if varied else None,
         {
             name: np.sqrt(np.abs(np.diag(matrix))).reshape(values[name].shape)
             for name, matrix in estimate.covariance.items()

@@ -30,7 +30,7 @@ MOST_MOVES, TRIES, TARGET_ACCEPT = 16, 3, 0.44
 
 class Chain(NamedTuple):
     draw: Draws
-    log_steps: Array  # (MOST_MOVES,), of the Metropolis moves
+    log_steps: Any  # (MOST_MOVES,), of the Metropolis moves
 
 
 def _translation(name: str) -> Move:
@@ -57,7 +57,7 @@ def _metropolis(
 
         return apply
 
-    def attempt(state: tuple[Chain, Array], inputs: tuple[Array, ...]) -> tuple[tuple[Chain, Array], None]:
+    def attempt(state: tuple[Chain, Array], inputs: tuple) -> tuple[tuple[Chain, Array], None]:
         (chain, level), (index, noise, uniform) = state, inputs
         distance = noise * jnp.exp(chain.log_steps[index])
         proposed, log_jacobian = jax.lax.switch(index, [branch(move) for move in moves], distance, chain.draw)
@@ -152,7 +152,7 @@ def run(
     positions = whitening(0.5 * job.rng(0).standard_normal((chains, len(whitening.centre))))
     rows = job.keys(chains, 2), positions
     first = in_chunks(lambda chunk: decode(*chunk, job.arrays, found.around, model=job.model), rows)
-    structure = jax.tree.structure(first)
+    arrays, structure = jax.tree.flatten(first)
 
     def step(state: Chain, index: int) -> tuple[Chain, Arrays | None]:
         rate = np.float64((index < warm) * 0.2 / (1 + index))
@@ -163,9 +163,9 @@ def run(
         leaves = {str(i): leaf for i, leaf in enumerate(jax.tree.leaves(drawn))}
         return state, None if index < warm else leaves | {"acceptance_rate": accepted}
 
-    state = Chain(first, np.full((chains, MOST_MOVES), -3.0))  # type: ignore[arg-type]
+    state = Chain(first, np.full((chains, MOST_MOVES), -3.0))
     stats = collect(iterate(step, state, warm + chunks_of(draws), job.checkpoint, job.tick)[1], draws)
-    drawn = structure.unflatten(stats.pop(str(i)) for i in range(structure.num_leaves))
+    drawn = jax.tree.unflatten(structure, [stats.pop(str(i)) for i in range(len(arrays))])
     return Outcome(drawn, stats=stats if drawn.latent.log_volatility is not None else {})
 
 

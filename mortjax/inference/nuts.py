@@ -55,7 +55,7 @@ def _chunk(
     max_depth: int,
 ) -> tuple[Chain, dict[str, Array]]:
     warming, target_accept = tuning
-    kernel, update = nuts.build_kernel(), dual_averaging_adaptation(target_accept)[1]  # type: ignore[arg-type]
+    kernel, update = nuts.build_kernel(), dual_averaging_adaptation(target_accept)[1]
 
     def density(white: Array) -> Array:
         with jax.default_matmul_precision("highest"):
@@ -161,7 +161,7 @@ def _first_point(objective: Objective, whitening: Whitening, rng: np.random.Gene
         if value > peak - 10 - len(white) and np.isfinite(gradient).all():
             break
         white = 0.7 * white
-    return HMCState(white, np.float64(value), whitening.pull(gradient))  # type: ignore[arg-type]
+    return HMCState(white, np.float64(value), whitening.pull(gradient))
 
 
 def _restart(chains: int, log_step_size: float) -> DualAveragingAdaptationState:
@@ -178,7 +178,7 @@ def _without_overshoot(log_step_size: float, state: State) -> float:
     towards twice that returns nearly minus its start: good for means, but poor for spreads and for R-hat.
     """
     variances = state.positions.moments(0.0)[1]
-    if not (state.jumps.squares / state.jumps.count > 2 * variances).all():
+    if not (state.jumps.squares / state.jumps.rows > 2 * variances).all():
         return log_step_size
     steps = 2 ** np.ceil(np.log2(np.pi / np.exp(log_step_size) + 1)) - 1
     return min(log_step_size, np.log(1.12 * np.pi / steps))

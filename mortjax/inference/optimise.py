@@ -118,7 +118,7 @@ def _measure(objective: Objective, whitening: Whitening) -> tuple[Whitening, boo
 
 
 def _climb(objective: Objective, whitening: Whitening, level: float, tolerance: float) -> np.ndarray:
-    best = [0.0, whitening.centre]
+    best: list[Any] = [0.0, whitening.centre]
 
     def loss(white: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = objective(position := whitening(white))

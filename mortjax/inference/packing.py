@@ -21,7 +21,7 @@ from .replay import Replayed
 
 DRAW = ("chain", "draw")
 #: The names under which the fields of a ``Latent`` are stored.
-LATENT = Latent("latent_path", "latent_log_volatility")  # type: ignore[arg-type]
+LATENT = Latent("latent_path", "latent_log_volatility")
 
 
 def is_separate(model: Model, data: xr.Dataset) -> bool:
@@ -177,7 +177,7 @@ def _log_likelihood(
     grids = [r.grids["pointwise"] for r in replays]
     dims = data[name].dims[: grids[0].ndim - 1 + separate]
     used = weight > 0 if len(dims) == weight.ndim else (weight > 0).any(-1)
-    masks = used if separate else [used]
+    masks: Any = used if separate else [used]
     columns = [
         grid.reshape(len(grid), -1) if mask.all() else grid[:, mask]
         for grid, mask in zip(grids, masks, strict=True)

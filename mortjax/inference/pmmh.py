@@ -4,8 +4,9 @@ Two proposals take turns. One is a random walk. The other is a Crank-Nicolson st
 approximation to the posterior invariant, and so can move far in many dimensions when that is good.
 """
 
+import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,10 +33,10 @@ PILOT, MOST_PARTICLES = 32, 2048
 
 
 class Chain(NamedTuple):
-    position: Array  # whitened
-    log_density: Array  # the estimate made when the position was accepted, which is never refreshed
-    key: Array  # of the filter that made it, from which the path is drawn afterwards
-    log_steps: Array  # (2,), of the two proposals
+    position: Any  # whitened
+    log_density: Any  # the estimate made when the position was accepted, which is never refreshed
+    key: Any  # of the filter that made it, from which the path is drawn afterwards
+    log_steps: Any  # (2,), of the two proposals
 
 
 class State(NamedTuple):
@@ -57,7 +58,7 @@ def _chunk(
     proposal: str,
     thin: int,
 ) -> tuple[Chain, dict[str, Array]]:
-    def transition(chain: Chain, inputs: tuple[Array, ...]) -> tuple[Chain, Array]:
+    def transition(chain: Chain, inputs: tuple) -> tuple[Chain, Array]:
         kind, noise, uniform, key = inputs
         size = jnp.exp(chain.log_steps[kind])
         proposed = jnp.where(kind, jnp.sqrt(jnp.maximum(1 - size**2, 0)), 1.0) * chain.position + size * noise
@@ -75,7 +76,7 @@ def _chunk(
             lambda a, b: jnp.where(uniform < chance, a, b), moved, chain._replace(log_steps=log_steps)
         ), chance
 
-    def draw(chain: Chain, inputs: tuple[Array, ...]) -> tuple[Chain, dict[str, Array]]:
+    def draw(chain: Chain, inputs: tuple) -> tuple[Chain, dict[str, Array]]:
         chain, chances = jax.lax.scan(transition, chain, inputs)
         return chain, {
             "position": chain.position,
@@ -157,14 +158,14 @@ def run(
     steps = np.tile(np.log(np.minimum([2.4 / np.sqrt(n + 1), 0.5], 1)), (chains, 1))
     first = Chain(
         0.5 * job.rng(0).standard_normal((chains, n)), np.full(chains, -np.inf), job.keys(chains, 2), steps
-    )  # type: ignore[arg-type]
+    )
     state, outputs = iterate(
         step, State(first, whitening, empty), warm + chunks_of(draws), job.checkpoint, job.tick
     )
     stats = collect(outputs, draws)
     rows = stats.pop("key").reshape(-1, 2), state.whitening(stats.pop("position").reshape(chains * draws, n))
     decoded = in_chunks(
-        lambda chunk: _decode(*chunk, job.arrays, **statics), rows, np.prod(job.outline.shape) + n
+        lambda chunk: _decode(*chunk, job.arrays, **statics), rows, math.prod(job.outline.shape) + n
     )
     summary = {"particles": particles, "loglik_sd": np.sqrt(_variance(pilot.loglik) * count / particles)}
     return Outcome(

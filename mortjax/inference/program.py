@@ -18,7 +18,7 @@ from ..models.base import Model, Values
 from ..models.cells import Cells
 from ..models.primitives import RAW
 from ..models.priors import Restricted, elementwise
-from ..runtime.compile import compiled, compiled_lightly
+from ..runtime.compile import compiled_lightly
 from ..statespace.system import Latent, System
 
 Site = dict[str, Any]  # a NumPyro message

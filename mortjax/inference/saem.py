@@ -16,7 +16,7 @@ from ..statespace.regression import Moments
 from ..statespace.system import Latent
 from .checkpoint import Arrays, iterate
 from .job import Draws, Job, Outcome
-from .mle import approximate_maximum
+from .marginal import approximate_maximum
 from .optimise import Objective, maximise
 from .particle_likelihood import collapse, estimate_summary, smoothed
 from .program import Unconstrained
@@ -138,4 +138,5 @@ def _still_rising(logliks: np.ndarray) -> str:
     rise, error = after.mean() - before.mean(), np.diff(logliks[-2 * quarter :]).std() / np.sqrt(quarter)
     if rise < 0.5 + 3 * error:
         return ""
-    return f"The log-likelihood rose by {rise:.2g} over the last {quarter} iterations. Raise iterations=, or use method='mle'."
+    cure = "Raise iterations=, or use method='mle'."
+    return f"The log-likelihood rose by {rise:.2g} over the last {quarter} iterations. {cure}"

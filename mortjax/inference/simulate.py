@@ -17,7 +17,7 @@ from ..models.base import Model, Values
 from ..models.cells import Cells
 from ..models.checks import check_count
 from ..models.primitives import RAW
-from ..runtime.compile import compiled, precision, take
+from ..runtime.compile import compiled, precision, take, to_host
 from ..runtime.parallel import in_chunks
 from .job import Draws
 from .packing import is_separate, split
@@ -112,9 +112,7 @@ def simulate(
                 model.cells(own), fixed={k: np.asarray(v, float) for k, v in (parameters or {}).items()}
             )
             key = rng.integers(2**32, size=(1, 2), dtype=np.uint32)
-            made = take(
-                in_chunks(lambda keys, c=cells: _simulate(keys, None, c, np.float64(1), model=model), key), 0
-            )  # type: ignore[misc]
+            made = take(to_host(_simulate(key, None, cells, np.float64(1), model=model)), 0)
         exposure = np.nan_to_num(own["exposure"].values) if name == "deaths" else np.ones(own[name].shape)
         if not (made.rate < 1e6).all():
             raise ValueError(

@@ -167,10 +167,11 @@ class LexisStateSpace(Model):
             radius = np.median(np.abs(np.linalg.eigvals(draws[name])).max(-1))
             if radius > 1:
                 found.append(
-                    f"The dynamics are explosive: {name} has an eigenvalue of modulus {radius:.3f}, so a deviation grows "
-                    f"{radius**50:.3g}-fold in 50 periods. Keep forecasts short, or fit more years or fewer factors."
+                    f"The dynamics are explosive: {name} has an eigenvalue of modulus {radius:.3f}, so a "
+                    f"deviation grows {radius**50:.3g}-fold in 50 periods. Keep forecasts short, or fit more years "
+                    "or fewer factors."
                 )
         return found
 
 
-_NO_EPCA = "The principal components have not converged, as when cells have too few deaths. Lower factors=, or group ages."
+_NO_EPCA = "EPCA has not converged, as when cells have too few deaths. Lower factors=, or use group_ages."

@@ -23,7 +23,7 @@ class RootInverseGamma(dist.Distribution):
         The variance has density proportional to ``v**(-concentration - 1) * exp(-rate / v)``.
     """
 
-    arg_constraints: ClassVar = {"concentration": constraints.positive, "rate": constraints.positive}  # type: ignore[misc]
+    arg_constraints: ClassVar = {"concentration": constraints.positive, "rate": constraints.positive}
     support = constraints.positive
 
     def __init__(self, concentration: Any, rate: Any, *, validate_args: bool | None = None) -> None:

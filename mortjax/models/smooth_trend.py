@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import jax.numpy as jnp
@@ -20,9 +21,15 @@ from .primitives import RAW, latent_path
 from .priors import RootInverseGamma
 from .smooth_trend_basis import AgeBasis
 
-#: For each field: years of age between knots, and the prior medians of its yearly sd and its length scale.
-FIELDS = {"level": (7.0, 0.015, 15.0), "slope": (14.0, 0.002, 25.0), "shock": (14.0, 0.015, 40.0)}
-FIRST_SLOPE, FIRST_SLOPE_SD, FIRST_SLOPE_LENGTH = -0.01, 0.02, 25.0
+#: For each field: years of age between knots, and log-normal priors (median, sd) of its yearly sd and length scale.
+FIELDS = {
+    "level": (7.0, (0.015, 0.7), (15.0, 0.5)),
+    "slope": (14.0, (0.002, 0.5), (40.0, 0.3)),
+    "shock": (14.0, (0.015, 0.7), (40.0, 0.5)),
+}
+FIRST_SLOPE_SD, FIRST_SLOPE_LENGTH = 0.02, 25.0
+#: The long-run slope fades to nothing between these ages, where mortality has hardly fallen.
+FADE = (85.0, 110.0)
 DEGREES = 3.0
 
 
@@ -30,19 +37,25 @@ DEGREES = 3.0
 class SmoothTrend(Model):
     """A local linear trend in log rates, with passing shocks. The model to use when the forecast matters.
 
-    ``level(t) = level(t-1) + slope(t-1) + u(t)``, ``slope(t) = slope(t-1) + v(t)``, and deaths are negative
+    ``level(t) = level(t-1) + slope(t-1) + u(t)``, the slope takes steps ``v(t)``, and deaths are negative
     binomial around ``exposure * exp(alpha + level(t) + shock(t))``. ``u``, ``v`` and the shock are smooth in age.
 
     Parameters
     ----------
+    reversion : float
+        The share of the gap between each age's slope and the common ``long_run_slope`` that closes in a year.
+        With zero the slope is a pure random walk.
     heavy_tails : bool
         Whether each year's shock is Student-t, so that a war or a pandemic does not bend the trend.
     """
 
+    reversion: float = 0.03
     heavy_tails: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if not (isinstance(self.reversion, Real) and 0 <= self.reversion <= 1):
+            raise ValueError(f"reversion must be a number from 0 to 1, not {self.reversion!r}.")
         check_choice("heavy_tails", self.heavy_tails, (False, True))
 
     @property
@@ -67,29 +80,35 @@ class SmoothTrend(Model):
         bases = {name: AgeBasis(cells.ages, cells.widths, field[0]) for name, field in FIELDS.items()}
         level, slope, shock = bases.values()
         alpha = numpyro.sample("alpha", dist.Normal(cells.constants["first_log_rate"], 2.0).to_event(1))
-        young = numpyro.sample("young_ratio", dist.LogNormal(np.log(1.5), 0.5))
 
         def noise(name: str, periods: float) -> Any:
             """The Cholesky factor of a field's covariance at its knots, over one period."""
-            _, size, length = FIELDS[name]
-            sigma = numpyro.sample(f"sigma_{name}", dist.LogNormal(np.log(size * periods), 0.7))
+            _, (size, size_sd), (length, length_sd) = FIELDS[name]
+            sigma = numpyro.sample(f"sigma_{name}", dist.LogNormal(np.log(size * periods), size_sd))
             return sigma * bases[name].factor(
-                numpyro.sample(f"length_{name}", dist.LogNormal(np.log(length), 0.5)), young
+                numpyro.sample(f"length_{name}", dist.LogNormal(np.log(length), length_sd))
             )
 
         step = cells.step
-        factors = [noise("level", step**0.5), noise("slope", step**1.5), noise("shock", step**-0.5)]
-        sigma_obs = numpyro.sample("sigma_obs", dist.LogNormal(np.log(0.015), 0.7)) * level.youth_scale(young)
+        u = level.youth_scale(numpyro.sample("young_ratio", dist.LogNormal(np.log(2.0), 0.5)))[
+            :, None
+        ] * noise("level", step**0.5)
+        v, passing = noise("slope", step**1.5), noise("shock", step**-0.5)
+        sigma_obs = numpyro.sample("sigma_obs", dist.LogNormal(np.log(0.015), 0.7))
+        long_run = numpyro.sample("long_run_slope", dist.Normal(-0.015, 0.005))
 
+        # The states are the level, the slope and the shock, each at its knots.
         trend, d = level.size + slope.size, level.size + slope.size + shock.size
-        by_state = jnp.where(np.arange(d) < trend, 1.0, self._shock_sizes(cells)[:, None])
-        transition = np.diag(np.arange(d) < trend).astype(float)
+        kept = (1 - self.reversion) ** step
+        transition = np.diag(np.repeat([1.0, kept, 0.0], [level.size, slope.size, shock.size]))
         transition[: level.size, level.size : trend] = slope.at_knots_of(level)
-        first_mean = np.repeat([0.0, FIRST_SLOPE * step, 0.0], [level.size, slope.size, shock.size])
-        first_slope = FIRST_SLOPE_SD * step * slope.factor(FIRST_SLOPE_LENGTH, 1.0)
-        first_scale = by_state[0, :, None] * block_diag(factors[0], first_slope, factors[2])
+        settled = jnp.pad(step * long_run * np.interp(slope.knots, FADE, (1, 0)), (level.size, shock.size))
+        by_state = jnp.where(np.arange(d) < trend, 1.0, self._shock_sizes(cells)[:, None])[..., None]
+        first_scale = by_state[0] * block_diag(
+            u, FIRST_SLOPE_SD * step * slope.factor(FIRST_SLOPE_LENGTH), passing
+        )
         dynamics = Dynamics(
-            first_mean, first_scale, transition, np.zeros(d), by_state[..., None] * block_diag(*factors)
+            settled, first_scale, transition, (1 - kept) * settled, by_state * block_diag(u, v, passing)
         )
         loadings = np.hstack([level.matrix, 0 * slope.matrix, shock.matrix])
         path = latent_path(

@@ -46,15 +46,13 @@ class AgeBasis:
         """From the values at these knots to those at the ``other`` basis's."""
         return self._at(other.knots)
 
-    def youth_scale(self, ratio: Any, ages: np.ndarray | None = None) -> Any:
-        """A factor for each age group that falls from ``ratio`` in youth to one."""
-        return ratio ** (1 / (1 + np.exp(((self.ages if ages is None else ages) - YOUTH) / YOUTH_FADE)))
+    def youth_scale(self, ratio: Any) -> Any:
+        """A factor for each knot that falls from ``ratio`` in youth to one."""
+        return ratio ** (1 / (1 + np.exp((self.knots - YOUTH) / YOUTH_FADE)))
 
-    def factor(self, length: Any, young_ratio: Any) -> Any:
-        """The Cholesky factor at the knots of a Matern 3/2 field, of unit variance in old age."""
+    def factor(self, length: Any) -> Any:
+        """The Cholesky factor at the knots of a Matern 3/2 field of unit variance."""
         distance = np.sqrt(3) * np.abs(self.knots - self.knots[:, None]) / length
         is_infant = (self.knots == 0) & self.infant
         apart = np.where(is_infant != is_infant[:, None], INFANT_CORRELATION, 1.0)
-        return self.youth_scale(young_ratio, self.knots)[:, None] * cholesky(
-            apart * (1 + distance) * jnp.exp(-distance)
-        )
+        return cholesky(apart * (1 + distance) * jnp.exp(-distance))

@@ -217,8 +217,8 @@ class StateSpaceLeeCarter(Model):
         return {"drift": drift[0], "sigma_kappa": np.sqrt(variance[0, 0])}
 
     def sweep(self, cells: Cells) -> Sweep:
-        locations = ("alpha", "beta", "beta_cohort", "drift", "transition_gamma")
-        scales = ("sigma_obs", "sigma_kappa", "sigma_gamma")
+        locations: tuple[str, ...] = ("alpha", "beta", "beta_cohort", "drift", "transition_gamma")
+        scales: tuple[str, ...] = ("sigma_obs", "sigma_kappa", "sigma_gamma")
         if self.volatility == "period":
             locations += ("transition_volatility", "intercept_volatility", "initial_log_volatility")
             scales += ("sigma_volatility",)

@@ -58,7 +58,7 @@ def load(path: str | os.PathLike[str]) -> Result:
         raise FileNotFoundError(f"There is no file {path}. Give the path of a file that mortjax.save wrote.")
     try:
         with xr.open_datatree(path, engine="h5netcdf") as tree:
-            attrs = dict(tree.attrs)
+            attrs = {str(key): value for key, value in tree.attrs.items()}
             content = {name: node.to_dataset().load() for name, node in tree.children.items()}
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise DataError(

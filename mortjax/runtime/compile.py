@@ -27,7 +27,7 @@ def precision(name: str = "float64") -> AbstractContextManager[Any]:
 
 def in_double() -> bool:
     """Whether this thread computes in float64."""
-    return bool(jax.config.jax_enable_x64)
+    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
 
 @functools.cache

@@ -203,7 +203,7 @@ def log_rising(size: Array, events: Array) -> Array:
     stirling = (raised + events - 0.5) * jnp.log1p(events / raised) + events * (jnp.log1p(10 / size) - 1)
     # The ten factors pair up: (z + k)(z + 9 - k) = z (z + 9) + k (9 - k).
     above, below = (size + events) * (size + events + 9), size * (size + 9)
-    descent = 1.0
+    descent = jnp.ones(())
     for k in range(5):
         descent = descent * (above + k * (9 - k)) / (below + k * (9 - k))
     return stirling + tail(raised + events) - tail(raised) - jnp.log(descent)

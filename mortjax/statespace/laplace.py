@@ -20,7 +20,7 @@ class _Search(NamedTuple):
     innovations: Array
     value: Array
     gain: Array
-    count: Array
+    steps: Array
 
 
 def find_mode(system: System, nearby: Array | None = None) -> Array:
@@ -38,7 +38,7 @@ def find_mode(system: System, nearby: Array | None = None) -> Array:
         return observation.log_prob(path).sum() - 0.5 * (innovations**2).sum()
 
     def newton(state: _Search) -> _Search:
-        first = state.count == 0
+        first = state.steps == 0
         expansion = jax.tree.map(
             lambda a, b: jnp.where(first & cold, a, b), guess, observation.expand(state.path)
         )
@@ -58,7 +58,7 @@ def find_mode(system: System, nearby: Array | None = None) -> Array:
         size, value = jax.lax.while_loop(
             worse, lambda trial: (trial[0] / 2, objective(*at(trial[0] / 2))), (jnp.array(2.0), state.value)
         )
-        return _Search(*at(size), value, value - state.value, state.count + 1)
+        return _Search(*at(size), value, value - state.value, state.steps + 1)
 
     start = _Search(
         zero if nearby is None else jnp.nan_to_num(nearby),
@@ -70,7 +70,7 @@ def find_mode(system: System, nearby: Array | None = None) -> Array:
     # Newton's method squares the error, so a small last gain leaves a negligible one; scoring does not.
     enough = _tolerance() * (1e3 if observation.concave and zero.dtype == jnp.float64 else 1.0)
     search = jax.lax.while_loop(
-        lambda state: (state.gain > enough) & (state.count < jnp.where(cold, MAX_STEPS, 1)), newton, start
+        lambda state: (state.gain > enough) & (state.steps < jnp.where(cold, MAX_STEPS, 1)), newton, start
     )
     return stop_gradient(search.path)
 

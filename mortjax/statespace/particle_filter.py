@@ -33,8 +33,8 @@ class History(NamedTuple):
 
 
 class FilterInfo(NamedTuple):
-    loglik: Array  # its exponential is unbiased; minus infinity if every weight vanished, never NaN
-    ess: Array  # (N,), the effective number of particles; zero where every weight vanished
+    loglik: Any  # its exponential is unbiased; minus infinity if every weight vanished, never NaN
+    ess: Any  # (N,), the effective number of particles; zero where every weight vanished
 
 
 def particle_filter(
@@ -58,7 +58,7 @@ def particle_filter(
             resample = 1 / (weights**2).sum() < threshold * size
             ancestors = jnp.where(resample, resampling.systematic(uniform, weights, size), jnp.arange(size))
         else:
-            resample = True
+            resample = jnp.array(True)
             ancestors = _choose(weights, uniform)
             ancestors = ancestors.at[0].set(jnp.where(keep_first, 0, ancestors[0]))
         inherited = log_weights[ancestors]

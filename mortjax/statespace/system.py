@@ -69,10 +69,10 @@ class Volatility:
 
 
 class Latent(NamedTuple):
-    """One draw of everything that changes with time."""
+    """One draw of everything that changes with time, in JAX or NumPy."""
 
-    path: Array  # (N, d)
-    log_volatility: Array | None = None  # (N - 1,)
+    path: Any  # (N, d)
+    log_volatility: Any = None  # (N - 1,), where there is one
 
 
 @dataclass(frozen=True)

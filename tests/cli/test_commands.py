@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
-from mortjax.models.catalogue import CATALOGUE
 
 import mortjax as mj
 from mortjax.cli import commands, main
 from mortjax.cli.outputs import file_names
+from mortjax.models.catalogue import CATALOGUE
 
 SMALL = ["--ages", "60-69", "--years", "2005-2019", "--horizon", "5", "--draws", "200"]
 

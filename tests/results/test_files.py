@@ -49,7 +49,7 @@ def test_a_full_disk_leaves_the_earlier_file_whole(result, tmp_path, monkeypatch
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr(Path, "write_bytes", run_out_of_space)
-    with pytest.raises(OSError, match="No space left on device. Any earlier file there is unchanged"):
+    with pytest.raises(OSError, match=r"No space left on device\. Any earlier file there is unchanged"):
         mj.save(result, path)
     assert path.read_bytes() == before
     assert list(tmp_path.iterdir()) == [path]

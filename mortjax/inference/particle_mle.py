@@ -1,0 +1,75 @@
+"""Maximum likelihood by stochastic gradients of the particle likelihood."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from ..models.base import Model
+from ..models.cells import Cells
+from ..runtime.compile import compiled, stack, take, to_host
+from ..runtime.parallel import spread
+from ..statespace.particles import particle_smoother
+from . import point
+from .job import Job, Outcome
+from .marginal import evaluate
+from .particle_likelihood import collapse, estimate_summary, repeated, smoothed
+from .program import Unconstrained
+
+
+@compiled
+def _ascend(
+    keys: Array, top: Array, axes: Array, cells: Cells, *, model: Model, particles: int, proposal: str
+) -> tuple[Array, Array, Array]:
+    """Adam in whitened coordinates. Returns the position, the gradient and the penalty at each step."""
+
+    def objective(white: Array, key: Array) -> tuple[Array, Array]:
+        run = Unconstrained(model, cells, top + axes @ white)
+        loglik = particle_smoother(key, run.system, particles, proposal)[1].loglik
+        return loglik + run.log_weight(False, model.penalised), run.log_penalty(False)
+
+    adam = optax.adam(optax.cosine_decay_schedule(0.15, len(keys), alpha=0.1), b2=0.98, eps=0.1)
+
+    def step(state: tuple[Array, Any], key: Array) -> tuple[tuple[Array, Any], tuple[Array, ...]]:
+        white, memory = state
+        gradient, penalty = jax.grad(objective, has_aux=True)(white, key)
+        update, memory = adam.update(-jnp.where(jnp.isfinite(gradient).all(), gradient, 0.0), memory)
+        return (white + update, memory), (white, gradient, penalty)
+
+    start = jnp.zeros(len(top))
+    return jax.lax.scan(step, (start, adam.init(start)), keys)[1]  # type: ignore[return-value]
+
+
+def polish(job: Job, top: np.ndarray, axes: np.ndarray, particles: int, proposal: str, steps: int) -> Outcome:
+    """Improve an approximate maximum on the particle likelihood, and average the second half of the steps."""
+    bounded = axes / np.maximum(np.linalg.norm(axes, axis=0), 1.0)
+    ascent = _ascend(
+        job.keys(steps, 5), top, bounded, job.arrays, model=job.model, particles=particles, proposal=proposal
+    )
+    whites, gradients, penalties = take(to_host(ascent), slice(steps // 2, None))
+    top = top + bounded @ whites.mean(0)
+    info = repeated(job, job.keys(20, 6), top, particles, proposal)
+    problem = collapse(job, info.ess, particles, proposal)
+    shortfall = 0.5 * (gradients.mean(0) ** 2 - gradients.var(0) / len(gradients)).sum()
+    if not problem and not shortfall < 0.5:
+        problem = "The particle likelihood was still rising at the last step. Raise steps= and particles=."
+
+    def one_path(key: np.ndarray, vector: np.ndarray) -> Any:
+        return smoothed(job, key, vector, particles, proposal, 1)
+
+    if job.outline.likelihood == "particle":
+        vectors = point.around(job, top, axes, lambda x: float(one_path(job.key(7), x)[1].loglik))
+        rows = zip(job.keys(len(vectors), 8), vectors, strict=True)
+        latent = take(stack(spread(lambda row: one_path(*row)[0], rows)), (slice(None), 0))
+        at_top = stack(spread(lambda key: one_path(key, top)[0], job.keys(100, 9)))
+        for every, mean in zip(latent, at_top, strict=True):
+            every[0] = mean.mean((0, 1))
+    else:
+        vectors = point.around(job, top, axes, lambda x: evaluate(job, x).value)
+        latent = point.gaussian_paths(job, vectors, evaluate(job, top).mode)
+    draws, uncertainty, errors = point.describe(job, vectors, latent, axes)
+    summary = {"n_params": job.outline.n_params, **estimate_summary(info.loglik, penalties.mean())}
+    return Outcome(draws, problem, summary=summary, uncertainty=uncertainty, standard_errors=errors)
