@@ -17,6 +17,7 @@ from mortjax.cli import loading, zoo
 from mortjax.cli.forecasts import Projection
 from mortjax.cli.outputs import file_names
 from mortjax.data.selection import sex_list, split_populations
+from mortjax.data.validation import observations
 from mortjax.errors import DataWarning
 from mortjax.evaluation.backtest import backtest, plan
 from mortjax.evaluation.tasks import derived_seed
@@ -210,6 +211,6 @@ def _each(data: xr.Dataset) -> dict[str, xr.Dataset]:
 
 def _trimmed(data: xr.Dataset) -> xr.Dataset:
     """Without the empty years at either end that longer series beside it brought."""
-    values = data["deaths" if "deaths" in data else "rate"]
+    values = observations(data)
     held = np.flatnonzero(values.notnull().any([dim for dim in values.dims if dim != "year"]))
     return data.isel(year=slice(held[0], held[-1] + 1)) if len(held) else data

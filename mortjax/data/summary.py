@@ -6,7 +6,7 @@ import xarray as xr
 
 from mortjax.data.labels import span_label
 from mortjax.data.selection import split_populations
-from mortjax.data.validation import validate
+from mortjax.data.validation import observations, validate
 
 
 def describe(data: xr.Dataset) -> pd.DataFrame:
@@ -20,7 +20,7 @@ def describe(data: xr.Dataset) -> pd.DataFrame:
     """
     rows = {}
     for name, one in split_populations(validate(data)).items():
-        values = one["deaths" if "deaths" in one else "rate"].values
+        values = observations(one).values
         known = ~np.isnan(values)
         rows[name] = {
             "sex": one["sex"].item() if "sex" in one.coords else "unknown",

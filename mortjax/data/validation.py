@@ -70,6 +70,11 @@ def validate(data: xr.Dataset) -> xr.Dataset:
     return xr.Dataset({name: (dims, values) for name, values in arrays.items()}, coords, attrs)
 
 
+def observations(data: xr.Dataset) -> xr.DataArray:
+    """What was observed in each cell: the deaths, or the rates if there are no counts."""
+    return data["deaths" if "deaths" in data else "rate"]
+
+
 def observed_rates(data: xr.Dataset) -> xr.DataArray:
     """Crude central death rates over the data's dimensions; NaN where missing or without exposure."""
     if "deaths" not in data:

@@ -8,7 +8,7 @@ from mortjax.inference.packing import Labels
 from mortjax.inference.replay import Replayed, replay
 from mortjax.inference.stored import Stored, unpack
 from mortjax.results.groups import Result, group
-from mortjax.runtime.compile import precision, take
+from mortjax.runtime.compile import precision
 
 
 def parameter_draws(fit: Result) -> xr.Dataset:
@@ -33,8 +33,6 @@ def _replayed(stored: Stored, most: int, *grids: str) -> list[Replayed]:
     runs = []
     for part in stored.parts:
         pool: Draws = part.uncertainty or part.draws.flat()
-        held = len(pool.latent.path)
         with precision():
-            chosen = take(pool, np.linspace(0, held - 1, min(most, held)).astype(int))
-            runs.append(replay(stored.model, part.cells, chosen, *grids))
+            runs.append(replay(stored.model, part.cells, pool.thinned(most), *grids))
     return runs

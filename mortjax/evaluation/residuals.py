@@ -3,11 +3,12 @@
 import numpy as np
 import xarray as xr
 
+from ..data.validation import observations
 from ..inference.replay import replay
 from ..inference.stored import unpack
 from ..models.checks import check_choice
 from ..results.groups import Result
-from ..runtime.compile import precision, take
+from ..runtime.compile import precision
 
 _MOST_DRAWS = 200
 
@@ -32,8 +33,7 @@ def residuals(fit: Result, kind: str = "standardised") -> xr.DataArray:
     stored = unpack(fit)
     arrays = []
     for part in stored.parts:
-        draws = part.draws.flat()
-        draws = take(draws, slice(None, None, -(-len(draws.latent.path) // _MOST_DRAWS)))
+        draws = part.draws.flat().thinned(_MOST_DRAWS)
         with precision():
             grids = replay(stored.model, part.cells, draws, *sorted({"standardised", kind})).grids
         if lacking := [name for name, grid in grids.items() if grid is None]:
@@ -42,5 +42,5 @@ def residuals(fit: Result, kind: str = "standardised") -> xr.DataArray:
         if kind == "deviance":
             values = np.sign(values) * np.sqrt(grids["deviance"])
         arrays.append(np.where(part.cells.weight > 0, values, np.nan).mean(0))
-    like = stored.data["deaths" if "deaths" in stored.data else "rate"]
+    like = observations(stored.data)
     return xr.DataArray(stored.join(arrays, 0), like.coords, like.dims, "residual", {"kind": kind})

@@ -16,9 +16,8 @@ import numpy as np
 import xarray as xr
 
 from mortjax import __version__
-from mortjax.inference.fit import RESUMABLE, choose_engine, fit
+from mortjax.inference.fit import RESUMABLE, check_settings, choose_engine, fit
 from mortjax.models.base import Model
-from mortjax.models.checks import check_choice
 from mortjax.models.record import to_json
 from mortjax.runtime.parallel import spread
 
@@ -67,10 +66,10 @@ def run_tasks(
 def check_fit(model: Model, options: Mapping[str, Any]) -> None:
     """Refuse now the options that `fit` would refuse only when its task's turn came."""
     shared = inspect.signature(fit).parameters
-    choose_engine(model, options.get("method"), {key: options[key] for key in options if key not in shared})
-    check_choice(
-        f"The precision of {type(model).__name__}", options.get("precision", "float64"), model.precisions
+    method, *_ = choose_engine(
+        model, options.get("method"), {key: options[key] for key in options if key not in shared}
     )
+    check_settings(model, method, options.get("precision", "float64"))
 
 
 def with_checkpoint(model: Model, options: Mapping[str, Any], path: Path) -> dict[str, Any]:

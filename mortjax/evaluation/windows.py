@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from mortjax.data.selection import split_populations
+from mortjax.data.validation import observations
 from mortjax.errors import DataError
 from mortjax.evaluation.scales import on_scale
 from mortjax.evaluation.scores import SCORES, score_draws
@@ -134,7 +135,7 @@ def _predict(window: Window) -> tuple[np.ndarray, str]:
     # Every window forecasts the whole horizon, so that all share one compiled program. Over an exposure of
     # one, deaths are the observed rates that data without counts hold.
     horizon, ages = window.scoring.horizon, window.past.sizes["age"]
-    exposure = np.ones((*next(iter(window.past.values())).shape[:-2], horizon, ages))
+    exposure = np.ones((*observations(window.past).shape[:-2], horizon, ages))
     if "exposure" in window.future:
         known = window.future["exposure"].values
         exposure[..., : known.shape[-2], :] = np.where(known > 0, known, 1)

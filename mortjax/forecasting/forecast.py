@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..data.validation import observed_rates
+from ..data.validation import observations, observed_rates
 from ..errors import DataError, ModelWarning
 from ..inference.job import Draws
 from ..inference.packing import DRAW, Labels
@@ -100,7 +100,7 @@ def forecast(
 
 def _future_grid(data: xr.Dataset, horizon: int) -> xr.DataArray:
     """An empty array ``([population], year, age)`` with the coordinates of the forecast."""
-    like = next(iter(data.data_vars.values()))
+    like = observations(data)
     require_memory(
         float(horizon) * like.size / like.sizes["year"], "One path of the forecast", "Lower horizon=."
     )

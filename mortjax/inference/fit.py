@@ -15,10 +15,10 @@ import jax
 import numpy as np
 import xarray as xr
 
-from ..data.validation import validate
+from ..data.validation import observations, validate
 from ..errors import ConvergenceWarning, DataError, ModelWarning
 from ..models.base import Model
-from ..models.checks import check_count
+from ..models.checks import check_choice, check_count
 from ..models.primitives import RAW
 from ..models.record import to_json
 from ..results.groups import Result
@@ -90,12 +90,12 @@ def fit(
     """
     method, engine, options = choose_engine(model, method, options)
     check_count("seed", seed, least=0)
-    _check_settings(model, method, precision, checkpoint)
+    check_settings(model, method, precision, checkpoint)
     data = validate(data)
     held = {name: _fixed_value(name, value) for name, value in (fixed or {}).items()}
     parts, shares = split(model, data), _weights(weights, data)
     if method in SAMPLERS and log_likelihood:
-        count = options["chains"] * options["draws"] * next(iter(data.data_vars.values())).size
+        count = options["chains"] * options["draws"] * observations(data).size
         require_memory(
             count, "The pointwise log-likelihood", "Lower draws= or chains=, or pass log_likelihood=False."
         )
@@ -183,8 +183,10 @@ def choose_engine(
     return method, engine, options
 
 
-def _check_settings(model: Model, method: str, precision: str, checkpoint: Any) -> None:
-    if precision in runtime.PRECISIONS and precision not in model.precisions:
+def check_settings(model: Model, method: str, precision: str, checkpoint: Any = None) -> None:
+    """Refuse a precision or a checkpoint that the model or the method does not allow."""
+    check_choice("precision", precision, runtime.PRECISIONS)
+    if precision not in model.precisions:
         raise ValueError(
             f"float32 cannot serve this {type(model).__name__}: its likelihood needs more digits. "
             "Use precision='float64'."
@@ -210,7 +212,7 @@ def _fixed_value(name: str, value: Any) -> np.ndarray:
 def _weights(weights: Any, data: xr.Dataset) -> np.ndarray | None:
     if weights is None:
         return None
-    like = next(iter(data.data_vars.values()))
+    like = observations(data)
     try:
         if isinstance(weights, xr.DataArray):
             weights = weights.reindex_like(like).broadcast_like(like).transpose(*like.dims)

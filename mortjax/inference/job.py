@@ -10,7 +10,7 @@ import numpy as np
 
 from ..models.base import Model, Values
 from ..models.cells import Cells
-from ..runtime.compile import random_key, to_host
+from ..runtime.compile import random_key, take, to_host
 from ..runtime.parallel import in_chunks
 from ..statespace.system import Latent
 from .checkpoint import Checkpoint
@@ -30,6 +30,11 @@ class Draws(NamedTuple):
     def flat(self) -> "Draws":
         """Merge the axes of chains and draws."""
         return self.reshape(2, (int(np.prod(self.latent.path.shape[:2])),))
+
+    def thinned(self, most: int) -> "Draws":
+        """At most this many along the first axis, evenly spaced."""
+        held = len(self.latent.path)
+        return take(self, np.linspace(0, held - 1, min(most, held)).astype(int))
 
     def mean(self) -> "Draws":
         """The mean over the first axis, which is kept."""

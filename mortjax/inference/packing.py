@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from .. import __version__
+from ..data.validation import observations
 from ..models.base import Model, Values
 from ..models.cells import Cells
 from ..models.primitives import RAW
@@ -111,7 +112,7 @@ def pack(
     ]
     stats = [by_chain({"loglik": r.loglik, "deviance": r.deviance}) | dict(o.stats) for o, r in pairs]
     weight = np.stack([part.weight for part in cells]) if labels.separate else cells[0].weight
-    observed = "deaths" if "deaths" in data else "rate"
+    observed = str(observations(data).name)
     groups = {
         "posterior": labels.dataset(reported, DRAW, shape[2:], estimate=attrs["estimate"]),
         "sample_stats": labels.dataset(stats, DRAW),

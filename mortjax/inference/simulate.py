@@ -12,7 +12,7 @@ import xarray as xr
 from jax import Array
 from jax.tree_util import Partial
 
-from ..data.validation import validate
+from ..data.validation import observations, validate
 from ..models.base import Model, Values
 from ..models.cells import Cells
 from ..models.checks import check_count
@@ -103,7 +103,7 @@ def simulate(
     """
     check_count("seed", seed, least=0)
     data = validate(data)
-    name = "deaths" if "deaths" in data else "rate"
+    name = observations(data).name
     parts = []
     for index, own in enumerate(split(model, data)):
         rng = np.random.default_rng([int(seed), index])

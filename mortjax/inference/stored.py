@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from ..data.validation import observations
 from ..models.base import Model, Values
 from ..models.cells import Cells
 from ..models.checks import check_count
@@ -102,7 +103,7 @@ def fitted_rates(fit: Result, draws: int | None = None) -> xr.DataArray:
         Deaths per person-year.
     """
     stored = unpack(fit)
-    like = stored.data["deaths" if "deaths" in stored.data else "rate"]
+    like = observations(stored.data)
     chains, length = stored.parts[0].draws.latent.path.shape[:2]
     if draws is not None:
         check_count("draws", draws)

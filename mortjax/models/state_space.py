@@ -17,6 +17,7 @@ from ..statespace.families import Gaussian
 from ..statespace.regression import Moments
 from ..statespace.system import Volatility
 from .base import Model, Sweep, Values
+from .bilinear.screening import birth_years
 from .cells import Cells
 from .checks import check_choice, check_equal_steps
 from .primitives import RAW, latent_path
@@ -68,8 +69,7 @@ class StateSpaceLeeCarter(Model):
         return {"kappa": ("year",), "gamma": ("cohort",)} | dict.fromkeys(by_age, ("age",))
 
     def coords(self, data: xr.Dataset) -> Values:
-        years, ages = data["year"].values, data["age"].values
-        return {"cohort": np.append(years[0] - ages[:0:-1], years - ages[0])} if self.cohort else {}
+        return {"cohort": birth_years(data)} if self.cohort else {}
 
     def define(self, cells: Cells) -> None:
         n = cells.n_ages

@@ -20,8 +20,6 @@ _recorders: list[list[tuple[Any, tuple, dict]]] = []
 
 def precision(name: str = "float64") -> AbstractContextManager[Any]:
     """Compute in the named precision inside the block, leaving JAX's global setting alone."""
-    if name not in PRECISIONS:
-        raise ValueError(f"precision must be 'float64' or 'float32', not {name!r}.")
     return jax.enable_x64(name == "float64")
 
 
