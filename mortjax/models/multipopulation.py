@@ -175,6 +175,10 @@ class CommonAgeEffect(_MultiPopulation):
     dynamics: PeriodDynamics = field(default=RandomWalk(drift="common"), kw_only=True)
     specific_dynamics: PeriodDynamics = field(default=VAR(diagonal=True), kw_only=True)
 
+    def engine_options(self, method: str) -> Values:
+        # Fifteen steps already cross the posterior; the U-turn rule would often take twice as many.
+        return {"max_depth": 4} if method == "nuts" else {}
+
     @property
     def layout(self) -> Layout:
         specific = Factor("shared", "contrast" if self.quasi_constraint else "own")
