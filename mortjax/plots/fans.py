@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from mortjax.data.labels import span_label
 from mortjax.data.validation import observed_rates
@@ -61,7 +62,7 @@ def rates(
     labels = [span_label(held[i], future["age_width"].values[i]) for i in positions]
     canvas.legend(ax, lines, labels, "Age")
     ax.set(yscale="log", xlabel="Year", ylabel="Deaths per person-year")
-    ax.yaxis.set_major_formatter("{x:g}")
+    _plain_log_ticks(ax)
     canvas.title(ax, f"death rates, with {' and '.join(f'{100 * p:g}%' for p in levels)} intervals", past)
     return ax
 
@@ -104,6 +105,15 @@ def expectancy_fan(future: xr.DataArray, past: xr.Dataset, levels: Sequence[floa
     ax.set(xlabel="Year", ylabel="Years")
     canvas.title(ax, f"life expectancy at {age or 'birth'}", past)
     return ax
+
+
+def _plain_log_ticks(ax: Axes) -> None:
+    """Decimal labels, with more than the powers of ten where the axis spans few of them."""
+    decades = np.ptp(np.log10(ax.get_ylim()))
+    if decades < 2.5:
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades > 1 else "all"))
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_formatter(NullFormatter())
 
 
 def _future_and_past(

@@ -62,7 +62,7 @@ def assemble(
     attrs = {
         "label": (grids[0].country or next(iter(places)))
         if len(places) == 1
-        else f"{len(places)} populations",
+        else f"{len(names)} populations",
         "source": ", ".join(dict.fromkeys(PurePath(block.source).name for block in blocks)),
     }
     if ignored := dict.fromkeys(name for block in blocks for name in block.ignored):
