@@ -172,7 +172,7 @@ class DYSM(Model):
     def define(self, cells: Cells) -> None:
         states = self.mixture.states
         lead = (cells.n_populations or 1,) if self.pooling else ()
-        drift, noise = self._drift((*lead, len(states))), self._noise(cells, lead)
+        drift, noise = self._drift((*lead, len(states)), cells.n_fitted), self._noise(cells, lead)
         concentration = None
         if self.family == "dirichlet_multinomial":
             concentration = _sample("concentration", dist.LogNormal(np.log(1e4), 3.0), lead)
@@ -197,15 +197,17 @@ class DYSM(Model):
     def _usual_step(self) -> np.ndarray:
         return np.array([0.5 if name in _IN_YEARS else 0.1 for name in self.mixture.states])
 
-    def _drift(self, shape: tuple[int, ...]) -> Any:
+    def _drift(self, shape: tuple[int, ...], n_years: int) -> Any:
         prior = dist.Uniform(-10.0, 10.0) if self.flat_priors else dist.Normal(0.0, 1.0)
         if not self.pooling:
             return _sample("drift", prior, shape)
         mean = _sample("drift_mean", prior, shape[-1:])
         sd = _sample("drift_sd", dist.HalfNormal(self._usual_step), shape[-1:])
-        return numpyro.deterministic(
-            "drift", mean + sd * _sample("drift_deviation" + RAW, dist.Normal(), shape)
-        )
+        # The deviations are sampled in units of about their posterior spread: sd where that is small, and
+        # the data's standard error where it is large. Either unit alone leaves NUTS a funnel.
+        unit = (sd**-2 + n_years / self._usual_step**2) ** -0.5
+        deviation = _sample("drift_deviation" + RAW, dist.Normal(0.0, sd / unit), shape)
+        return numpyro.deterministic("drift", mean + unit * deviation)
 
     def _noise(self, cells: Cells, lead: tuple[int, ...]) -> Any:
         """The Cholesky factor ([population], year or 1, d, d) of each step's covariance."""
