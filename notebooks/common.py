@@ -24,6 +24,7 @@ def setup():
     shell.run_line_magic("matplotlib", "inline")
     shell.display_formatter.formatters["image/png"].for_type(Figure, _small_png)
     warnings.formatwarning = lambda message, category, *_: f"{category.__name__}: {message}\n"
+    warnings.filterwarnings("ignore", "IProgress not found")  # from the tqdm that NumPyro imports
     if HMD:
         print(
             "Data: HMD. Human Mortality Database. Max Planck Institute for Demographic Research (Germany),\n"
