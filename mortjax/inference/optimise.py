@@ -10,7 +10,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
 import scipy.optimize
 
 from ..runtime.compile import in_double
@@ -112,8 +111,8 @@ def _measure(objective: Objective, whitening: Whitening) -> tuple[Whitening, boo
     information, ridge = (matrix / np.outer(scale, scale) for matrix in (information, ridge))
     heights, axes = np.linalg.eigh(information)
     is_saddle = bool((heights < -1e-2 - (axes * (ridge @ axes)).sum(0)).any())
-    factor = np.linalg.cholesky((axes * np.maximum(np.abs(heights), 1e-12)) @ axes.T + ridge)
-    dense = scipy.linalg.solve_triangular(factor, (dense / scale).T, lower=True).T
+    heights, axes = np.linalg.eigh((axes * np.abs(heights)) @ axes.T + ridge)
+    dense = (dense / scale) @ axes / np.sqrt(np.maximum(heights, 1e-12))
     return whitening._replace(dense=np.ascontiguousarray(dense)), is_saddle
 
 

@@ -10,7 +10,7 @@ from ..models.base import Model, Values
 from ..models.cells import Cells
 from ..runtime.compile import compiled, stack, take
 from ..runtime.parallel import in_chunks
-from ..statespace.laplace import approximate
+from ..statespace.laplace import approximate_near
 from ..statespace.system import Latent
 from .job import Draws, Job
 from .program import Unconstrained
@@ -24,7 +24,7 @@ DRAWS = 200
 def _conditional_paths(vectors: Array, noise: Array, mode: Array, cells: Cells, *, model: Model) -> Latent:
     def one(row: tuple[Array, Array]) -> Latent:
         system = Unconstrained(model, cells, row[0]).system
-        return Latent(approximate(system, mode).draw(row[1])[0])
+        return Latent(approximate_near(system, mode).draw(row[1])[0])
 
     return jax.lax.map(one, (vectors, noise))
 

@@ -4,7 +4,7 @@ import functools
 import inspect
 import threading
 from collections.abc import Callable, Hashable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 
 import jax
@@ -33,13 +33,23 @@ def _compiler_options(light: bool) -> dict[str, Any]:
     """Settings under which XLA compiles for a CPU a third faster, into code that runs as fast."""
     if jax.default_backend() != "cpu":
         return {}
-    options: dict[str, Any] = {"xla_backend_optimization_level": 0 if light else 1}
-    if jax.__version_info__ < (
-        0,
-        13,
-    ):  # a library call for each small sum makes the smoother four times slower
-        options["xla_cpu_experimental_ynn_fusion_type"] = ""
-    return options | ({"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 10, 3) else {})
+    return {"xla_backend_optimization_level": 0 if light else 1, **_accepted_flags()}
+
+
+@functools.cache
+def _accepted_flags() -> dict[str, Any]:
+    """Those of our flags that this XLA still has."""
+    flags = {
+        "xla_cpu_use_fusion_emitters": False,
+        # A library call for each small sum would make the smoother four times slower.
+        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    }
+    nothing, accepted = jax.jit(lambda: None).lower(), {}
+    for name, value in flags.items():
+        with suppress(jax.errors.JaxRuntimeError):
+            nothing.compile({name: value})
+            accepted[name] = value
+    return accepted
 
 
 def compiled_lightly(function: Callable[..., Any]) -> Callable[..., Any]:

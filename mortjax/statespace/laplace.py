@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from .linalg import matvec
 from .observation import Expansion
 from .smoother import Smoother, smooth
 from .system import System
@@ -83,6 +84,18 @@ def approximate(system: System, mode: Array | None = None) -> Smoother:
     """The Gaussian approximation to the path's posterior; it is exact for a linear-Gaussian system."""
     mode = find_mode(system) if mode is None else mode
     return smooth(system.steps, mode, system.observation.expand(mode))
+
+
+def approximate_near(system: System, guess: Array) -> Smoother:
+    """``approximate`` without the search, wherever the expansion around ``guess`` still holds at the mode."""
+    if system.observation.linear_gaussian:
+        return approximate(system)
+    observation, expansion = system.observation, system.observation.expand(guess)
+    smoother = smooth(system.steps, guess, expansion)
+    move = smoother.draw()[0] - guess
+    promised = (move * (expansion.score - matvec(expansion.information, move) / 2)).sum()
+    gained = (observation.log_prob(guess + move) - observation.log_prob(guess)).sum()
+    return jax.lax.cond(jnp.abs(gained - promised) < 2, lambda: smoother, lambda: approximate(system))
 
 
 def marginal_loglik(system: System, mode: Array | None = None) -> Array:

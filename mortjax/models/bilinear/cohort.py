@@ -52,6 +52,12 @@ class ARIMA(Options):
         whitened = _innovations(jnp.diff(basis.T, self.differences), slope) / sigma
         precision = whitened @ whitened.T + (basis.T * information) @ basis
         log_volume = -log_diagonal(cholesky(precision / (2 * jnp.pi)))
+        terms = len(basis) - self.differences
+        if terms > basis.shape[1]:
+            # The constraints leave fewer free values than the density has terms. Unless it is normalised over
+            # those alone, the likelihood rises without bound as sigma falls to zero.
+            unconstrained = jnp.log1p(-(slope**2)) / 2 - terms * jnp.log(sigma * np.sqrt(2 * np.pi))
+            log_volume += log_diagonal(cholesky(whitened @ whitened.T / (2 * jnp.pi))) - unconstrained
         gamma = random_effect("gamma" + RAW, Restricted(process, np.zeros(len(basis)), basis), log_volume)
 
         shocks = jnp.zeros(younger)
