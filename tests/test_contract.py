@@ -1,6 +1,8 @@
 """What holds for every model in the catalogue, under every method that it lists."""
 
 import functools
+import re
+from pathlib import Path
 
 import arviz as az
 import matplotlib.pyplot as plt
@@ -24,6 +26,13 @@ PAIRS = [
     for name, model in CATALOGUE.items()
     for method in model.methods
 ]
+
+
+def test_the_manuals_table_is_the_catalogue():
+    folder = Path(__file__).parents[1] / "models"
+    rows = re.findall(r"^\| \[`(\w+)`\]\((.+)\.md\) \| (.+?) \|", (folder / "README.md").read_text(), re.MULTILINE)
+    assert rows == [(type(model).__name__, name, ", ".join(model.methods)) for name, model in CATALOGUE.items()]
+    assert all((folder / f"{name}.md").is_file() for name in CATALOGUE)
 
 
 @functools.cache

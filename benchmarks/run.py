@@ -1,0 +1,72 @@
+"""Make the tables of docs/benchmarks.md: ``MORTJAX_HMD_DIR=hmd python benchmarks/run.py [CASE ...]``.
+
+Each case runs alone in a new process. Naming cases measures only those again, and keeps the others' last results.
+"""
+
+import json
+import os
+import platform
+import re
+import sys
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from importlib.metadata import version
+from multiprocessing import get_context
+from pathlib import Path
+
+import workloads
+import zoo
+
+import mortjax as mj
+from mortjax.models.catalogue import CATALOGUE
+from mortjax.results.groups import arviz
+
+HERE = Path(__file__).parent
+PAGE, RESULTS = HERE.parent / "docs" / "benchmarks.md", HERE / "results.json"
+TABLES = {
+    "zoo": (zoo.COLUMNS, {name: partial(zoo.row, name) for name in CATALOGUE}),
+    "workloads": (workloads.COLUMNS, workloads.CASES),
+}
+CASES = {name: case for _, cases in TABLES.values() for name, case in cases.items()}
+
+
+def measure(name: str) -> list[list[str]]:
+    """Run one case, after the imports."""
+    warnings.simplefilter("ignore")
+    _ = arviz(), mj.fit, mj.forecast, mj.bootstrap, mj.backtest
+    return CASES[name]()
+
+
+def write_page(results: dict[str, list[list[str]]]) -> None:
+    """Replace what stands between each pair of marks on the page."""
+    libraries = ", ".join(f"{name} {version(name)}" for name in ("jax", "numpyro", "statsmodels", "pystmomo"))
+    cores = f"{os.cpu_count()} {platform.machine()} cores"
+    blocks = {"machine": f"{cores}; Python {platform.python_version()}, {libraries}."}
+    for mark, (columns, cases) in TABLES.items():
+        rows = [columns, ["---"] * len(columns), *(row for name in cases for row in results.get(name, []))]
+        blocks[mark] = "\n".join(f"| {' | '.join(row)} |" for row in rows)
+    text = PAGE.read_text()
+    for mark, block in blocks.items():
+        text = re.sub(
+            f"(?<=<!-- {mark} -->\n).*?(?=<!-- end -->)", f"{block}\n", text, count=1, flags=re.DOTALL
+        )
+    PAGE.write_text(text)
+
+
+def main(names: list[str]) -> None:
+    if unknown := set(names) - set(CASES):
+        sys.exit(f"Unknown cases {sorted(unknown)}. The cases are: {' '.join(CASES)}")
+    if "MORTJAX_HMD_DIR" not in os.environ:
+        sys.exit("Set MORTJAX_HMD_DIR to a folder of HMD country folders.")
+    results = json.loads(RESULTS.read_text()) if names and RESULTS.exists() else {}
+    for name in names or CASES:
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            results[name] = pool.submit(measure, name).result()
+        print(*(" | ".join(row) for row in results[name]), sep="\n", flush=True)
+        RESULTS.write_text(json.dumps(results, indent=1))
+        write_page(results)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

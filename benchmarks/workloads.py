@@ -1,0 +1,250 @@
+"""Whole pieces of work, each beside a peer or with its diagnostics. A case returns rows of ``COLUMNS``."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import xarray as xr
+from measure import hmd, peak_gigabytes, seconds, timed, times, warm
+from zoo import SIX, pystmomo_lee_carter
+
+import mortjax as mj
+from mortjax import models
+from mortjax.inference.diagnostics import diagnose
+from mortjax.inference.program import given
+from mortjax.runtime.compile import compiled
+from mortjax.statespace.laplace import marginal_loglik
+
+COLUMNS = ("Work", "First", "Warm", "Against, or result")
+TWELVE = ["AUT", "CHE", "GBRTENW", "DEUTW", "DNK", "FIN", "FRATNP", "ITA", "NLD", "NOR", "ESP", "SWE"]
+Rows = list[list[str]]
+
+england = partial(hmd, "GBRTENW", "male", years=(1961, 2011))
+
+
+def danes() -> xr.Dataset:
+    return mj.group_ages(hmd("DNK", "male", (0, 99), (1835, 2010)), [0, 1, *range(5, 100, 5)])
+
+
+def _both(label: str, work: Callable[[], Any], note: str = "") -> Rows:
+    return [[label, seconds(timed(work)[0]), seconds(warm(work)), note]]
+
+
+def lee_carter() -> Rows:
+    data = england((0, 100))
+    ours, peer = partial(mj.fit, models.LeeCarter(), data), pystmomo_lee_carter(data)
+    first, _ = timed(ours)[0], peer()
+    mine, theirs = warm(ours, 3), warm(peer, 3)
+    note = f"pyStMoMo takes {seconds(theirs)}: {times(theirs / mine)} ours"
+    return [["Lee-Carter by `two_stage`, England", seconds(first), seconds(mine), note]]
+
+
+def kalman() -> Rows:
+    from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
+
+    data, model = england((0, 100)), models.StateSpaceLeeCarter()
+    with jax.enable_x64(True):
+        cells = model.cells(data)
+        values, arrays = jax.device_put((model.start(cells), cells))
+        loglik = compiled(lambda values, cells: marginal_loglik(given(model, cells, values).system))
+        first, value = timed(lambda: float(loglik(values, arrays)))
+        mine = warm(lambda: float(loglik(values, arrays)))
+    start, found = model.start(cells), {}
+    for mode in ("conventional", "univariate", "collapsed"):
+        peer = KalmanFilter(101, 1, **({} if mode == "conventional" else {f"filter_{mode}": True}))
+        peer.bind(np.array(cells.log_rate))
+        peer["design"], peer["obs_intercept"] = start["beta"][:, None], start["alpha"]
+        peer["obs_cov"], peer["state_cov"] = (
+            start["sigma_obs"] ** 2 * np.eye(101),
+            [[start["sigma_kappa"] ** 2]],
+        )
+        peer["transition"], peer["selection"], peer["state_intercept"] = [[1.0]], [[1.0]], [start["drift"]]
+        peer.initialize_known(np.array([start["drift"]]), np.array([[100 + start["sigma_kappa"] ** 2]]))
+        np.testing.assert_allclose(peer.loglike(), value, rtol=1e-7)
+        found[mode] = warm(peer.loglike)
+    best = min(found, key=found.__getitem__)
+    note = f"statsmodels' best mode ({best}) takes {seconds(found[best])}: {times(found[best] / mine)} ours"
+    return [["Kalman likelihood, England", seconds(first), seconds(mine), note]]
+
+
+def _sample(model: models.Model, data: xr.Dataset, method: str = "nuts") -> tuple[float, float, str]:
+    """The seconds with compilation, the least ESS, and the diagnostics in words."""
+    took, fit = timed(lambda: mj.fit(model, data, method))
+    found = mj.criteria(fit)
+    words = f"R-hat {found['r_hat']:.3f}, ESS {found['ess']:,.0f}, {found['ess'] / took:.3g} ESS/s"
+    return (
+        took,
+        found["ess"],
+        words + (f", {found['divergences']} divergences" if "divergences" in found else ""),
+    )
+
+
+def sampled(label: str, model: models.Model, read: Callable[[], xr.Dataset], method: str = "nuts") -> Rows:
+    took, _, words = _sample(model, read(), method)
+    return [[f"{label} by `{method}`", seconds(took), "", f"{words}; {peak_gigabytes():.1f} GB"]]
+
+
+def nuts_against_numpyro() -> Rows:
+    data = england((0, 100))
+    took, ess, words = _sample(models.LeeCarter(), data)
+    deaths, exposure = data["deaths"].values.round(), data["exposure"].values
+
+    def plain() -> None:
+        alpha = numpyro.sample("alpha", dist.Normal(-4.0, 5.0).expand([101]))
+        beta = numpyro.sample("beta", dist.Dirichlet(np.ones(101)))
+        drift, sigma = (
+            numpyro.sample("drift", dist.Normal(0.0, 20.0)),
+            numpyro.sample("sigma", dist.HalfNormal(20.0)),
+        )
+        kappa = jax.numpy.append(
+            0.0, numpyro.sample("steps", dist.Normal(drift, sigma).expand([50])).cumsum()
+        )
+        numpyro.sample(
+            "deaths", dist.Poisson(exposure * jax.numpy.exp(alpha + beta * kappa[:, None])), obs=deaths
+        )
+
+    def theirs() -> dict[str, np.ndarray]:
+        sampler = numpyro.infer.MCMC(
+            numpyro.infer.NUTS(plain), num_warmup=1000, num_samples=1000, progress_bar=False
+        )
+        sampler.run(jax.random.key(0))
+        return jax.tree.map(np.asarray, sampler.get_samples(group_by_chain=True))
+
+    with jax.enable_x64(True):
+        peer_took, draws = timed(theirs)
+    peer_ess = diagnose(draws, {})[0]["ess"]
+    against = f"Default NumPyro, one chain: ESS {peer_ess:.0f} in {seconds(peer_took)}, so ours is "
+    return [
+        [
+            "Lee-Carter by `nuts`, England",
+            seconds(took),
+            "",
+            f"{words}. {against}{times(ess / took * peer_took / peer_ess)}",
+        ]
+    ]
+
+
+def bootstrap() -> Rows:
+    fit = mj.fit(models.LeeCarter(), england((55, 89)))
+    return _both("1,000 Lee-Carter bootstrap refits, England at 55-89", lambda: mj.bootstrap(fit, draws=1000))
+
+
+def li_lee() -> Rows:
+    data = hmd(SIX, "male", (60, 89), (1961, 2010))
+    fits = {name: partial(mj.fit, models.LiLee(loadings=name), data) for name in ("shared", "same_as_trend")}
+    return [
+        row
+        for name, work in fits.items()
+        for row in _both(f'`LiLee(loadings="{name}")`, six countries', work)
+    ]
+
+
+def random_drift(country: str, sex: str, years: tuple[int, int]) -> Rows:
+    work = partial(mj.fit, models.LexisStateSpace(random_drift=True), hmd(country, sex, (0, 90), years))
+    return _both(f"Lexis M2 by `saem`, {country} {sex}s {years[0]}-{years[1]}", work)
+
+
+def windows(name: str, model: models.Model) -> Rows:
+    data = hmd(TWELVE, ["female", "male"], (0, 90), (1960, 2019))
+    took, scores = timed(
+        lambda: mj.backtest({name: model}, data, origins=[1989, 1999, 2009], window=30, horizon=10)
+    )
+    return [
+        [
+            f"72 backtest windows of {name}",
+            seconds(took),
+            "",
+            f"{(~scores['converged']).sum() // 10} did not converge",
+        ]
+    ]
+
+
+def portfolio() -> Rows:
+    rates = mj.forecast(mj.fit(models.LeeCarter(), england((0, 100))), 30, draws=1)["predictions"]["rate"]
+    ages = np.random.default_rng(0).integers(20, 90, 1_000_000)
+    return _both("A million lives over 30 years", lambda: mj.simulate_portfolio(rates, ages))
+
+
+def processes() -> Rows:
+    source = Path(os.environ["MORTJAX_HMD_DIR"], "GBRTENW")
+    with tempfile.TemporaryDirectory() as folder:
+        forecast = [
+            "-m",
+            "mortjax",
+            "forecast",
+            source,
+            "--sex",
+            "male",
+            "--ages",
+            "0-100",
+            "--years",
+            "1961-2011",
+        ]
+        commands = {
+            "`import mortjax`, whole process": ["-c", "import mortjax"],
+            "`mortjax --help`": ["-m", "mortjax", "--help"],
+            "`mortjax forecast`, England": [*forecast, "--out", folder],
+            "`mortjax forecast --method nuts`, England": [*forecast, "--out", folder, "--method", "nuts"],
+        }
+        cache = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
+        run = partial(subprocess.run, env=cache, check=True, capture_output=True)
+        return [
+            row
+            for label, words in commands.items()
+            for row in _both(
+                label,
+                partial(run, [sys.executable, *words]),
+                "Warm is with the cache on disk" * ("forecast" in label),
+            )
+        ]
+
+
+VOLATILITY = models.StateSpaceLeeCarter(heteroscedastic=True, volatility="period")
+CASES: dict[str, Callable[[], Rows]] = {
+    "two-stage": lee_carter,
+    "kalman": kalman,
+    "nuts": nuts_against_numpyro,
+    "bootstrap": bootstrap,
+    "li-lee-forms": li_lee,
+    **{
+        f"lcsv-{m}": partial(sampled, "LCSV-H, Denmark,", VOLATILITY, danes, m)
+        for m in ("nuts", "gibbs", "pmmh")
+    },
+    "m7-nuts": partial(sampled, "M7, England at 55-89,", models.M7(), partial(england, (55, 89))),
+    "overdispersed-nuts": partial(
+        sampled,
+        "Negative binomial Lee-Carter, England,",
+        models.LeeCarter(family="negative_binomial"),
+        partial(england, (0, 100)),
+    ),
+    "common-age-nuts": partial(
+        sampled,
+        "Common age effect, six countries,",
+        models.CommonAgeEffect(),
+        partial(hmd, SIX, "male", (60, 89), (1961, 2010)),
+    ),
+    **{
+        f"dysm-{sex}": partial(
+            sampled,
+            f"DYSM, twelve countries' {sex}s 1980-1999,",
+            models.DYSM(),
+            partial(hmd, TWELVE, sex, None, (1980, 1999)),
+        )
+        for sex in ("female", "male")
+    },
+    "m2-sweden": partial(random_drift, "SWE", "male", (1930, 1960)),
+    "m2-usa": partial(random_drift, "USA", "female", (1950, 1980)),
+    "windows-lee-carter": partial(windows, "Lee-Carter", models.LeeCarter()),
+    "windows-smooth-trend": partial(windows, "SmoothTrend", models.SmoothTrend()),
+    "portfolio": portfolio,
+    "processes": processes,
+}
