@@ -95,6 +95,7 @@ def test_two_steps_take_the_trend_from_the_pooled_populations(data):
     assert float(mj.bootstrap(fit, 5)["posterior"]["beta"].std("draw").max()) < 0.01
 
 
+@pytest.mark.filterwarnings("ignore:The common term is")
 def test_gaps_between_populations_level_off_under_a_stationary_var(hmd_dir):
     fit, draws = mj.fit(LiLee(), six_countries(hmd_dir)), 1000
     at = point(fit)

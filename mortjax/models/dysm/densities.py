@@ -55,7 +55,7 @@ def _gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
 def _lobatto(count: int) -> tuple[np.ndarray, np.ndarray]:
     """The inner nodes and weights of the Gauss-Lobatto rule on (0, 1), whose ends share the other weight."""
     polynomial = legendre.Legendre.basis(count - 1)
-    nodes = polynomial.deriv().roots().astype(float)
+    nodes = np.real(polynomial.deriv().roots()).astype(float)
     return (nodes + 1) / 2, 1 / (count * (count - 1) * polynomial(nodes) ** 2)
 
 

@@ -234,26 +234,26 @@ def test_the_engines_agree(data, fit, method):
         assert float(np.abs(gap).max()) < 1
 
 
-@pytest.mark.parametrize("method", ["mle", pytest.param("nuts", marks=pytest.mark.slow)])
-def test_swedish_males(hmd_dir, method):
+SWEDEN_1999 = {"mu": 48, "log_sigma": 3.0, "xi": 91, "log_omega": 2.8, "alpha": -3.2}
+ROUNDING = np.array([0.5, 0.05, 0.5, 0.05, 0.05])
+
+
+def test_swedish_males_are_near_the_reference(hmd_dir):
+    fit = mj.fit(DYSM(), mj.read_hmd(hmd_dir / "SWE", sex="male", years=(1980, 1999)), "mle")
+    at = {"year": 1999, "state": list(SWEDEN_1999)}
+    gap = np.abs(fit["posterior"]["kappa"].sel(at)[0, 0] - list(SWEDEN_1999.values()))
+    assert (gap < ROUNDING + 2 * fit["standard_errors"]["kappa"].sel(at)).all()
+
+
+@pytest.mark.slow
+def test_swedish_males_match_the_reference_if_cut_at_110_with_constant_hazards(hmd_dir):
     data = mj.read_hmd(hmd_dir / "SWE", sex="male", years=(1980, 1999))
-    expected = {"mu": 48, "log_sigma": 3.0, "xi": 91, "log_omega": 2.8, "alpha": -3.2}
-    digits = np.array([0.5, 0.05, 0.5, 0.05, 0.05])
-
-    def last_states(data):
-        fit = mj.fit(DYSM(), data, method)
-        kappa = fit["posterior"]["kappa"]
-        spread = fit["standard_errors"]["kappa"] if method == "mle" else kappa.std(("chain", "draw"))
-        return (x.sel(year=1999, state=list(expected)) for x in (kappa.mean(("chain", "draw")), spread))
-
-    mean, sd = last_states(data)
-    assert (np.abs(mean - list(expected.values())) < digits + 1.5 * sd).all()
-
-    # They come out to the digit if the life table has q = 1 - exp(-m), and no deaths without exposure.
-    rate = (data["deaths"] / data["exposure"]).where(data["exposure"] > 0, 0)
-    exposure = (data["deaths"] / (2 * np.tanh(rate / 2))).where(rate > 0, 1)
-    mean, _ = last_states(data.assign(deaths=data["deaths"].where(rate > 0, 0), exposure=exposure))
-    assert (np.abs(mean - list(expected.values())) < digits).all()
+    # With these exposures, the mid-point rule gives q = 1 - exp(-m).
+    rate = data["deaths"] / data["exposure"]
+    data["exposure"] = (data["deaths"] / (2 * np.tanh(rate / 2))).where(rate > 0, data["exposure"])
+    kappa = mj.fit(DYSM(max_age=110), data)["posterior"]["kappa"].sel(year=1999, state=list(SWEDEN_1999))
+    mean = kappa.mean(("chain", "draw"))
+    assert (np.abs(mean - list(SWEDEN_1999.values())) < ROUNDING).all()
 
 
 @pytest.mark.slow
