@@ -18,7 +18,7 @@ DRIFT = dict.fromkeys(FIRST, 0.0) | {"logit_old_age": 0.04, "mu": 0.3, "xi": 0.1
 # The paper's prior falls steeply for steps under 0.07, so no true step is smaller.
 STEP = dict.fromkeys(FIRST, 0.07) | {"mu": 0.5, "xi": 0.3}
 
-pytestmark = pytest.mark.filterwarnings("ignore:Age .* has no (usable data|deaths) in any year")
+pytestmark = pytest.mark.filterwarnings("ignore:Age .* no (usable data|deaths) in any year")
 
 
 def open_ended(data):
