@@ -74,5 +74,6 @@ def test_stored_notebook_is_a_small_full_run_on_real_data(path):
 
 @pytest.mark.parametrize("path", PAGES + NOTEBOOKS, ids=name)
 def test_links_lead_to_files(path):
-    targets = re.findall(r"\]\((?!\w+:)([\w./-]+)(?:#[\w-]*)?\)", path.read_text(encoding="utf-8"))
+    prose = re.sub(r"```.*?```|`[^`]*`", "", path.read_text(encoding="utf-8"), flags=re.DOTALL)
+    targets = re.findall(r"\]\((?!\w+:)([\w./-]+)(?:#[\w-]*)?\)", prose)
     assert [target for target in targets if not (path.parent / target).exists()] == []
