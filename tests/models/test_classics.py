@@ -180,7 +180,7 @@ def test_missing_years_and_an_age_without_deaths_are_filled(data):
     holed = data.copy(deep=True)
     holed["deaths"][10:14] = np.nan
     holed["deaths"][:, 3] *= 0
-    with pytest.warns(mj.DataWarning, match="Age 58: no deaths"):
+    with pytest.warns(mj.DataWarning, match="Age 58.* no deaths"):
         fit = mj.fit(LeeCarter(), holed)
     np.testing.assert_allclose(np.diff(point(fit)["kappa"][9:15], 2), 0, atol=1e-10)
     assert float((rates(fit) * holed["exposure"]).where(holed["deaths"].notnull())[:, 3].sum()) <= 0.5 + 1e-9
