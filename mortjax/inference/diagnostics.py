@@ -58,5 +58,5 @@ def diagnose(
     if "diverging" in stats:
         summary["divergences"] = int(stats["diverging"].sum())
         if summary["divergences"]:
-            faults.append(f"{summary['divergences']} transitions diverged")
+            faults.append(f"{summary['divergences']} of the transitions diverged")
     return summary, faults

@@ -11,7 +11,11 @@ from .marginal import approximate_maximum, evaluate
 
 
 def run(
-    job: Job, likelihood: str | None = None, particles: int = 350, proposal: str = "laplace", steps: int = 200
+    job: Job,
+    likelihood: str | None = None,
+    particles: int | None = None,
+    proposal: str = "laplace",
+    steps: int = 200,
 ) -> Outcome:
     """Maximise the marginal likelihood, and give standard errors from its curvature.
 
@@ -20,7 +24,8 @@ def run(
     likelihood : {"kalman", "laplace", "particle"}, optional
         By default the most exact one without Monte Carlo error; particles for a stochastic volatility.
     particles, proposal, steps
-        For ``likelihood="particle"``: the filter, and the number of Adam steps.
+        For ``likelihood="particle"``: the filter, and the number of Adam steps. By default there are 350
+        particles, or 100 if each carries a Kalman filter.
     """
     natural = job.outline.likelihood
     likelihood = natural if likelihood is None else likelihood
@@ -38,6 +43,7 @@ def run(
     if likelihood == "particle":
         from .particle_mle import polish  # optax takes a while to import
 
+        particles = particles or (100 if natural == "particle" else 350)
         return polish(job, top, axes, particles, proposal, steps)
 
     found, vectors = evaluate(job, top), point.around(job, top, axes, lambda x: evaluate(job, x).value)

@@ -57,14 +57,14 @@ def polish(job: Job, top: np.ndarray, axes: np.ndarray, particles: int, proposal
     if not problem and not shortfall < 0.5:
         problem = "The particle likelihood was still rising at the last step. Raise steps= and particles=."
 
-    def one_path(key: np.ndarray, vector: np.ndarray) -> Any:
-        return smoothed(job, key, vector, particles, proposal, 1)
+    def some_paths(key: np.ndarray, vector: np.ndarray) -> Any:
+        return smoothed(job, key, vector, particles, proposal, 5)
 
     if job.outline.likelihood == "particle":
-        vectors = point.around(job, top, axes, lambda x: float(one_path(job.key(7), x)[1].loglik))
+        vectors = point.around(job, top, axes, lambda x: float(some_paths(job.key(7), x)[1].loglik))
         rows = zip(job.keys(len(vectors), 8), vectors, strict=True)
-        latent = take(stack(spread(lambda row: one_path(*row)[0], rows)), (slice(None), 0))
-        at_top = stack(spread(lambda key: one_path(key, top)[0], job.keys(100, 9)))
+        latent = take(stack(spread(lambda row: some_paths(*row)[0], rows)), (slice(None), 0))
+        at_top = stack(spread(lambda key: some_paths(key, top)[0], job.keys(20, 9)))
         for every, mean in zip(latent, at_top, strict=True):
             every[0] = mean.mean((0, 1))
     else:

@@ -35,8 +35,14 @@ class Linearisation(NamedTuple):
     expansion: Expansion | None
 
 
-def _latent(system: System, around: Linearisation, position: Array) -> tuple[Latent, Array]:
-    """What the noise in ``position`` stands for, and the log density of that noise and the data."""
+def _latent(
+    system: System, around: Linearisation, position: Array, exact: bool = True
+) -> tuple[Latent, Array]:
+    """What the noise in ``position`` stands for, and the log density of that noise and the data.
+
+    Unless ``exact``, a volatility follows its linearised dynamics. Where the size of its steps depends on its
+    level, the exact density peaks far from its mass, which would mislead maximum likelihood.
+    """
     if around.expansion is None:
         return Latent(jnp.zeros(system.shape)), marginal_loglik(system)
     noise = position[-around.reference.size :].reshape(around.reference.shape)
@@ -45,8 +51,10 @@ def _latent(system: System, around: Linearisation, position: Array) -> tuple[Lat
         path, innovations = guide.draw(noise)
         return Latent(path), system.observation.log_prob(path).sum() + guide.log_prior(innovations)
     guide = smooth(system.volatility.linearised(around.reference[:, 0]), around.reference, around.expansion)
-    values = guide.draw(noise)[0][:, 0]
-    log_prior = system.volatility.path_log_prob(values) + log_diagonal(guide.spread).sum()
+    column, innovations = guide.draw(noise)
+    values, log_prior = column[:, 0], guide.log_prior(innovations)
+    if exact:
+        log_prior = system.volatility.path_log_prob(values) + log_diagonal(guide.spread).sum()
     return Latent(jnp.zeros(system.shape), values), marginal_loglik(system.given(values)) + log_prior
 
 
@@ -55,7 +63,9 @@ def log_density(
 ) -> Array:
     """The log posterior, or without ``posterior`` the integrand of the likelihood."""
     run = Unconstrained(model, cells, position)
-    return _latent(run.system, around, position)[1] + run.log_weight(posterior, model.penalised)
+    return _latent(run.system, around, position, exact=posterior)[1] + run.log_weight(
+        posterior, model.penalised
+    )
 
 
 @compiled

@@ -1,3 +1,4 @@
+import functools
 import warnings
 
 import numpy as np
@@ -14,6 +15,13 @@ VARIANTS = {
     "LCSV": {"volatility": "period"},
     "LCSV-H": {"heteroscedastic": True, "volatility": "period"},
     "LCSV-cohort": {"cohort": True, "volatility": "period"},
+}
+CHAINS = {"chains": 2, "draws": 250, "warmup": 200}
+SHORT = {
+    "nuts": CHAINS,
+    "gibbs": CHAINS | {"thin": 3},
+    "pmmh": CHAINS | {"thin": 3, "particles": 32},
+    "saem": {"iterations": (10, 30), "particles": 50, "paths": 20},
 }
 
 
@@ -72,15 +80,19 @@ def simulated(model):
     return mj.simulate(model, grid, truth | {"alpha": -5.0}), truth
 
 
+@functools.cache
+def by_mle(name):
+    model = StateSpaceLeeCarter(**VARIANTS[name])
+    return mj.fit(model, simulated(model)[0], "mle")
+
+
 def check_recovery(name, method):
     model = StateSpaceLeeCarter(**VARIANTS[name])
     data, truth = simulated(model)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mj.ConvergenceWarning)  # the chains are short
-        fit = mj.fit(
-            model, data, method, **({} if method in ("mle", "saem") else {"chains": 2, "draws": 400})
-        )
-        yardstick = fit if method in ("mle", "nuts", "gibbs", "pmmh") else mj.fit(model, data, "mle")
+        fit = by_mle(name) if method == "mle" else mj.fit(model, data, method, **SHORT[method])
+        yardstick = by_mle(name) if method == "saem" else fit
     for parameter, value in truth.items():
         draws = fit["posterior"][parameter]
         error = (
