@@ -73,7 +73,7 @@ def test_ranks_are_uniform(case, method):
     data = xr.concat(datasets, "population", data_vars="all")
     if case != "count":  # the first kappa is vague, so deaths may pass the exposure, which counts may not
         data = (data["deaths"] / data["exposure"]).to_dataset(name="rate")
-    thin = {"nuts": {}, "gibbs": {"thin": 2}, "pmmh": {"particles": 32}}[method]
+    thin = {"nuts": {}, "gibbs": {"thin": 5}, "pmmh": {"particles": 32}}[method]
     fit = mj.fit(
         model, data, method, chains=1, draws=10 * (RANKS - 1), warmup=150, log_likelihood=False, **thin
     )

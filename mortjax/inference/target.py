@@ -27,6 +27,9 @@ from .job import Draws, Job
 from .optimise import Objective, Optimum, maximise
 from .program import Unconstrained
 
+# A start is poor if climbing with a steady volatility gains this much for each coordinate.
+_POOR_START = 3.0
+
 
 class Linearisation(NamedTuple):
     """Pseudo-observations of the path or the volatility, as an expansion around ``reference``."""
@@ -128,5 +131,17 @@ def locate(job: Job, posterior: bool = True) -> Located:
             parameters, np.zeros(latest[0].reference.size)
         )
 
+    if job.outline.likelihood == "particle":
+        # From a poor start the volatility would take up the misfit, so first climb with it on its mean path.
+        size = refresh(vector)[1].size
+        silent = jax.tree.map(np.zeros_like, latest[0])
+
+        def steady(parameters: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = objective(np.pad(parameters, (0, size - len(vector))), silent)
+            return value, gradient[: len(vector)]
+
+        better = maximise(steady, vector, len(vector), tolerance=1.0, rounds=2)
+        if better.value - steady(vector)[0] > _POOR_START * size:
+            vector = better.whitening.centre
     optimum = maximise(*refresh(vector), len(vector), tolerance=0.25, rounds=6, refresh=refresh)
     return Located(optimum, latest[0], functools.partial(objective, around=latest[0]))

@@ -193,10 +193,11 @@ class StateSpaceLeeCarter(Model):
         }
 
     def start(self, cells: Cells) -> Values:
-        alpha, beta, kappa, noise = _least_squares(cells, self._anchor_index(cells))
+        at = self._anchor_index(cells)
+        alpha, beta, kappa, noise = _least_squares(cells, at)
         steps, log_variance = np.diff(kappa), cells.constants["typical_log_volatility"]
         return {
-            "alpha": alpha,
+            "alpha": alpha + beta * (cells.constants["mean_log_rate"] - alpha[at]) / ANCHOR_BETA,
             "beta": beta,
             "sigma_obs": noise if self.heteroscedastic else np.sqrt(np.mean(noise**2)),
             "drift": steps.mean(),

@@ -36,11 +36,8 @@ def flat_directions(
         log_jacobian = t * (len(latent.path) + 1 - free.sum())
         if volatility != "period":
             return changed | {"sigma_kappa": values["sigma_kappa"] * jnp.exp(t)}, latent, log_jacobian + t
-        changed["initial_log_volatility"] = values["initial_log_volatility"] + 2 * t
-        changed["intercept_volatility"] = values["intercept_volatility"] + 2 * t * (
-            1 - values["transition_volatility"]
-        )
-        return changed, latent._replace(log_volatility=latent.log_volatility + 2 * t), log_jacobian
+        lifted, latent, _ = lift(2 * t, values, latent)
+        return changed | lifted, latent, log_jacobian
 
     def roughen(t: Any, values: Values, latent: Latent) -> Moved:
         # The data see only the slow waves of the volatility; its fast ones and their scale pin each other.
@@ -49,6 +46,23 @@ def flat_directions(
         rougher = latent.log_volatility + jnp.expm1(t) * (fast @ latent.log_volatility) @ fast
         changed = {"sigma_volatility": values["sigma_volatility"] * jnp.exp(t)}
         return changed, latent._replace(log_volatility=rougher), t * (len(fast) + 1)
+
+    def tilt(t: Any, values: Values, latent: Latent) -> Moved:
+        # Far from zero, the volatility's intercept must make up for any change in its transition.
+        intercept = values["intercept_volatility"] - t * latent.log_volatility.mean()
+        return (
+            {"transition_volatility": values["transition_volatility"] + t, "intercept_volatility": intercept},
+            latent,
+            0.0,
+        )
+
+    def lift(t: Any, values: Values, latent: Latent) -> Moved:
+        changed = {
+            "initial_log_volatility": values["initial_log_volatility"] + t,
+            "intercept_volatility": values["intercept_volatility"]
+            + t * (1 - values["transition_volatility"]),
+        }
+        return changed, latent._replace(log_volatility=latent.log_volatility + t), 0.0
 
     def shift_cohorts(t: Any, values: Values, latent: Latent) -> Moved:
         # At the anchor age kappa takes up the shift, and at the others alpha takes up what is left.
@@ -80,5 +94,5 @@ def flat_directions(
             -t / 2 * sigma.size,
         )
 
-    by_volatility = {None: [], "period": [roughen], "observation": [rescale_noise]}
+    by_volatility = {None: [], "period": [roughen, tilt, lift], "observation": [rescale_noise]}
     return (shift, stretch, *[shift_cohorts, stretch_cohorts] * cohort, *by_volatility[volatility])

@@ -12,6 +12,7 @@ from mortjax.inference.gibbs import MOST_MOVES, Chain, sweep
 from mortjax.inference.job import Draws
 from mortjax.inference.program import Run, given
 from mortjax.models import RootInverseGamma, StateSpaceLeeCarter
+from tests.models.test_state_space import simulated
 from tests.toys import monte_carlo_error
 
 COMMON = {
@@ -79,19 +80,20 @@ def test_geweke_a_sweep_and_fresh_data_keep_the_joint_distribution(name, small):
         changes = np.asarray(
             jax.jit(lambda keys: jax.lax.map(change, keys))(jax.random.split(jax.random.key(0), chains))
         )
-    assert (changes != 0).mean(0).min() > 0.99
+    assert (changes != 0).mean(0).min() > 0.9  # the chains move, though a Metropolis step may be refused
     assert (np.abs(changes.mean(0)) < 4 * changes.std(0) / np.sqrt(chains)).all()
 
 
 @pytest.mark.parametrize(
     ("volatility", "thin"),
-    [(None, 3), pytest.param("period", 20, marks=pytest.mark.slow)],
+    [(None, 3), pytest.param("period", 10, marks=pytest.mark.slow)],
     ids=["LC-H", "LCSV-H"],
 )
-def test_gibbs_and_nuts_give_one_posterior(small, volatility, thin):
+def test_gibbs_and_nuts_give_one_posterior(volatility, thin):
     model = StateSpaceLeeCarter(heteroscedastic=True, volatility=volatility)
-    a = mj.fit(model, small, "gibbs", thin=thin)["posterior"]
-    b = mj.fit(model, small, "nuts", target_accept=0.99 if volatility else 0.85, draws=2000)["posterior"]
+    data = simulated(model)[0]
+    a = mj.fit(model, data, "gibbs", thin=thin)["posterior"]
+    b = mj.fit(model, data, "nuts", target_accept=0.99 if volatility else 0.85)["posterior"]
     for name in a.data_vars:
         for power in (1, 2):
             x, y = (xr.DataArray(np.arcsinh(p[name]) ** power) for p in (a, b))

@@ -20,7 +20,7 @@ CHAINS = {"chains": 2, "draws": 250, "warmup": 200}
 SHORT = {
     "nuts": CHAINS,
     "gibbs": CHAINS | {"thin": 3},
-    "pmmh": CHAINS | {"thin": 3, "particles": 32},
+    "pmmh": CHAINS | {"thin": 3, "particles": 100},
     "saem": {"iterations": (10, 30), "particles": 50, "paths": 20},
 }
 
