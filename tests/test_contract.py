@@ -30,8 +30,12 @@ PAIRS = [
 
 def test_the_manuals_table_is_the_catalogue():
     folder = Path(__file__).parents[1] / "models"
-    rows = re.findall(r"^\| \[`(\w+)`\]\((.+)\.md\) \| (.+?) \|", (folder / "README.md").read_text(), re.MULTILINE)
-    assert rows == [(type(model).__name__, name, ", ".join(model.methods)) for name, model in CATALOGUE.items()]
+    rows = re.findall(
+        r"^\| \[`(\w+)`\]\((.+)\.md\) \| (.+?) \|", (folder / "README.md").read_text(), re.MULTILINE
+    )
+    assert rows == [
+        (type(model).__name__, name, ", ".join(model.methods)) for name, model in CATALOGUE.items()
+    ]
     assert all((folder / f"{name}.md").is_file() for name in CATALOGUE)
 
 
