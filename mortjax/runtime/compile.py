@@ -39,7 +39,7 @@ def _compiler_options(light: bool) -> dict[str, Any]:
 @functools.cache
 def _accepted_flags() -> dict[str, Any]:
     """Those of our flags that this XLA still has."""
-    flags = {
+    flags: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": False,
         # A library call for each small sum would make the smoother four times slower.
         "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
