@@ -100,12 +100,13 @@ def ages_at_death(folder: Path) -> None:
     models = {"DYSM": entry("dysm"), "Lee-Carter": entry("lee-carter"), "Li-Lee": entry("li-lee-two-step")}
     table = scores(folder, models, (0, 110), origins=[1979, 1992, 2005], window=20, scale="age_at_death")
     wide = table.pivot(index=["sex", "population", "origin"], columns="model", values=["mae", "mse"])
-    row("Model", *(f"{sex}s, {score}" for sex in SEXES for score in ("MAE", "MSE")), "Unconverged")
-    row(*["---"] * 6)
+    row("Model", *(f"{sex}s, {score}" for sex in SEXES for score in ("MAE", "MSE")))
+    row(*["---"] * 5)
     for name in models:
         ratios = [(wide[score][name] / wide[score]["DYSM"])[sex] for sex in SEXES for score in ("mae", "mse")]
         cells = ["{:.2f} [{:.2f}, {:.2f}]".format(*ratio.quantile([0.5, 0.25, 0.75])) for ratio in ratios]
-        row(name, *cells, (~table.loc[table["model"] == name, "converged"]).sum())
+        row(name, *cells)
+    print("Windows that did not converge:", (~table["converged"]).groupby(table["model"]).sum().to_dict())
 
 
 @click.command(help=__doc__)

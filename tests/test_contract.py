@@ -49,7 +49,9 @@ def data_for(name):
 
 
 @pytest.mark.filterwarnings("ignore::mortjax.ConvergenceWarning", "ignore::mortjax.ModelWarning")
-@pytest.mark.filterwarnings("ignore::RuntimeWarning:arviz")
+@pytest.mark.filterwarnings(
+    "ignore::RuntimeWarning:arviz", "ignore::RuntimeWarning:numpy"
+)  # the sd of one draw
 @pytest.mark.parametrize(("name", "method"), PAIRS)
 def test_contract(name, method, tmp_path):
     data = data_for(name)

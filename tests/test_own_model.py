@@ -63,6 +63,7 @@ def test_saem_finds_the_maximum_of_mle(page, data):
     assert np.isfinite(mj.forecast(fit, 10)["predictions"]["rate"]).all()
 
 
+@pytest.mark.slow
 def test_the_samplers_agree(posteriors):
     for name in PARAMETERS:
         draws = [fit["posterior"][name] for fit in posteriors.values()]

@@ -141,6 +141,7 @@ def test_there_is_a_sound_job_for_each_engine():
         assert {part.engine["method"] or part.model.methods[0] for part in job.parts} == {name}
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker_gives_the_same_results(run):
     from distributed import Client, LocalCluster
     from distributed.diagnostics.plugin import SchedulerPlugin

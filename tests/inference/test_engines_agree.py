@@ -86,7 +86,7 @@ def test_samplers_match_quadrature(data, posterior_moments, method, options):
         assert draws.mean().item() == pytest.approx(expected, abs=4 * monte_carlo_error(draws).item())
 
 
-@pytest.mark.parametrize("counts", [False, True])
+@pytest.mark.parametrize("counts", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_a_program_under_plain_numpyro_has_the_posterior_of_nuts(counts):
     model, data = Walk(counts), walk_data(exposure=300.0)  # few deaths, so that Laplace's method is rough
     with jax.enable_x64(True):

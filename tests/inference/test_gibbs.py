@@ -50,7 +50,9 @@ def statistics(draw):
     return jnp.append(jnp.arcsinh(last), jnp.arcsinh(last) ** 2)
 
 
-@pytest.mark.parametrize("name", ["LC-H", "LCSV-H", pytest.param("LC3-H2", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "name", ["LC-H", *(pytest.param(name, marks=pytest.mark.slow) for name in ("LCSV-H", "LC3-H2"))]
+)
 def test_geweke_a_sweep_and_fresh_data_keep_the_joint_distribution(name, small):
     model, chains, length = VARIANTS[name], 1500, 10
     with jax.enable_x64(True):
@@ -84,9 +86,10 @@ def test_geweke_a_sweep_and_fresh_data_keep_the_joint_distribution(name, small):
     assert (np.abs(changes.mean(0)) < 4 * changes.std(0) / np.sqrt(chains)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("volatility", "thin"),
-    [(None, 3), pytest.param("period", 10, marks=pytest.mark.slow)],
+    [(None, 3), ("period", 10)],
     ids=["LC-H", "LCSV-H"],
 )
 def test_gibbs_and_nuts_give_one_posterior(volatility, thin):

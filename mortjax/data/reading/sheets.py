@@ -8,6 +8,7 @@ import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -164,7 +165,7 @@ def _table(name: str, rows: Sequence[Sequence[Any]], start: int) -> Table:
     if not lengths.any():
         raise DataError(f"{name} has a header but no rows of data.")
     check_cells(len(body) * int(lengths.max()), name)
-    cells = pd.DataFrame(body, dtype=object).to_numpy()
+    cells = np.array(list(zip_longest(*body)), dtype=object).T  # short rows end in None
     if np.median(lengths[lengths > 0]) == len(header) + 1 and any(map(text, cells[:50, len(header)])):
         by_row_name = header[0] and len(set(cells[lengths > 0, 0])) == (lengths > 0).sum()
         header = ["", *header] if by_row_name else header  # R's write.table leaves the row names unnamed
