@@ -78,7 +78,8 @@ def kalman() -> Rows:
 
 def _sample(model: models.Model, data: xr.Dataset, method: str = "nuts") -> tuple[float, float, str]:
     """The seconds with compilation, the least ESS, and the diagnostics in words."""
-    took, fit = timed(lambda: mj.fit(model, data, method))
+    options: dict[str, Any] = {} if method == "nuts" else {"chains": 2, "draws": 500}
+    took, fit = timed(lambda: mj.fit(model, data, method, **options))
     found = mj.criteria(fit)
     words = f"R-hat {found['r_hat']:.3f}, ESS {found['ess']:,.0f}, {found['ess'] / took:.3g} ESS/s"
     return (
