@@ -61,8 +61,8 @@ def kalman() -> Rows:
     start, found = model.start(cells), {}
     for mode in ("conventional", "univariate", "collapsed"):
         peer = KalmanFilter(101, 1, **({} if mode == "conventional" else {f"filter_{mode}": True}))
-        peer.bind(np.array(cells.log_rate))
-        peer["design"], peer["obs_intercept"] = start["beta"][:, None], start["alpha"]
+        peer.bind(cells.log_rate - start["alpha"])  # the collapsed filter takes no intercept
+        peer["design"] = start["beta"][:, None]
         peer["obs_cov"], peer["state_cov"] = (
             start["sigma_obs"] ** 2 * np.eye(101),
             [[start["sigma_kappa"] ** 2]],

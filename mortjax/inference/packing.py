@@ -83,6 +83,8 @@ class Labels:
         }
         coords: dict[str, Any] = {name: np.arange(sizes[name]) for name in lead if name in sizes}
         coords |= {name: c for name, c in self.coords.items() if set(c.dims) <= sizes.keys()}
+        if "rate" not in variables:  # life tables need the widths, but ArviZ 1.x cannot summarise with them
+            coords = {name: c for name, c in coords.items() if name in sizes or not c.ndim}
         return xr.Dataset(variables, coords, attrs)
 
 
