@@ -68,6 +68,10 @@ class StateSpaceLeeCarter(Model):
         by_age = ("alpha", "beta", "beta_cohort", *["sigma_obs"] * self.heteroscedastic)
         return {"kappa": ("year",), "gamma": ("cohort",)} | dict.fromkeys(by_age, ("age",))
 
+    def engine_options(self, method: str) -> Values:
+        # With a volatility for each year, the highest of so many R-hats is near 1.01 by chance in 1,000 draws.
+        return {"draws": 2000} if method == "nuts" and self.volatility else {}
+
     def coords(self, data: xr.Dataset) -> Values:
         return {"cohort": birth_years(data)} if self.cohort else {}
 
