@@ -7,7 +7,7 @@ is only a change of variables, and it removes the funnel between the variances a
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,12 +39,12 @@ class Linearisation(NamedTuple):
 
 
 def _latent(
-    system: System, around: Linearisation, position: Array, exact: bool = True
+    system: System, around: Linearisation, position: Array, exact: Any = True
 ) -> tuple[Latent, Array]:
     """What the noise in ``position`` stands for, and the log density of that noise and the data.
 
     Unless ``exact``, a volatility follows its linearised dynamics. Where the size of its steps depends on its
-    level, the exact density peaks far from its mass, which would mislead maximum likelihood.
+    level, the exact density peaks far from its mass, which would mislead the search for the mode.
     """
     if around.expansion is None:
         return Latent(jnp.zeros(system.shape)), marginal_loglik(system)
@@ -55,27 +55,30 @@ def _latent(
         return Latent(path), system.observation.log_prob(path).sum() + guide.log_prior(innovations)
     guide = smooth(system.volatility.linearised(around.reference[:, 0]), around.reference, around.expansion)
     column, innovations = guide.draw(noise)
-    values, log_prior = column[:, 0], guide.log_prior(innovations)
-    if exact:
-        log_prior = system.volatility.path_log_prob(values) + log_diagonal(guide.spread).sum()
+    values = column[:, 0]
+    own = system.volatility.path_log_prob(values) + log_diagonal(guide.spread).sum()
+    log_prior = jnp.where(exact, own, guide.log_prior(innovations))
     return Latent(jnp.zeros(system.shape), values), marginal_loglik(system.given(values)) + log_prior
 
 
 def log_density(
-    position: Array, cells: Cells, around: Linearisation, model: Model, posterior: bool = True
+    position: Array,
+    cells: Cells,
+    around: Linearisation,
+    model: Model,
+    posterior: bool = True,
+    exact: Any = True,
 ) -> Array:
     """The log posterior, or without ``posterior`` the integrand of the likelihood."""
     run = Unconstrained(model, cells, position)
-    return _latent(run.system, around, position, exact=posterior)[1] + run.log_weight(
-        posterior, model.penalised
-    )
+    return _latent(run.system, around, position, exact)[1] + run.log_weight(posterior, model.penalised)
 
 
 @compiled
 def _value_and_gradient(
-    position: Array, cells: Cells, around: Linearisation, *, model: Model, posterior: bool
+    position: Array, cells: Cells, around: Linearisation, exact: Array, *, model: Model, posterior: bool
 ) -> tuple[Array, Array]:
-    return jax.value_and_grad(log_density)(position, cells, around, model, posterior)
+    return jax.value_and_grad(log_density)(position, cells, around, model, posterior, exact)
 
 
 @compiled_lightly
@@ -118,9 +121,13 @@ def locate(job: Job, posterior: bool = True) -> Located:
     vector = job.start
     latest: list[Linearisation] = []
 
-    def objective(position: np.ndarray, around: Linearisation) -> tuple[float, np.ndarray]:
+    def objective(
+        position: np.ndarray, around: Linearisation, exact: bool = False
+    ) -> tuple[float, np.ndarray]:
         value, gradient = to_host(
-            _value_and_gradient(position, job.arrays, around, model=job.model, posterior=posterior)
+            _value_and_gradient(
+                position, job.arrays, around, np.bool_(exact), model=job.model, posterior=posterior
+            )
         )
         return float(value), gradient.astype(float)
 
@@ -144,4 +151,4 @@ def locate(job: Job, posterior: bool = True) -> Located:
         if better.value - steady(vector)[0] > _POOR_START * size:
             vector = better.whitening.centre
     optimum = maximise(*refresh(vector), len(vector), tolerance=0.25, rounds=6, refresh=refresh)
-    return Located(optimum, latest[0], functools.partial(objective, around=latest[0]))
+    return Located(optimum, latest[0], functools.partial(objective, around=latest[0], exact=True))

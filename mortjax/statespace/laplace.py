@@ -8,7 +8,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from .linalg import matvec
-from .observation import Expansion
+from .sensitivity import Peak, derivative_only, log_det_rise
 from .smoother import Smoother, smooth
 from .system import System
 
@@ -100,16 +100,24 @@ def approximate_near(system: System, guess: Array) -> Smoother:
 
 def marginal_loglik(system: System, mode: Array | None = None) -> Array:
     """The log-likelihood with the path integrated out, by Kalman filter or else by Laplace's method."""
-    if system.observation.linear_gaussian:
-        smoother = approximate(system)
-        # The joint density is highest at these innovations, so their own derivative would add nothing.
-        innovations = stop_gradient(smoother.draw()[1])
-        fit = system.observation.log_prob(system.steps.simulate(innovations)).sum()
-        return fit - 0.5 * (innovations**2).sum() + smoother.log_det.sum()
-    mode = find_mode(system) if mode is None else mode
-    # One more exact Newton step carries the derivative of the mode (the implicit function theorem).
-    score, information = system.observation.expand(mode, exact=True)
-    newton = smooth(system.steps, mode, Expansion(score, stop_gradient(information)))
-    path, innovations = newton.draw()
-    log_det = approximate(system, path).log_det.sum()
-    return system.observation.log_prob(path).sum() - 0.5 * (innovations**2).sum() + log_det
+    observation, steps = system.observation, stop_gradient(system.steps)
+    change = jax.tree.map(derivative_only, system.steps)
+    mode = stop_gradient(find_mode(system) if mode is None else mode)
+    expansion = stop_gradient(observation.expand(mode, exact=True))
+    smoother = newton = smooth(steps, mode, expansion)
+    peak = Peak.of(newton)
+    height = observation.log_prob(peak.path).sum() - 0.5 * (peak.innovations**2).sum()
+    height += derivative_only(peak.rise(change))
+    if observation.linear_gaussian:
+        information = observation.expand(mode).information
+        rise = derivative_only(log_det_rise(smoother, steps.scale, change, information))
+        return height + smoother.log_det.sum() + rise
+
+    # The curvature depends on the path, and so on how the parameters move its peak.
+    at_peak = observation.expand(peak.path)
+    path = peak.path + derivative_only(peak.shift(newton, steps.scale, change, at_peak.score))
+    if not observation.concave:
+        expansion = stop_gradient(at_peak)
+        smoother = smooth(steps, peak.path, expansion)
+    information = observation.expand(path).information - expansion.information
+    return height + smoother.log_det.sum() + log_det_rise(smoother, steps.scale, change, information)

@@ -21,7 +21,9 @@ def lagged(rows: Array, reverse: bool = False) -> Array:
     return jnp.concatenate([rows[1:], zero] if reverse else [zero, rows[:-1]])
 
 
-def _accumulate(matrices: Array, offsets: Array, reverse: bool) -> Array:
+def accumulate(matrices: Array, offsets: Array, reverse: bool = False) -> Array:
+    """``recurse`` with no rule for its derivative. For ``offsets (N, d, d)`` it carries a covariance."""
+
     def step(previous: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
         matrix, offset = inputs
         carried = (
@@ -37,7 +39,7 @@ def _accumulate(matrices: Array, offsets: Array, reverse: bool) -> Array:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def recurse(matrices: Array, offsets: Array, reverse: bool = False) -> Array:
     """``x[n] = matrices[n] x[n-1] + offsets[n]`` from zero, for ``(N, d, d)`` and ``(N, d)``."""
-    return _accumulate(matrices, offsets, reverse)
+    return accumulate(matrices, offsets, reverse)
 
 
 @recurse.defjvp
@@ -45,7 +47,7 @@ def _recurse_jvp(
     reverse: bool, primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     rows = recurse(*primals, reverse)
-    return rows, _accumulate(primals[0], matvec(tangents[0], lagged(rows, reverse)) + tangents[1], reverse)
+    return rows, accumulate(primals[0], matvec(tangents[0], lagged(rows, reverse)) + tangents[1], reverse)
 
 
 def _gain(scale: Array, information: Array) -> tuple[Array, Array]:
@@ -79,4 +81,4 @@ def _information_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) ->
     passed = matmul((own + future).mT, loop)
     half = matmul(passed.mT, d_transition - matmul(d_scale, matmul(scale.mT, passed)))
     source = matmul(loop.mT, matmul(d_own, loop)) + half + half.mT
-    return future, lagged(_accumulate(loop.mT, source, reverse=True), reverse=True)
+    return future, lagged(accumulate(loop.mT, source, reverse=True), reverse=True)

@@ -31,6 +31,7 @@ class Smoother(NamedTuple):
     gain: Array  # (N, d, d)
     log_det: Array  # (N,), of root
     future: Expansion  # what later data say about each state
+    onward: Expansion  # the same with the step's own data
 
     def advance(self, previous: Array, noise: Array | float) -> tuple[Array, Array]:
         """The deviation that follows ``previous``, and its innovation divided by ``root``."""
@@ -38,15 +39,27 @@ class Smoother(NamedTuple):
         move = self.pull - matvec(self.gain, predicted) + noise
         return predicted + matvec(self.spread, move), move
 
+    def _deviations(self, intercept: Array, pull: Array) -> Array:
+        return recurse(self.loop, intercept + matvec(self.spread, pull - matvec(self.gain, intercept)))
+
     def draw(self, noise: Array | float = 0.0) -> tuple[Array, Array]:
         """The path and its innovations, both ``(N, d)``: a sample for standard normal noise, else the mean."""
-        pushed = self.intercept + matvec(self.spread, self.pull - matvec(self.gain, self.intercept) + noise)
-        deviations = recurse(self.loop, pushed)
+        deviations = self._deviations(self.intercept, self.pull + noise)
         return self.reference + deviations, matvec(self.root, self.advance(lagged(deviations), noise)[1])
+
+    def respond(self, intercept: Array, score: Array) -> Array:
+        """How far the mean ``(N, d)`` moves when these are added to the intercepts and the observations' score."""
+        slope = _later_score(self.loop, self.onward.information, intercept, score)
+        return self._deviations(intercept, matvec(self.spread.mT, score + slope))
 
     def log_prior(self, innovations: Array) -> Array:
         """Log prior density of the noise behind ``innovations``, with the Jacobian of ``draw``."""
         return standard_normal_log_prob(innovations).sum() + self.log_det.sum()
+
+
+def _later_score(loop: Array, information: Array, intercept: Array, score: Array) -> Array:
+    passed = matvec(loop.mT, score - matvec(information, intercept))
+    return lagged(recurse(loop.mT, passed, True), reverse=True)
 
 
 def smooth(steps: Steps, reference: Array, expansion: Expansion, look_ahead: bool = True) -> Smoother:
@@ -57,15 +70,12 @@ def smooth(steps: Steps, reference: Array, expansion: Expansion, look_ahead: boo
     transition, (score, own) = steps.transition, expansion
     intercept = matvec(transition, lagged(reference)) + steps.intercept - reference
     later = information_filter(transition, steps.scale, own) if look_ahead else jnp.zeros_like(own)
-    root, log_det = shrink(steps.scale, own + later)
+    total = own + later
+    root, log_det = shrink(steps.scale, total)
     spread = matmul(steps.scale, root)
-    gain = matmul(spread.mT, own + later)
+    gain = matmul(spread.mT, total)
     loop = transition - matmul(spread, matmul(gain, transition))
-    slope = jnp.zeros_like(score)
-    if look_ahead:
-        passed = matvec(loop.mT, score - matvec(own + later, intercept))
-        slope = lagged(recurse(loop.mT, passed, True), reverse=True)
+    slope = _later_score(loop, total, intercept, score) if look_ahead else jnp.zeros_like(score)
     pull = matvec(spread.mT, score + slope)
-    return Smoother(
-        reference, transition, intercept, loop, root, spread, pull, gain, log_det, Expansion(slope, later)
-    )
+    future, onward = Expansion(slope, later), Expansion(score + slope, total)
+    return Smoother(reference, transition, intercept, loop, root, spread, pull, gain, log_det, future, onward)
