@@ -2,6 +2,7 @@
 
 import os
 import resource
+import statistics
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -32,7 +33,13 @@ def warm(work: Callable[[], Any], budget: float = 1.0) -> float:
     times = [timed(work)[0]]
     while sum(times) < budget:
         times.append(timed(work)[0])
-    return sorted(times)[len(times) // 2]
+    return statistics.median(times)
+
+
+def race(*works: Callable[[], Any], rounds: int = 25) -> list[float]:
+    """The warm seconds of each piece of work. They take turns, so that a change in the machine's pace hits all."""
+    laps = [[warm(work, 0.2) for work in works] for _ in range(rounds)]
+    return [statistics.median(own) for own in zip(*laps, strict=True)]
 
 
 def peak_gigabytes() -> float:

@@ -14,7 +14,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import xarray as xr
-from measure import hmd, peak_gigabytes, seconds, timed, times, warm
+from measure import hmd, peak_gigabytes, race, seconds, timed, times, warm
 from zoo import SIX, pystmomo_lee_carter
 
 import mortjax as mj
@@ -43,37 +43,51 @@ def lee_carter() -> Rows:
     data = england((0, 100))
     ours, peer = partial(mj.fit, models.LeeCarter(), data), pystmomo_lee_carter(data)
     first, _ = timed(ours)[0], peer()
-    mine, theirs = warm(ours, 3), warm(peer, 3)
+    mine, theirs = race(ours, peer)
     note = f"pyStMoMo takes {seconds(theirs)}: {times(theirs / mine)} ours"
     return [["Lee-Carter by `two_stage`, England", seconds(first), seconds(mine), note]]
 
 
-def kalman() -> Rows:
+def _statsmodels_filter(log_rate: np.ndarray, values: dict[str, Any], mode: str) -> Callable[[], float]:
     from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
-    data, model = england((0, 100)), models.StateSpaceLeeCarter()
+    ages, variance = log_rate.shape[1], values["sigma_kappa"] ** 2
+    peer = KalmanFilter(ages, 1, **({} if mode == "conventional" else {f"filter_{mode}": True}))
+    peer.bind(log_rate - values["alpha"])  # the collapsed filter takes no intercept
+    peer["design"], peer["obs_cov"] = values["beta"][:, None], values["sigma_obs"] ** 2 * np.eye(ages)
+    peer["transition"], peer["selection"], peer["state_cov"] = [[1.0]], [[1.0]], [[variance]]
+    peer["state_intercept"] = [values["drift"]]
+    peer.initialize_known(np.array([values["drift"]]), np.array([[100 + variance]]))
+    return peer.loglike
+
+
+def kalman() -> Rows:
+    data, model, count = england((0, 100)), models.StateSpaceLeeCarter(), 100
+    loglik = compiled(lambda values, cells: marginal_loglik(given(model, cells, values).system))
+    in_turn = compiled(lambda rows, cells: jax.lax.map(lambda values: loglik(values, cells), rows))
     with jax.enable_x64(True):
         cells = model.cells(data)
-        values, arrays = jax.device_put((model.start(cells), cells))
-        loglik = compiled(lambda values, cells: marginal_loglik(given(model, cells, values).system))
-        first, value = timed(lambda: float(loglik(values, arrays)))
-        mine = warm(lambda: float(loglik(values, arrays)))
-    start, found = model.start(cells), {}
-    for mode in ("conventional", "univariate", "collapsed"):
-        peer = KalmanFilter(101, 1, **({} if mode == "conventional" else {f"filter_{mode}": True}))
-        peer.bind(cells.log_rate - start["alpha"])  # the collapsed filter takes no intercept
-        peer["design"] = start["beta"][:, None]
-        peer["obs_cov"], peer["state_cov"] = (
-            start["sigma_obs"] ** 2 * np.eye(101),
-            [[start["sigma_kappa"] ** 2]],
-        )
-        peer["transition"], peer["selection"], peer["state_intercept"] = [[1.0]], [[1.0]], [start["drift"]]
-        peer.initialize_known(np.array([start["drift"]]), np.array([[100 + start["sigma_kappa"] ** 2]]))
-        np.testing.assert_allclose(peer.loglike(), value, rtol=1e-7)
-        found[mode] = warm(peer.loglike)
-    best = min(found, key=found.__getitem__)
-    note = f"statsmodels' best mode ({best}) takes {seconds(found[best])}: {times(found[best] / mine)} ours"
-    return [["Kalman likelihood, England", seconds(first), seconds(mine), note]]
+        start = model.start(cells)
+        # Every parameter differs from one evaluation to the next, so that none of their work is shared.
+        rows = {name: np.multiply.outer(1 + 1e-4 * np.arange(count), value) for name, value in start.items()}
+        values, rows, arrays = jax.device_put((start, rows, cells))
+        ours = [lambda: np.asarray(loglik(values, arrays)), lambda: np.asarray(in_turn(rows, arrays))[0]]
+        modes = ("conventional", "univariate", "collapsed")
+        peers = [_statsmodels_filter(cells.log_rate, start, mode) for mode in modes]
+        firsts, answers = zip(*map(timed, ours + peers), strict=True)
+        np.testing.assert_allclose(answers, answers[0], rtol=1e-7)
+        alone, looped, *theirs = race(*ours, *peers)
+    best = f"statsmodels' best mode ({modes[np.argmin(theirs)]}) takes {seconds(min(theirs))}"
+    found = {"one call from Python": alone, "each of a sampler's compiled loop": looped / count}
+    return [
+        [
+            f"Kalman likelihood, England: {how}",
+            seconds(first),
+            seconds(mine),
+            f"{best}: {times(min(theirs) / mine)} ours",
+        ]
+        for first, (how, mine) in zip(firsts, found.items(), strict=False)
+    ]
 
 
 def _sample(model: models.Model, data: xr.Dataset, method: str = "nuts") -> tuple[float, float, str]:

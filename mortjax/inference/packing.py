@@ -37,16 +37,35 @@ def split(model: Model, data: xr.Dataset) -> list[xr.Dataset]:
     return [data.isel(population=i) for i in range(data.sizes["population"])]
 
 
+@functools.lru_cache(maxsize=8)
+def _numbered(name: str, size: int) -> xr.Coordinates:
+    return xr.Coordinates({name: np.arange(size)})
+
+
 class Labels:
     """Gives dimensions and coordinates to the arrays of one model on some data."""
 
     def __init__(self, model: Model, data: xr.Dataset) -> None:
         self.separate = is_separate(model, data)
         self.coords = {str(name): data.variables[name] for name in data.coords}
-        self.coords |= {
-            name: xr.Variable(name, np.asarray(labels)) for name, labels in model.coords(data).items()
-        }
+        self.indexes = dict(data.xindexes)
+        self.coords |= {name: xr.Variable(name, np.asarray(own)) for name, own in model.coords(data).items()}
         self.dims = {"log_volatility": ("year",), **model.dims}
+
+    def _adopt(self, coords: xr.Coordinates) -> None:
+        self.coords |= {str(name): variable for name, variable in coords.variables.items()}
+        self.indexes |= coords.xindexes
+
+    def count(self, name: str, size: int) -> None:
+        """Number a dimension from zero."""
+        self._adopt(_numbered(name, size))
+
+    def label(self, variables: Mapping[Any, Any], names: Sequence[Any], attrs: Any = None) -> xr.Dataset:
+        """A group with the named coordinates. Each index is made once, as that is most of the cost."""
+        if new := [n for n in names if self.coords[n].dims == (n,) and n not in self.indexes]:
+            self._adopt(xr.Coordinates({name: self.coords[name] for name in new}))
+        indexes = {name: index for name, index in self.indexes.items() if name in names}
+        return xr.Dataset(variables, xr.Coordinates({n: self.coords[n] for n in names}, indexes), attrs)
 
     def axes(self, name: str, shape: tuple[int, ...], path: tuple[int, ...] = ()) -> tuple[str, ...]:
         """The dimensions of an array. One with the shape of the path needs none declared."""
@@ -81,11 +100,13 @@ class Labels:
         sizes = {
             d: n for dims, array in variables.values() for d, n in zip(dims, np.shape(array), strict=True)
         }
-        coords: dict[str, Any] = {name: np.arange(sizes[name]) for name in lead if name in sizes}
-        coords |= {name: c for name, c in self.coords.items() if set(c.dims) <= sizes.keys()}
+        counted = [name for name in lead if name in sizes]
+        for name in counted:
+            self.count(name, sizes[name])
+        names = [name for name, coord in self.coords.items() if set(coord.dims) <= sizes.keys()]
         if "rate" not in variables:  # life tables need the widths, but ArviZ 1.x cannot summarise with them
-            coords = {name: c for name, c in coords.items() if name in sizes or not c.ndim}
-        return xr.Dataset(variables, coords, attrs)
+            names = [name for name in names if name in sizes or not self.coords[name].ndim]
+        return self.label(variables, counted + names, attrs)
 
 
 def pack(
@@ -115,19 +136,19 @@ def pack(
     stats = [by_chain({"loglik": r.loglik, "deviance": r.deviance}) | dict(o.stats) for o, r in pairs]
     weight = np.stack([part.weight for part in cells]) if labels.separate else cells[0].weight
     observed = str(observations(data).name)
+    constants = {str(name): data.variables[name] for name in data.data_vars if name != observed}
+    constants["weight"] = xr.Variable(data.variables[observed].dims, weight)
     groups = {
         "posterior": labels.dataset(reported, DRAW, shape[2:], estimate=attrs["estimate"]),
         "sample_stats": labels.dataset(stats, DRAW),
         "observed_data": data[[observed]],
-        "constant_data": data.drop_vars(observed).assign(weight=(data[observed].dims, weight)),
+        "constant_data": labels.label(constants, list(data.coords), data.attrs),
         "diagnostics": labels.dataset([{"converged": not o.problem, **o.summary} for o in outcomes], ()),
         "raw": labels.dataset(raw, DRAW, sites=json.dumps(list(replays[0].values))),
         "prepared": _prepared(cells),
     }
     if "pointwise" in replays[0].grids:
-        groups["log_likelihood"] = _log_likelihood(
-            data, observed, weight, replays, shape[:2], labels.separate
-        )
+        groups["log_likelihood"] = _log_likelihood(data, observed, weight, replays, shape[:2], labels)
     if outcomes[0].uncertainty is not None:
         spread = [o.uncertainty.values | _named(o.uncertainty.latent) for o in outcomes if o.uncertainty]
         groups["uncertainty"] = labels.dataset(spread, ("draw",))
@@ -174,11 +195,11 @@ def _log_likelihood(
     weight: np.ndarray,
     replays: Sequence[Replayed],
     lead: tuple[int, ...],
-    separate: bool,
+    labels: Labels,
 ) -> xr.Dataset:
     """One value for each observed cell, or each year if years are scored whole, along one dimension."""
-    grids = [r.grids["pointwise"] for r in replays]
-    dims = data[name].dims[: grids[0].ndim - 1 + separate]
+    grids, separate = [r.grids["pointwise"] for r in replays], labels.separate
+    dims = data.variables[name].dims[: grids[0].ndim - 1 + separate]
     used = weight > 0 if len(dims) == weight.ndim else (weight > 0).any(-1)
     masks: Any = used if separate else [used]
     columns = [
@@ -186,12 +207,9 @@ def _log_likelihood(
         for grid, mask in zip(grids, masks, strict=True)
     ]
     values = columns[0] if len(columns) == 1 else np.concatenate(columns, axis=1)
-    coords: dict[Any, Any] = {
-        "chain": np.arange(lead[0]),
-        "draw": np.arange(lead[1]),
-        "cell": np.arange(used.sum()),
-    }
-    coords |= {
+    labels.count("cell", values.shape[1])
+    places = {
         dim: ("cell", data.variables[dim].values[at]) for dim, at in zip(dims, np.nonzero(used), strict=True)
     }
-    return xr.Dataset({name: ((*DRAW, "cell"), values.reshape(*lead, -1))}, coords)
+    variables = {name: ((*DRAW, "cell"), values.reshape(*lead, -1)), **places}
+    return labels.label(variables, (*DRAW, "cell")).set_coords(places)

@@ -87,6 +87,8 @@ def compiled(function: Callable[..., Any], light: bool = False) -> Callable[...,
             return function(*arrays, **options)
         for calls in _recorders:
             calls.append((traced, arrays, options))
+        if threading.current_thread() is threading.main_thread():  # it waits while the others work
+            return jit()(*arrays, **options)
         leaves, structure = jax.tree.flatten(arrays)
         key = (structure, *map(np.shape, leaves), *options.items(), in_double())
         if key in ready:

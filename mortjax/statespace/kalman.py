@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .dynamics import Steps
-from .linalg import cholesky, matmul, matvec, shrink
+from .linalg import cholesky, log_diagonal, matmul, matvec, shrink
 from .observation import Observation
 
 
@@ -39,8 +39,8 @@ def kalman_step(previous: Gaussian, step: Steps, data: Projection) -> tuple[Gaus
     mean = matvec(step.transition, previous.mean) + step.intercept
     carried = matmul(step.transition, matmul(previous.covariance, step.transition.mT))
     scale = cholesky(carried + matmul(step.scale, step.scale.mT))
-    root, log_det = shrink(scale, data.information)
-    root = matmul(scale, root)
+    root = shrink(scale, data.information)
+    root, log_det = matmul(scale, root), log_diagonal(root)
     residual = data.score - matvec(data.information, mean)
     pull = matvec(root.mT, residual)
     loglik = data.constant + 0.5 * (((data.score + residual) * mean).sum(-1) + (pull**2).sum(-1)) + log_det

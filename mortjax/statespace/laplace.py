@@ -24,6 +24,13 @@ class _Search(NamedTuple):
     steps: Array
 
 
+class _Attempt(NamedTuple):
+    smoother: Smoother
+    mean: Array
+    holds: Array  # whether the expansion is still true at the mean
+    count: Array
+
+
 def find_mode(system: System, nearby: Array | None = None) -> Array:
     """The most probable path ``(N, d)``, with no gradient; zeros where any point of expansion is exact.
 
@@ -87,15 +94,24 @@ def approximate(system: System, mode: Array | None = None) -> Smoother:
 
 
 def approximate_near(system: System, guess: Array) -> Smoother:
-    """``approximate`` without the search, wherever the expansion around ``guess`` still holds at the mode."""
+    """``approximate`` by a few plain Newton steps from ``guess``, and by the full search only if they fail."""
     if system.observation.linear_gaussian:
         return approximate(system)
-    observation, expansion = system.observation, system.observation.expand(guess)
-    smoother = smooth(system.steps, guess, expansion)
-    move = smoother.draw()[0] - guess
-    promised = (move * (expansion.score - matvec(expansion.information, move) / 2)).sum()
-    gained = (observation.log_prob(guess + move) - observation.log_prob(guess)).sum()
-    return jax.lax.cond(jnp.abs(gained - promised) < 2, lambda: smoother, lambda: approximate(system))
+    observation = system.observation
+
+    def attempt(last: _Attempt) -> _Attempt:
+        expansion = observation.expand(last.mean)
+        smoother = smooth(system.steps, last.mean, expansion)
+        mean = smoother.draw()[0]
+        move = mean - last.mean
+        promised = (move * (expansion.score - matvec(expansion.information, move) / 2)).sum()
+        gained = (observation.log_prob(mean) - observation.log_prob(last.mean)).sum()
+        return _Attempt(smoother, mean, jnp.abs(gained - promised) < 2, last.count + 1)
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: approximate(system, guess)))
+    start = _Attempt(blank, guess, jnp.array(False), jnp.array(0))
+    found = jax.lax.while_loop(lambda last: ~last.holds & (last.count < 3), attempt, start)
+    return jax.lax.cond(found.holds, lambda: found.smoother, lambda: approximate(system))
 
 
 def marginal_loglik(system: System, mode: Array | None = None) -> Array:

@@ -76,10 +76,15 @@ def inverse_cholesky(a: Array) -> Array:
     return invert_lower(cholesky(a))
 
 
+def lower_half(a: Array) -> Array:
+    """The lower-triangular matrix that adds to its own transpose to give the symmetric ``a``."""
+    d = a.shape[-1]
+    return a * (np.tri(d) - np.eye(d) / 2).astype(a.dtype)
+
+
 def _relative_change(inverse: Array, change: Array) -> Array:
     """``L^-1 dL`` for a Cholesky factor ``L`` with this inverse, when its matrix changes."""
-    d = inverse.shape[-1]
-    return matmul(inverse, matmul(change, inverse.mT)) * (np.tri(d) - np.eye(d) / 2).astype(inverse.dtype)
+    return lower_half(matmul(inverse, matmul(change, inverse.mT)))
 
 
 cholesky.defjvps(lambda change, lower, _: matmul(lower, _relative_change(invert_lower(lower), change)))
@@ -92,14 +97,13 @@ def log_diagonal(lower: Array) -> Array:
     return jnp.log(jnp.abs(jnp.diagonal(lower, axis1=-2, axis2=-1))).sum(-1)
 
 
-def shrink(scale: Array, information: Array) -> tuple[Array, Array]:
+def shrink(scale: Array, information: Array) -> Array:
     """Update ``x = scale @ e``, ``e ~ N(0, I)``, by a Gaussian observation with this information on ``x``.
 
-    Returns a square root of the updated covariance of ``e``, and its log-determinant. The matrix that is
+    Returns a triangular square root of the updated covariance of ``e``. The matrix that is
     factorised is the identity plus a positive semi-definite one, so it needs no jitter.
     """
-    inverse = inverse_cholesky(jnp.eye(scale.shape[-1]) + matmul(scale.mT, matmul(information, scale)))
-    return inverse.mT, log_diagonal(inverse)
+    return inverse_cholesky(jnp.eye(scale.shape[-1]) + matmul(scale.mT, matmul(information, scale))).mT
 
 
 def standard_normal_log_prob(x: Array) -> Array:

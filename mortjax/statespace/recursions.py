@@ -7,12 +7,13 @@ Shapes: ``N`` steps, ``d`` states.
 """
 
 import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .linalg import matmul, matvec, shrink
+from .linalg import lower_half, matmul, matvec, shrink
 
 
 def lagged(rows: Array, reverse: bool = False) -> Array:
@@ -50,35 +51,51 @@ def _recurse_jvp(
     return rows, accumulate(primals[0], matvec(tangents[0], lagged(rows, reverse)) + tangents[1], reverse)
 
 
-def _gain(scale: Array, information: Array) -> tuple[Array, Array]:
-    spread = matmul(scale, shrink(scale, information)[0])
-    return spread, matmul(spread.mT, information)
+class Filtered(NamedTuple):
+    """What the backward filter finds for each step. Both are ``(N, d, d)``."""
+
+    later: Array  # the information on the state from later steps
+    root: Array  # of the innovation's covariance, as from ``shrink``
+
+
+def close_loop(
+    transition: Array, scale: Array, information: Array, root: Array
+) -> tuple[Array, Array, Array]:
+    """The ``spread``, ``gain`` and ``loop`` of a ``Smoother``, given all the information on each state."""
+    spread = matmul(scale, root)
+    gain = matmul(spread.mT, information)
+    return spread, gain, transition - matmul(spread, matmul(gain, transition))
 
 
 @jax.custom_jvp
-def information_filter(transition: Array, scale: Array, own: Array) -> Array:
-    """The information ``(N, d, d)`` on each state from later steps, given each step's ``own`` information."""
+def information_filter(transition: Array, scale: Array, own: Array) -> Filtered:
+    """Filter backwards, given each step's ``own`` information ``(N, d, d)``."""
+    scalar = own.shape[-1] == 1
 
-    def backward(future: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    def backward(later: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Any]:
         transition, scale, own = inputs
-        total = own + future
-        if total.shape == (1, 1):  # so short that XLA compiles the whole loop as one kernel
-            return transition**2 * total / (1 + scale**2 * total), future
-        gain = _gain(scale, total)[1]
+        total = own + later
+        if scalar:  # so short that XLA compiles the whole loop as one kernel
+            return transition**2 * total / (1 + scale**2 * total), (later, None)
+        root = shrink(scale, total)
+        gain = close_loop(transition, scale, total, root)[1]
         passed = matmul(transition.mT, matmul(total - matmul(gain.mT, gain), transition))
         # Rounding errors that are not symmetric would grow from step to step.
-        return (passed + passed.mT) / 2, future
+        return (passed + passed.mT) / 2, (later, root)
 
-    return jax.lax.scan(backward, jnp.zeros_like(own[0]), (transition, scale, own), reverse=True)[1]
+    later, root = jax.lax.scan(backward, jnp.zeros_like(own[0]), (transition, scale, own), reverse=True)[1]
+    return Filtered(later, shrink(scale, own + later) if scalar else root)
 
 
 @information_filter.defjvp
-def _information_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+def _information_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Filtered, Filtered]:
     (transition, scale, own), (d_transition, d_scale, d_own) = primals, tangents
-    future = information_filter(*primals)
-    spread, gain = _gain(scale, own + future)
-    loop = transition - matmul(spread, matmul(gain, transition))
-    passed = matmul((own + future).mT, loop)
+    later, root = found = information_filter(*primals)
+    spread, gain, loop = close_loop(transition, scale, own + later, root)
+    passed = matmul((own + later).mT, loop)
     half = matmul(passed.mT, d_transition - matmul(d_scale, matmul(scale.mT, passed)))
     source = matmul(loop.mT, matmul(d_own, loop)) + half + half.mT
-    return future, lagged(accumulate(loop.mT, source, reverse=True), reverse=True)
+    d_later = lagged(accumulate(loop.mT, source, reverse=True), reverse=True)
+    half = matmul(gain, matmul(d_scale, root))
+    relative = matmul(spread.mT, matmul(d_own + d_later, spread)) + half + half.mT
+    return found, Filtered(d_later, -matmul(root, lower_half(relative).mT))

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .dynamics import Steps
-from .linalg import matmul, matvec, shrink, standard_normal_log_prob
+from .linalg import log_diagonal, matvec, shrink, standard_normal_log_prob
 from .observation import Expansion
-from .recursions import information_filter, lagged, recurse
+from .recursions import close_loop, information_filter, lagged, recurse
 
 
 class Smoother(NamedTuple):
@@ -69,12 +69,12 @@ def smooth(steps: Steps, reference: Array, expansion: Expansion, look_ahead: boo
     """
     transition, (score, own) = steps.transition, expansion
     intercept = matvec(transition, lagged(reference)) + steps.intercept - reference
-    later = information_filter(transition, steps.scale, own) if look_ahead else jnp.zeros_like(own)
-    total = own + later
-    root, log_det = shrink(steps.scale, total)
-    spread = matmul(steps.scale, root)
-    gain = matmul(spread.mT, total)
-    loop = transition - matmul(spread, matmul(gain, transition))
+    if look_ahead:
+        later, root = information_filter(transition, steps.scale, own)
+    else:
+        later, root = jnp.zeros_like(own), shrink(steps.scale, own)
+    total, log_det = own + later, log_diagonal(root)
+    spread, gain, loop = close_loop(transition, steps.scale, total, root)
     slope = _later_score(loop, total, intercept, score) if look_ahead else jnp.zeros_like(score)
     pull = matvec(spread.mT, score + slope)
     future, onward = Expansion(slope, later), Expansion(score + slope, total)

@@ -39,17 +39,20 @@ def factorise(
     if structure.cohort:
         where = positions(own, effects)[Block("gamma")]
         block = block.at[:, where, where].add(jnp.max(weight) * (jnp.eye(len(projector)) - projector))
-    root = _each(cholesky, damped(own, block))
+    # LAPACK reads by columns, so a transpose on the way in and out spares two copies.
+    upper = _each(lambda matrix: cholesky(matrix.T).T, damped(own, block))
 
     if not shared:
 
         def solve_apart(cells: Array) -> Effects:
             separate = _each(
-                lambda a, b: cho_solve((a, True), b), root, score(own, effects, cells, projector)
+                lambda a, b: cho_solve((a.T, True), b), upper, score(own, effects, cells, projector)
             )
             return _as_move(structure, effects, separate, None, projector)
 
         return solve_apart
+
+    root = upper.mT
 
     # The border holds the shared effects, then one Lagrange multiplier for each sum of contrasts.
     sums = contrast_sums(structure, effects).T

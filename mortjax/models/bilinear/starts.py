@@ -41,7 +41,19 @@ def first_guess(structure: Structure, family: str, table: Table, held: Effects) 
                 b = _regress(left, weight, k[:, :, None], 1, factor.age == "shared")
         beta[:, i], kappa[:, i] = b, k - k.mean(0) if factor.period == "contrast" else k
         left = left - beta[:, i, None, :] * kappa[:, i, :, None]
-    return held._replace(alpha=alpha, beta=beta, kappa=kappa)
+    guess = held._replace(alpha=alpha, beta=beta, kappa=kappa)
+    alone = structure.factors == (Factor("own", "own"),) and structure.alpha and not structure.cohort
+    return _with_alpha(guess, left, weight) if alone else guess
+
+
+def _with_alpha(guess: Effects, left: np.ndarray, weight: np.ndarray) -> Effects:
+    """Refit a lone term together with alpha, given what they leave. That spares the ascent a step."""
+    target, kappa = left + guess.beta * guess.kappa.mT, guess.kappa.mT
+    for _ in range(2):
+        centre = _ratio((weight * kappa).sum(1), weight.sum(1))[:, None]
+        beta = _regress(target, weight, kappa - centre, 1, False)[:, None]
+        kappa = _regress(target + beta * centre, weight, beta, 2, False)[..., None]
+    return guess._replace(alpha=guess.alpha - (beta * centre)[:, 0], beta=beta, kappa=kappa.mT)
 
 
 def planned_starts(
