@@ -43,6 +43,8 @@ def _accepted_flags() -> dict[str, Any]:
         "xla_cpu_use_fusion_emitters": False,
         # A library call for each small sum would make the smoother four times slower.
         "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+        # Handing small operations to other threads costs more than they do.
+        "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     }
     nothing, accepted = jax.jit(lambda: None).lower(), {}
     for name, value in flags.items():

@@ -104,9 +104,9 @@ def approximate_near(system: System, guess: Array) -> Smoother:
         smoother = smooth(system.steps, last.mean, expansion)
         mean = smoother.draw()[0]
         move = mean - last.mean
-        promised = (move * (expansion.score - matvec(expansion.information, move) / 2)).sum()
-        gained = (observation.log_prob(mean) - observation.log_prob(last.mean)).sum()
-        return _Attempt(smoother, mean, jnp.abs(gained - promised) < 2, last.count + 1)
+        promised = (move * (expansion.score - matvec(expansion.information, move) / 2)).sum(-1)
+        gained = observation.log_prob(mean) - observation.log_prob(last.mean)
+        return _Attempt(smoother, mean, jnp.abs(gained - promised).max() < 0.05, last.count + 1)
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: approximate(system, guess)))
     start = _Attempt(blank, guess, jnp.array(False), jnp.array(0))
