@@ -28,7 +28,7 @@ class _Attempt(NamedTuple):
     smoother: Smoother
     mean: Array
     holds: Array  # whether the expansion is still true at the mean
-    count: Array
+    steps: Array
 
 
 def find_mode(system: System, nearby: Array | None = None) -> Array:
@@ -106,11 +106,11 @@ def approximate_near(system: System, guess: Array) -> Smoother:
         move = mean - last.mean
         promised = (move * (expansion.score - matvec(expansion.information, move) / 2)).sum(-1)
         gained = observation.log_prob(mean) - observation.log_prob(last.mean)
-        return _Attempt(smoother, mean, jnp.abs(gained - promised).max() < 0.05, last.count + 1)
+        return _Attempt(smoother, mean, jnp.abs(gained - promised).max() < 0.05, last.steps + 1)
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: approximate(system, guess)))
     start = _Attempt(blank, guess, jnp.array(False), jnp.array(0))
-    found = jax.lax.while_loop(lambda last: ~last.holds & (last.count < 3), attempt, start)
+    found = jax.lax.while_loop(lambda last: ~last.holds & (last.steps < 3), attempt, start)
     return jax.lax.cond(found.holds, lambda: found.smoother, lambda: approximate(system))
 
 

@@ -23,7 +23,7 @@ def derivative_only(x: Array) -> Array:
     return jnp.zeros_like(x)
 
 
-derivative_only.defjvp(lambda primals, tangents: (jnp.zeros_like(*primals), *tangents))
+derivative_only.defjvp(lambda primals, tangents: (jnp.zeros_like(primals[0]), tangents[0]))
 
 
 class Peak(NamedTuple):
