@@ -47,7 +47,9 @@ def evaluate(job: Job, vector: np.ndarray, nearby: np.ndarray | None = None) -> 
 def approximate_maximum(job: Job) -> Optimum:
     """The maximum without particles: exact if the system is linear and Gaussian, and otherwise Laplace's."""
     if job.outline.likelihood == "particle":
-        return locate(job, posterior=False).optimum
+        # A steady volatility is often a lesser maximum. The priors keep a second start clear of it.
+        starts = None, locate(job).optimum.whitening.centre[: len(job.start)]
+        return max((locate(job, False, start).optimum for start in starts), key=lambda found: found.value)
 
     def near(centre: np.ndarray) -> Objective:
         mode = evaluate(job, centre).mode

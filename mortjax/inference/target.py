@@ -116,9 +116,9 @@ class Located(NamedTuple):
     objective: Objective
 
 
-def locate(job: Job, posterior: bool = True) -> Located:
+def locate(job: Job, posterior: bool = True, start: np.ndarray | None = None) -> Located:
     """Find the mode. Since ``z`` is nearly standard normal whatever the parameters, it is nearly the marginal mode."""
-    vector = job.start
+    vector = job.start if start is None else start
     latest: list[Linearisation] = []
 
     def objective(
@@ -138,7 +138,7 @@ def locate(job: Job, posterior: bool = True) -> Located:
             parameters, np.zeros(latest[0].reference.size)
         )
 
-    if job.outline.likelihood == "particle":
+    if job.outline.likelihood == "particle" and start is None:
         # From a poor start the volatility would take up the misfit, so first climb with it on its mean path.
         size = refresh(vector)[1].size
         silent = jax.tree.map(np.zeros_like, latest[0])

@@ -111,6 +111,16 @@ def test_each_variant_recovers_its_parameters_under_each_engine(name, method):
     check_recovery(name, method)
 
 
+@pytest.mark.slow
+def test_a_volatilitys_maximum_is_no_lower_than_one_with_a_parameter_held():
+    model = StateSpaceLeeCarter(**VARIANTS["LCSV-cohort"])
+    held = mj.fit(model, simulated(model)[0], "mle", fixed={"transition_volatility": 0.7})
+    free = by_mle("LCSV-cohort")
+    spread = np.hypot(*(fit["diagnostics"]["loglik_sd"].item() for fit in (free, held)))
+    error = spread / np.sqrt(20)  # each log-likelihood averages 20 filters
+    assert mj.criteria(free)["loglik"] > mj.criteria(held)["loglik"] - 4 * error
+
+
 def test_the_cohort_model_recovers_its_parameters():
     check_recovery("LC2-H", "mle")
 

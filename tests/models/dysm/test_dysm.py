@@ -228,7 +228,8 @@ def test_each_variant_recovers_its_parameters(options):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["nuts", "saem", "pmmh"])
 def test_the_engines_agree(data, fit, method):
-    other = mj.fit(DYSM(), data, method)["posterior"].mean(("chain", "draw"))
+    options = {"thin": 10} if method == "pmmh" else {}  # five proposals a draw leave R-hat near 1.01
+    other = mj.fit(DYSM(), data, method, **options)["posterior"].mean(("chain", "draw"))
     for name in ("drift", "old_age_mean"):
         gap = (other[name] - fit["posterior"][name][0, 0]) / fit["standard_errors"][name]
         assert float(np.abs(gap).max()) < 1
