@@ -19,7 +19,7 @@ from ..errors import DataError
 from ..runtime.files import atomic_path
 from ..runtime.parallel import abandoned
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # Saves are this far apart at least, and further if they would take over a twentieth of the time.
 SECONDS_BETWEEN_SAVES = 2.0
 
@@ -71,6 +71,9 @@ class Checkpoint(NamedTuple):
                 f"The checkpoint {self.path} is from a later mortjax. Upgrade mortjax. Or: {cure}"
             )
         old, new = json.loads(options), json.loads(self.options)
+        # In version 1 that was every model's default, so the call that wrote the file may ask for another now.
+        if version == 1 and old.get("target_accept") == 0.85:
+            del old["target_accept"]
         if changed := [name for name in old.keys() & new.keys() if old[name] != new[name]]:
             raise DataError(
                 f"The checkpoint {self.path} is from a run with another {', '.join(sorted(changed))}. {cure}"

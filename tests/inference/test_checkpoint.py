@@ -71,6 +71,18 @@ def test_a_run_killed_at_any_moment_resumes_to_the_same_draws(tmp_path, monkeypa
     assert_same(long_run(path), long_run(None))
 
 
+def test_a_version_1_checkpoint_resumes_under_another_default_acceptance_rate(tmp_path):
+    path = tmp_path / "run.npz"
+    first = run("nuts", path)
+    with pytest.raises(mj.DataError, match="another target_accept"):
+        run("nuts", path, target_accept=0.7)
+    with np.load(path) as saved:
+        arrays = dict(saved)
+    np.savez(path, **arrays | {"version": 1})
+    assert_same(run("nuts", path), first)
+    assert_same(run("nuts", path, target_accept=0.7), first)
+
+
 def test_another_runs_checkpoint_and_a_damaged_one_are_refused_and_kept(tmp_path):
     path = tmp_path / "run.npz"
     run("nuts", path)

@@ -129,9 +129,9 @@ class DYSM(Model):
         )
 
     def engine_options(self, method: str) -> Values:
-        # Once whitened, the paper's model mixes best per second at seven steps a draw. Its variants need more.
+        # Once whitened, the paper's model mixes best per second at seven long steps a draw. Its variants need more.
         plain = self == DYSM(max_age=self.max_age)
-        return {"max_depth": 3} if method == "nuts" and plain else {}
+        return {"max_depth": 3, "target_accept": 0.7} if method == "nuts" and plain else {}
 
     def coords(self, data: xr.Dataset) -> Values:
         return dict.fromkeys(("state", "other_state"), self.mixture.states)
