@@ -95,6 +95,14 @@ def test_two_steps_take_the_trend_from_the_pooled_populations(data):
     assert float(mj.bootstrap(fit, 5)["posterior"]["beta"].std("draw").max()) < 0.01
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::mortjax.DataWarning")
+def test_ages_where_nobody_died_get_finite_rates_without_overflow(hmd_dir):
+    codes = ["AUT", "CHE", "GBRTENW", "DEUTW", "DNK", "FIN", "FRATNP", "ITA", "NLD", "NOR", "ESP", "SWE"]
+    data = mj.read_hmd([hmd_dir / code for code in codes], sex="female", years=(1973, 1992))
+    assert np.isfinite(mj.fitted_rates(mj.fit(LiLee(), data, estimation="two_step"))).all()
+
+
 @pytest.mark.filterwarnings("ignore:The common term is")
 def test_gaps_between_populations_level_off_under_a_stationary_var(hmd_dir):
     fit, draws = mj.fit(LiLee(), six_countries(hmd_dir)), 1000

@@ -130,12 +130,9 @@ class Classical:
         if self.seen_ages.all():
             return filled
         # A sparse age expects the deaths that it had; one where nobody died, no more than half a death.
-        expected = (self.weight * self.exposure * np.exp(np.clip(predictor(structure, filled), -50, 50))).sum(
-            1
-        )
-        excess = np.where(
-            self.sparse, expected / np.maximum(self.deaths_by_age, 1e-300), np.maximum(2 * expected, 1)
-        )
+        rates = np.exp(np.clip(predictor(structure, filled), -50, 50))
+        excess = (self.weight * self.exposure * rates).sum(1) / np.where(self.sparse, self.deaths_by_age, 0.5)
+        excess = np.where(self.sparse, excess, np.maximum(excess, 1))
         return filled._replace(alpha=filled.alpha - ~self.seen_ages * np.log(excess))
 
     def sites(self, effects: Effects, dispersion: Array, table: Table) -> tuple[Values, Values]:
