@@ -95,6 +95,8 @@ def iterate(
     outputs: list[Arrays] = []
     if checkpoint and (saved := checkpoint.read()):
         done, (leaves, structure) = int(saved["done"]), jax.tree.flatten(state)
+        if saved["version"] == 1:  # it lacks pmmh's last leaf, the number of particles
+            saved.setdefault(f"state/{len(leaves) - 1}", leaves[-1])
         state = jax.tree.unflatten(structure, [saved[f"state/{i}"] for i in range(len(leaves))])
         columns = {
             name.removeprefix("output/"): rows for name, rows in saved.items() if name.startswith("output/")

@@ -43,6 +43,7 @@ class State(NamedTuple):
     chains: Chain
     whitening: Whitening
     positions: Sums
+    particles: Any  # kept, since a key gives back its path only under the same number
 
 
 @compiled
@@ -138,11 +139,14 @@ def run(
             count = int(min(2 ** np.ceil(np.log2(needed)), MOST_PARTICLES))
             pilot = repeated(job, job.keys(50, 3), whitening.centre, count, proposal)
         particles = int(np.clip(2 ** np.ceil(np.log2(max(needed, 4))), 4, count))
-    statics = {"model": job.model, "particles": particles, "proposal": proposal}
+
+    def statics(state: State) -> dict[str, Any]:
+        return {"model": job.model, "particles": int(state.particles), "proposal": proposal}
 
     def step(state: State, index: int) -> tuple[State, Arrays | None]:
         shared = (job.arrays, state.whitening, np.float64((index < warm) * 0.3 / (1 + index) ** 0.6))
-        moved, out = advance(_chunk, job.keys(chains, 1, index), state.chains, *shared, thin=thin, **statics)
+        keys = job.keys(chains, 1, index)
+        moved, out = advance(_chunk, keys, state.chains, *shared, thin=thin, **statics(state))
         state = state._replace(chains=moved)
         if index >= warm:
             return state, out
@@ -151,7 +155,7 @@ def run(
         if n and index in adaptation.windows(warm):
             inner = adaptation.from_draws(state.positions)
             moved = moved._replace(position=adaptation.invert(inner, moved.position))
-            state = State(moved, adaptation.compose(state.whitening, inner), empty)
+            state = State(moved, adaptation.compose(state.whitening, inner), empty, state.particles)
         return state, None
 
     # A density of minus infinity makes each chain accept its first proposal.
@@ -159,13 +163,12 @@ def run(
     first = Chain(
         0.5 * job.rng(0).standard_normal((chains, n)), np.full(chains, -np.inf), job.keys(chains, 2), steps
     )
-    state, outputs = iterate(
-        step, State(first, whitening, empty), warm + chunks_of(draws), job.checkpoint, job.tick
-    )
-    stats = collect(outputs, draws)
+    state = State(first, whitening, empty, particles)
+    state, outputs = iterate(step, state, warm + chunks_of(draws), job.checkpoint, job.tick)
+    stats, particles = collect(outputs, draws), int(state.particles)
     rows = stats.pop("key").reshape(-1, 2), state.whitening(stats.pop("position").reshape(chains * draws, n))
     decoded = in_chunks(
-        lambda chunk: _decode(*chunk, job.arrays, **statics), rows, math.prod(job.outline.shape) + n
+        lambda chunk: _decode(*chunk, job.arrays, **statics(state)), rows, math.prod(job.outline.shape) + n
     )
     summary = {"particles": particles, "loglik_sd": np.sqrt(_variance(pilot.loglik) * count / particles)}
     return Outcome(

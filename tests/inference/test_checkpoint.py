@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import mortjax as mj
-from mortjax.inference import checkpoint
+from mortjax.inference import checkpoint, pmmh
 from mortjax.results.groups import groups
 from tests.toys import Walk, walk_data
 
@@ -71,14 +71,38 @@ def test_a_run_killed_at_any_moment_resumes_to_the_same_draws(tmp_path, monkeypa
     assert_same(long_run(path), long_run(None))
 
 
+def as_version_1(path, *without):
+    with np.load(path) as saved:
+        arrays = {name: array for name, array in saved.items() if name not in without}
+    np.savez(path, **arrays | {"version": 1})
+
+
+def test_pmmh_keeps_its_particles_when_the_pilot_would_now_choose_more(tmp_path, monkeypatch):
+    path = tmp_path / "run.npz"
+    first = run("pmmh", path, particles=None)
+    assert first["diagnostics"]["particles"] < 16
+    monkeypatch.setattr(pmmh, "_variance", lambda _: 0.25)  # for which the pilot chooses 16
+    resumed = run("pmmh", path, particles=None)
+    assert resumed["diagnostics"]["particles"] == first["diagnostics"]["particles"]
+    assert resumed["posterior"].equals(first["posterior"])
+
+
+def test_a_version_1_checkpoint_of_pmmh_resumes_without_a_number_of_particles(tmp_path):
+    path = tmp_path / "run.npz"
+    first = run("pmmh", path)
+    with np.load(path) as saved:
+        last = [name for name in saved if name.startswith("state/")][-1]
+        assert saved[last] == 4
+    as_version_1(path, last)
+    assert_same(run("pmmh", path), first)
+
+
 def test_a_version_1_checkpoint_resumes_under_another_default_acceptance_rate(tmp_path):
     path = tmp_path / "run.npz"
     first = run("nuts", path)
     with pytest.raises(mj.DataError, match="another target_accept"):
         run("nuts", path, target_accept=0.7)
-    with np.load(path) as saved:
-        arrays = dict(saved)
-    np.savez(path, **arrays | {"version": 1})
+    as_version_1(path)
     assert_same(run("nuts", path), first)
     assert_same(run("nuts", path, target_accept=0.7), first)
 
