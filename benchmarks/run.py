@@ -1,9 +1,8 @@
 """Make the tables of docs/benchmarks.md: ``MORTJAX_HMD_DIR=hmd python benchmarks/run.py [CASE ...]``.
 
-Each case runs alone in a new process. Naming cases measures only those again, and keeps the others' last results.
+Each case runs alone in a new process. Naming cases measures only those again, and keeps the other rows.
 """
 
-import json
 import os
 import platform
 import re
@@ -22,8 +21,7 @@ import mortjax as mj
 from mortjax.models.catalogue import CATALOGUE
 from mortjax.results.groups import arviz
 
-HERE = Path(__file__).parent
-PAGE, RESULTS = HERE.parent / "docs" / "benchmarks.md", HERE / "results.json"
+PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 TABLES = {
     "zoo": (zoo.COLUMNS, {name: partial(zoo.row, name) for name in CATALOGUE}),
     "workloads": (workloads.COLUMNS, workloads.CASES),
@@ -38,19 +36,24 @@ def measure(name: str) -> list[list[str]]:
     return CASES[name]()
 
 
+def _block(mark: str) -> re.Pattern[str]:
+    return re.compile(f"(?<=<!-- {mark} -->\n).*?(?=<!-- end -->)", re.DOTALL)
+
+
 def write_page(results: dict[str, list[list[str]]]) -> None:
-    """Replace what stands between each pair of marks on the page."""
+    """Put rows in place of those with the same first cell. Once all cases have run, no old row is kept."""
+    text = PAGE.read_text()
     libraries = ", ".join(f"{name} {version(name)}" for name in ("jax", "numpyro", "statsmodels", "pystmomo"))
     cores = f"{os.cpu_count()} {platform.machine()} cores"
     blocks = {"machine": f"{cores}; Python {platform.python_version()}, {libraries}."}
     for mark, (columns, cases) in TABLES.items():
+        old = [] if cases.keys() <= results.keys() else _block(mark).findall(text)[0].splitlines()[2:]
         rows = [columns, ["---"] * len(columns), *(row for name in cases for row in results.get(name, []))]
-        blocks[mark] = "\n".join(f"| {' | '.join(row)} |" for row in rows)
-    text = PAGE.read_text()
+        lines = [f"| {' | '.join(row)} |" for row in rows]
+        by_label = {line.split("|")[1]: line for line in lines[:2] + old + lines[2:]}
+        blocks[mark] = "\n".join(by_label.values())
     for mark, block in blocks.items():
-        text = re.sub(
-            f"(?<=<!-- {mark} -->\n).*?(?=<!-- end -->)", f"{block}\n", text, count=1, flags=re.DOTALL
-        )
+        text = _block(mark).sub(f"{block}\n", text, count=1)
     PAGE.write_text(text)
 
 
@@ -59,12 +62,11 @@ def main(names: list[str]) -> None:
         sys.exit(f"Unknown cases {sorted(unknown)}. The cases are: {' '.join(CASES)}")
     if "MORTJAX_HMD_DIR" not in os.environ:
         sys.exit("Set MORTJAX_HMD_DIR to a folder of HMD country folders.")
-    results = json.loads(RESULTS.read_text()) if names and RESULTS.exists() else {}
+    results = {}
     for name in names or CASES:
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
             results[name] = pool.submit(measure, name).result()
         print(*(" | ".join(row) for row in results[name]), sep="\n", flush=True)
-        RESULTS.write_text(json.dumps(results, indent=1))
         write_page(results)
 
 
