@@ -38,6 +38,7 @@ def gaussian_paths(job: Job, vectors: np.ndarray, mode: np.ndarray) -> Latent:
         lambda rows: _conditional_paths(*rows, mode, job.arrays, model=job.model),
         (vectors, noise),
         noise[0].size,
+        most=-(-len(vectors) // 3),  # chunks of 100 would pad these costly rows from 201 to 300
     )
 
 

@@ -74,13 +74,14 @@ def spread(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Re
             raise
 
 
-def in_chunks(function: Callable[[Any], Any], rows: Any, numbers: float = 1.0) -> Any:
+def in_chunks(function: Callable[[Any], Any], rows: Any, numbers: float = 1.0, most: int = 100) -> Any:
     """Apply a batched, compiled ``function`` to the leading axis of a pytree, in bounded memory.
 
-    A row needs about ``numbers`` values of working space. Chunks have one size, so they share one program.
+    A row needs about ``numbers`` values of working space. Chunks have one size, of ``most`` rows or fewer, so
+    they share one program. The last is padded.
     """
     count = len(jax.tree.leaves(rows)[0])
-    size = 1 if count == 1 else int(np.clip(CHUNK_BYTES // (8 * numbers), 1, 100))
+    size = 1 if count == 1 else int(np.clip(CHUNK_BYTES // (8 * numbers), 1, most))
 
     def compute(start: int) -> Any:
         result = to_host(function(take(rows, np.minimum(np.arange(start, start + size), count - 1))))
