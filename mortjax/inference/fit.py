@@ -16,7 +16,7 @@ import numpy as np
 import xarray as xr
 
 from ..data.validation import observations, validate
-from ..errors import ConvergenceWarning, DataError, ModelWarning
+from ..errors import ConvergenceWarning, ModelWarning
 from ..models.base import Model
 from ..models.checks import check_choice, check_count
 from ..models.primitives import RAW
@@ -32,6 +32,7 @@ from .diagnostics import diagnose
 from .job import Job, Outcome
 from .packing import pack, split
 from .replay import Replayed, replay
+from .weights import cell_weights
 
 OWN_ESTIMATORS = ("two_stage", "moments")
 SAMPLERS = ("nuts", "gibbs", "pmmh")
@@ -66,8 +67,9 @@ def fit(
         The same seed gives the same result.
     fixed : mapping of str to float or array, optional
         Parameters to hold at given values.
-    weights : DataArray or array ([population], year, age), optional
-        Each cell's weight in the likelihood. Zero leaves a cell out.
+    weights : mapping of int to float, DataArray or array ([population], year, age), optional
+        Each year's or each cell's weight, in the likelihood and in the time series. Zero leaves it out, as in
+        ``{2020: 0}``. A year that a mapping does not name has a weight of one.
     precision : {"float64", "float32"}
     progress : bool, optional
         Whether to show a progress bar. By default it shows in terminals and notebooks.
@@ -93,7 +95,7 @@ def fit(
     check_settings(model, method, precision, checkpoint)
     data = validate(data)
     held = {name: _fixed_value(name, value) for name, value in (fixed or {}).items()}
-    parts, shares = split(model, data), _weights(weights, data)
+    parts, shares = split(model, data), cell_weights(weights, data)
     if method in SAMPLERS and log_likelihood:
         count = options["chains"] * options["draws"] * observations(data).size
         require_memory(
@@ -206,23 +208,6 @@ def _fixed_value(name: str, value: Any) -> np.ndarray:
         raise ValueError(
             f"The fixed value of {name!r} must be a finite number or an array of them, not {value!r}."
         )
-    return array
-
-
-def _weights(weights: Any, data: xr.Dataset) -> np.ndarray | None:
-    if weights is None:
-        return None
-    like = observations(data)
-    try:
-        if isinstance(weights, xr.DataArray):
-            weights = weights.reindex_like(like).broadcast_like(like).transpose(*like.dims)
-        array = np.broadcast_to(np.asarray(weights, float), like.shape)
-    except ValueError as error:
-        raise DataError(
-            f"weights= must broadcast to the data's {like.dims}, of shape {like.shape}: {error}"
-        ) from None
-    if not (np.isfinite(array) & (array >= 0)).all():
-        raise DataError("weights= must give every cell a finite weight of zero or more.")
     return array
 
 

@@ -1,0 +1,69 @@
+"""The forms in which a user may give the weights of cells."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..data.validation import observations
+from ..errors import DataError
+
+
+def cell_weights(weights: Any, data: xr.Dataset) -> np.ndarray | None:
+    """The ``weights`` of ``fit`` as an array ``([population], year, age)``, or None if there are none."""
+    if weights is None:
+        return None
+    like = observations(data)
+    if is_by_year(weights):
+        weights = _by_year(dict(weights), data)[:, None]
+    try:
+        if isinstance(weights, xr.DataArray):
+            weights = weights.reindex_like(like).broadcast_like(like).transpose(*like.dims)
+        array = np.broadcast_to(np.asarray(weights, float), like.shape)
+    except (TypeError, ValueError) as error:
+        raise DataError(
+            "weights= must map years to weights, as in {2020: 0}, or broadcast to the data's "
+            f"{like.dims}, of shape {like.shape}: {error}"
+        ) from None
+    if not (np.isfinite(array) & (array >= 0)).all():
+        raise DataError("weights= must give every cell a finite weight of zero or more.")
+    return array
+
+
+def is_by_year(weights: Any) -> bool:
+    """Whether ``weights`` maps years to weights. A Series counts if its labels are too large to be ages."""
+    if isinstance(weights, pd.Series):
+        return pd.api.types.is_integer_dtype(weights.index) and bool((weights.index > 1000).all())
+    return isinstance(weights, Mapping)
+
+
+def weights_within(weights: Any, data: xr.Dataset) -> Any:
+    """Weights that were given for longer data, without the years that ``data`` lack."""
+    if not is_by_year(weights):
+        return weights
+    years = data["year"].values
+    return {year: weight for year, weight in weights.items() if _as_year(year) in years}
+
+
+def _as_year(key: Any) -> Any:
+    """The keys of a table in a job file are text."""
+    return int(key) if isinstance(key, str) and key.strip().isdecimal() else key
+
+
+def _by_year(weights: dict[Any, Any], data: xr.Dataset) -> np.ndarray:
+    years = data["year"].values.tolist()
+    found = np.ones(len(years))
+    for key, weight in weights.items():
+        if _as_year(key) not in years:
+            step = int(data["year_width"][0])
+            raise DataError(
+                f"weights= names {key!r}, but the data's periods start from {years[0]} to {years[-1]}"
+                f"{f', in steps of {step}' * (step > 1)}. Name only those."
+            )
+        if not isinstance(weight, Real):
+            raise DataError(f"The weight of {key} must be a number of zero or more, not {weight!r}.")
+        found[years.index(_as_year(key))] = weight
+    return found
