@@ -63,7 +63,7 @@ def forecast(
     check_count("draws", draws)
     check_count("seed", seed, least=0)
     check_choice("jump_off", jump_off, ("fitted", "observed"))
-    stored = unpack(fit)
+    stored = unpack(fit, projected=True)
     future = _future_grid(stored.data, horizon)
     copies = 1 if exposure is None else 2
     require_memory(copies * float(draws) * future.size, "The forecast", "Lower draws= or horizon=.")

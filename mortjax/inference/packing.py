@@ -13,7 +13,7 @@ from .. import __version__
 from ..data.validation import observations
 from ..models.base import Model, Values
 from ..models.cells import Cells
-from ..models.primitives import RAW
+from ..models.primitives import PROJECTED, RAW
 from ..models.record import to_json
 from ..results.groups import Result, build
 from ..statespace.system import Latent
@@ -130,7 +130,9 @@ def pack(
     pairs = list(zip(outcomes, replays, strict=True))
     reported = [by_chain(_reported(r.values) | r.derived) for r in replays]
     raw = [
-        by_chain({k: v for k, v in r.values.items() if k.endswith(RAW)}) | _named(o.draws.latent)
+        by_chain({k: v for k, v in r.values.items() if k.endswith(RAW)})
+        | {k: v for k, v in o.draws.values.items() if k.endswith(PROJECTED)}
+        | _named(o.draws.latent)
         for o, r in pairs
     ]
     stats = [by_chain({"loglik": r.loglik, "deviance": r.deviance}) | dict(o.stats) for o, r in pairs]

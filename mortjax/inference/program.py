@@ -50,7 +50,7 @@ class Run(Messenger):
         self, model: Model, cells: Cells, choose: Choose, latent: Callable[[System], Latent] | None = None
     ) -> None:
         super().__init__()
-        self._choose, self._latent = choose, latent
+        self._choose, self._latent, self._step_scale = choose, latent, cells.step_scale
         self._sites: list[Site] = []
         self.values: Values = {}
         self.derived: Values = {}
@@ -70,7 +70,7 @@ class Run(Messenger):
 
     def process_message(self, msg: Site) -> None:
         if msg["type"] == "latent_path":
-            (self.system,) = msg["args"]
+            self.system = msg["args"][0].widened(self._step_scale)
             if self._latent is None:
                 raise _Finished
             msg["value"] = self.latent = self._latent(self.system)

@@ -19,6 +19,7 @@ from ..models.checks import check_count
 from ..models.primitives import RAW
 from ..runtime.compile import compiled, precision, take, to_host
 from ..runtime.parallel import in_chunks
+from ..statespace.weights import filter_gains
 from .job import Draws
 from .packing import is_separate, split
 from .program import Run, Site, mean_of
@@ -35,7 +36,9 @@ class Simulated(NamedTuple):
 
 
 @compiled
-def _simulate(keys: Array, draws: Draws | None, cells: Cells, noise: Array, *, model: Model) -> Simulated:
+def _simulate(
+    keys: Array, draws: Draws | None, cells: Cells, noise: Array, gains: Any = None, *, model: Model
+) -> Simulated:
     def one(key: Array, draw: Draws | None) -> Simulated:
         values, past = ({}, None) if draw is None else draw
 
@@ -46,7 +49,7 @@ def _simulate(keys: Array, draws: Draws | None, cells: Cells, noise: Array, *, m
             value, mean = prior.sample(jax.random.fold_in(key, zlib.crc32(name.encode()))), mean_of(prior)
             return jnp.where((noise > 0) | ~jnp.isfinite(mean), value, mean)
 
-        run = Run(model, cells, choose, lambda system: system.extend(key, past, noise))
+        run = Run(model, cells, choose, lambda system: system.extend(key, past, noise, gains))
         path, count = run.latent.path, run.system.series
         observation = run.system.given(run.latent.log_volatility).observation
         first = 0 if draw is None else cells.n_fitted
@@ -77,8 +80,10 @@ def continue_paths(
     count, steps, states = draws.latent.path.shape
     keys = rng.integers(2**32, size=(count, 2), dtype=np.uint32)
     numbers = 2 * np.size(cells.counts.weight) + 3 * steps * cells.n_years / cells.n_fitted * states**2
+    years = cells.year_weight[: cells.n_fitted]
+    gains = filter_gains(years) if years[-1] < 1 else None
     return in_chunks(
-        lambda rows: _simulate(*rows, cells, np.float64(shocks), model=model), (keys, draws), numbers
+        lambda rows: _simulate(*rows, cells, np.float64(shocks), gains, model=model), (keys, draws), numbers
     )
 
 

@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from ..data.kannisto import kannisto, middles
 from ..data.validation import observations
 from ..models.base import Model, Values
 from ..models.cells import Cells
 from ..models.checks import check_count
+from ..models.primitives import PROJECTED
 from ..models.record import from_json
 from ..results.groups import Result, data_of, group, record
 from ..runtime.compile import precision, take
@@ -35,18 +37,41 @@ class Stored(NamedTuple):
     model: Model
     data: xr.Dataset
     parts: list[Part]
+    by_age: bool  # whether the model has parameters for each age
 
     def join(self, arrays: list[np.ndarray], axis: int) -> np.ndarray:
         """The parts' arrays as one, stacked along ``axis`` if they are separate populations."""
         return np.stack(arrays, axis) if is_separate(self.model, self.data) else arrays[0]
 
+    def closed(self, part: Part, rates: np.ndarray) -> np.ndarray:
+        """A part's ``rates (draw, [population], year, age)``, on Kannisto's curve above its last age with data.
 
-def unpack(result: Result) -> Stored:
-    """The model, the data and the draws of a result, which may have been loaded or thinned."""
+        A parameter of such an age is no estimate. A model without any extends its own law of age instead.
+        """
+        seen = (part.cells.weight > 0).any(-2)
+        if not self.by_age or seen[..., -1].all():
+            return rates
+        ages, widths, rates = np.array(part.cells.ages), np.array(part.cells.widths), rates.copy()
+        for index in np.ndindex(seen.shape[:-1]):
+            own, end = rates[:, *index], np.flatnonzero(seen[index])[-1] + 1
+            known = own[..., :end].reshape(-1, end)
+            curve = kannisto(known, ages[:end], widths[:end], middles(ages, widths)[end:])
+            curve = curve.reshape(own[..., end:].shape)
+            own[..., end:] = np.where(curve > 0, curve, own[..., end - 1 : end])
+        return rates
+
+
+def unpack(result: Result, projected: bool = False) -> Stored:
+    """The model, the data and the draws of a result, which may have been loaded or thinned.
+
+    With ``projected``, the draws are those from which forecasts start.
+    """
     model, data = from_json(record(result)["model_json"]), data_of(result)
     posterior, raw, spread = (group(result, name) for name in ("posterior", "raw", "uncertainty"))
     if any(posterior.sizes[dim] != raw.sizes[dim] for dim in DRAW):
         raw = raw.sel({dim: posterior[dim].values for dim in DRAW})
+    if projected:
+        raw, spread = _projected(raw), _projected(spread)
     sites, weight = json.loads(raw.attrs["sites"]), group(result, "constant_data").variables["weight"]
     prepared = _prepared(group(result, "prepared"))
 
@@ -72,7 +97,13 @@ def unpack(result: Result) -> Stored:
         paths = (varied(name, point) for name, point in zip(LATENT, latent, strict=True) if point is not None)
         return Part(own, cells, draws, Draws(values, Latent(*paths)))
 
-    return Stored(model, data, [part(index, own) for index, own in enumerate(split(model, data))])
+    parts = [part(index, own) for index, own in enumerate(split(model, data))]
+    return Stored(model, data, parts, "age" in posterior.dims)
+
+
+def _projected(stored: xr.Dataset) -> xr.Dataset:
+    names = [str(name) for name in stored.data_vars if str(name).endswith(PROJECTED)]
+    return stored.assign({n.removesuffix(PROJECTED): stored.variables[n] for n in names}) if names else stored
 
 
 def _prepared(stored: xr.Dataset) -> dict[int, dict[str, Any]]:
@@ -113,7 +144,7 @@ def fitted_rates(fit: Result, draws: int | None = None) -> xr.DataArray:
     with precision():
         for part in stored.parts:
             chosen = take(part.draws, (slice(None), kept)).flat()
-            rate = replay(stored.model, part.cells, chosen, "rate").grids["rate"]
+            rate = stored.closed(part, replay(stored.model, part.cells, chosen, "rate").grids["rate"])
             rates.append(rate.reshape(chains, len(kept), *rate.shape[1:]))
     labels = group(fit, "posterior")
     coords = {"chain": labels["chain"].values, "draw": labels["draw"].values[kept], **like.coords}

@@ -13,6 +13,7 @@ from ..data.validation import validate
 from ..errors import DataError, DataWarning
 from ..runtime.compile import precision, to_host
 from ..statespace.system import Latent
+from ..statespace.weights import is_graded, step_weights
 from .cells import Cells
 from .checks import check_cells
 from .priors import Customise, Priors
@@ -179,6 +180,8 @@ class Model(Options):
         if not np.array_equal(selected, cells.weight):
             cells = cells.reweighted(selected)
         check_cells(cells, data, type(self).__name__, self.min_years)
+        if weights is not None and is_graded(years := cells.year_weight):
+            cells = replace(cells, step_scale=step_weights(years) ** -0.5)
         return replace(cells, constants=to_host(self.prepare(cells, data)))
 
     def run(self, cells: Cells) -> None:

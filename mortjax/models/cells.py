@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ..statespace.families import Counts
+from ..statespace.weights import year_weights
 
 _STATIC = {"static": True}
 
@@ -38,6 +39,8 @@ class Cells:
         What the model's ``prepare`` returned.
     fixed : dict of arrays
         Parameters that the user holds at given values.
+    step_scale : array (year - 1,) or None
+        Where some years count in part, how much wider than usual each step of the path may be.
     """
 
     counts: Counts
@@ -49,6 +52,7 @@ class Cells:
     has_counts: bool = field(default=True, metadata=_STATIC)
     constants: dict[str, Any] = field(default_factory=dict)
     fixed: dict[str, Any] = field(default_factory=dict)
+    step_scale: Any = None
 
     @classmethod
     def from_data(cls, data: xr.Dataset) -> "Cells":
@@ -95,6 +99,11 @@ class Cells:
     def weight(self) -> Any:
         """Each cell's weight in the likelihood, ``([population], year, age)``."""
         return self.grid(self.counts.weight)
+
+    @property
+    def year_weight(self) -> np.ndarray:
+        """Each period's weight in the time series, from zero to one. Not for use inside a program."""
+        return year_weights(self.weight).reshape(-1, self.n_years).max(0)
 
     @property
     def log_rate(self) -> Any:

@@ -16,6 +16,7 @@ from ..errors import DataError
 from ..statespace.dynamics import Dynamics
 from ..statespace.families import Poisson
 from ..statespace.regression import Moments
+from ..statespace.weights import measured_steps
 from .base import Estimate, Model, Values
 from .bilinear.epca import poisson_epca
 from .cells import Cells
@@ -131,7 +132,8 @@ class LexisStateSpace(Model):
         }
 
     def start(self, cells: Cells) -> Values:
-        values = self._var(Moments.of(cells.constants["scores"]), offsets=())
+        weight = measured_steps(cells.year_weight[None])
+        values = self._var(Moments.of(cells.constants["scores"], weight), offsets=())
         if not self.random_drift:
             return values
         slope = {"transition_slope": 0.3 * np.eye(self.factors), "sigma_slope": values["sigma_kappa"] / 2}
@@ -145,7 +147,7 @@ class LexisStateSpace(Model):
         )
 
     def closed_form(self, cells: Cells, moments: Moments, values: Values) -> Values:
-        if cells.fixed:  # the estimators are those of a free VAR
+        if cells.fixed or cells.step_scale is not None:  # the estimators are those of a free, unweighted VAR
             return {}
         if not self.random_drift:
             return self._var(moments, offsets=())

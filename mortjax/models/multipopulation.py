@@ -1,12 +1,11 @@
 """The multi-population models that Enchev, Kleinow and Cairns compare."""
 
-import warnings
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import xarray as xr
 
-from ..errors import DataError, ModelWarning
+from ..errors import DataError
 from .base import Estimate, Values
 from .bilinear.classical import Classical
 from .bilinear.layout import Component, Layout
@@ -108,21 +107,6 @@ class LiLee(_MultiPopulation):
         fit = self._classical(cells)[0]
         found = _two_steps(fit.problem, fit.held)
         return self._estimate(cells, fit, found._replace(effects=fit.identified(found.effects)), np.zeros(1))
-
-    def _estimate(self, cells: Cells, fit: Classical, found: Maximum, heights: np.ndarray) -> Estimate:
-        importance = np.sqrt(fit.weight * fit.deaths_by_age[:, None])
-        terms = found.effects.beta[:, :, None] * found.effects.kappa[..., None] * importance[:, None]
-        ratio = np.linalg.norm(terms[:, 0]) / np.linalg.norm(terms.sum(1))
-        if ratio > 2 and self.loadings == "by_population":
-            warnings.warn(
-                f"The common term is {ratio:.0f} times the change in the rates, and the populations' own "
-                "terms cancel the rest. Their separate time series will not cancel, so forecasts from this "
-                "fit can be far off. To forecast, pass estimation='two_step' to fit, or use "
-                "CommonAgeEffect().",
-                ModelWarning,
-                stacklevel=3,
-            )
-        return super()._estimate(cells, fit, found, heights)
 
     def _climb_again(
         self, fit: Classical, responses: np.ndarray, start: Maximum, options: Values

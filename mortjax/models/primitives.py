@@ -17,6 +17,10 @@ from ..statespace.system import Latent, System, Volatility
 #: A site whose name ends so is an unidentified form of the parameter without the ending. It is kept out
 #: of the posterior, and ``priors`` and ``fixed`` address it by the shorter name.
 RAW = "_raw"
+#: An estimator may give a value under a site's name and this ending, for forecasts to use in the site's place.
+PROJECTED = "_projected" + RAW
+#: The name under which it gives the path that goes with those values.
+PROJECTED_PATH = "latent_path" + PROJECTED
 
 
 def latent_path(

@@ -216,7 +216,7 @@ class StateSpaceLeeCarter(Model):
         }
 
     def closed_form(self, cells: Cells, moments: Moments, values: Values) -> Values:
-        if self.volatility == "period" or "drift" in cells.fixed:
+        if self.volatility == "period" or "drift" in cells.fixed or cells.step_scale is not None:
             return {}
         _, drift, variance = moments.regress([0], offsets=[0])
         return {"drift": drift[0], "sigma_kappa": np.sqrt(variance[0, 0])}

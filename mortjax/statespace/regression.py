@@ -12,9 +12,11 @@ class Moments(NamedTuple):
     products: np.ndarray
 
     @classmethod
-    def of(cls, paths: np.ndarray) -> "Moments":
-        """The moments of ``paths (..., N, d)``."""
+    def of(cls, paths: np.ndarray, weight: np.ndarray | None = None) -> "Moments":
+        """The moments of ``paths (..., N, d)``, whose steps may have a ``weight (N - 1,)``."""
         z = np.concatenate([paths[..., 1:, :], paths[..., :-1, :], np.ones_like(paths[..., 1:, :1])], axis=-1)
+        if weight is not None:
+            z = (z * np.sqrt(weight)[:, None])[..., weight > 0, :]
         z = z.reshape(-1, z.shape[-1]).astype(float)
         return cls(z.T @ z / len(z))
 

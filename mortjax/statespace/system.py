@@ -118,6 +118,18 @@ class System:
         steps = self.volatility.scale_steps(self.steps, value)
         return replace(self, steps=steps, observation=observation, volatility=None)
 
+    def widened(self, factors: Array | None) -> "System":
+        """The system with the noise of each series' last ``len(factors)`` steps multiplied by them."""
+        if factors is None:
+            return self
+        scale = self.steps.scale * self._by_step(factors, 0, 1.0)[:, None, None]
+        return replace(self, steps=self.steps._replace(scale=scale))
+
+    def _by_step(self, values: Array, after: int, fill: float) -> Array:
+        """Lay ``values`` over each series so that they end ``after`` steps before it does."""
+        before = self.shape[0] // self.series - after - len(values)
+        return jnp.tile(jnp.pad(values, (before, after), constant_values=fill), self.series)
+
     def log_prob(self, latent: Latent) -> Array:
         """Joint log density of the latent variables and the data."""
         system = self.given(latent.log_volatility)
@@ -126,8 +138,11 @@ class System:
             total += self.volatility.path_log_prob(latent.log_volatility)
         return total
 
-    def extend(self, key: Array, past: Latent | None, noise: Any = 1.0) -> Latent:
-        """Simulate every series onwards from ``past``, or from its start, with innovations times ``noise``."""
+    def extend(self, key: Array, past: Latent | None, noise: Any = 1.0, gains: Any = None) -> Latent:
+        """Simulate every series onwards from ``past``, or from its start, with innovations times ``noise``.
+
+        With ``gains`` from ``weights.filter_gains``, the last years of ``past`` are followed only in part.
+        """
         count, d = self.shape
         length = count // self.series
         path = jnp.zeros((self.series, 0, d)) if past is None else past.path.reshape(self.series, -1, d)
@@ -145,4 +160,11 @@ class System:
             )
             values = self.volatility.simulate(shocks[1:, -1], given, known[1:])
         path = jnp.pad(path, ((0, 0), (0, future), (0, 0))).reshape(count, d)
-        return Latent(self.given(values).steps.simulate(shocks[:, :d], path, known), values)
+        steps, shocks = self.given(values).steps, shocks[:, :d]
+        if gains is not None:
+            gain, spread = ((known * self._by_step(a, future, 1.0))[:, None] for a in gains)
+            intercept = (1 - gain) * steps.intercept + gain * path
+            steps = steps._replace(transition=(1 - gain[..., None]) * steps.transition, intercept=intercept)
+            shocks += noise * spread * jax.random.normal(jax.random.fold_in(key, 1), shocks.shape)
+            known &= gain[:, 0] == 1
+        return Latent(steps.simulate(shocks, path, known), values)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...statespace.weights import year_weights
 from ..base import Values
 from ..cells import Cells
 from ..primitives import RAW
@@ -158,10 +159,9 @@ class Classical:
         return values, covariance
 
     def seen(self, part: Part) -> np.ndarray:
-        """The years (m, T) in which each of a part's series rests on data."""
-        if part.series.axis == "population":
-            return self.seen_years
-        return np.tile(self.seen_years.any(0), (part.series.size, 1))
+        """The weight (m, T) of each year in each of a part's series; zero where it rests on no data."""
+        years = year_weights(self.problem.table.weight)
+        return years if part.series.axis == "population" else np.tile(years.max(0), (part.series.size, 1))
 
     def runaway_ages(self, effects: Effects, limit: Array = RUNAWAY_RANGE) -> np.ndarray:
         """The ages (P, X) at which the log rates of identified effects span more than ``limit``."""

@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 
 from ...errors import DataWarning, ModelWarning
-from ...runtime.compile import stack
+from ...runtime.compile import stack, take
 from ..base import Estimate, Model, Values
 from ..cells import Cells
 from ..checks import check_choice, check_count
-from ..primitives import RAW
+from ..primitives import PROJECTED, PROJECTED_PATH, RAW
 from . import program
 from .classical import RUNAWAY_RANGE, Classical
 from .layout import Layout
@@ -23,7 +23,9 @@ from .predictor import Effects, predictor
 from .rank import jacobian_rank
 from .resampling import resample
 from .screening import birth_years, check_loadings, check_size, screen
+from .separation import can_cancel, needs_separating, separate
 from .starts import has_rival_terms, perturbed, planned_starts
+from .working import Table
 
 
 class Refits(NamedTuple):
@@ -190,11 +192,8 @@ class Bilinear(Model):
             for end in self._climb_again(fit, responses, start, options)
         ]
         converged = np.array([not fit.trouble(end, cells.ages) for end in ends])
-        every = stack(ends)
-        sites, covariance = fit.sites(
-            every.effects, every.dispersion, problem.table._replace(response=responses)
-        )
-        return Refits(sites, self._path(cells, every.effects, sites), _free(covariance, cells), converged)
+        table = problem.table._replace(response=responses)
+        return Refits(*self._sites(cells, fit, ends, table, effects), converged)
 
     def _climb_again(
         self, fit: Classical, responses: np.ndarray, start: Maximum, options: Values
@@ -203,19 +202,31 @@ class Bilinear(Model):
 
     def cautions(self, cells: Cells, draws: Values) -> list[str]:
         parts = self.layout.parts(cells.n_populations or 1)
-        found = [text for part in parts for text in part.component.dynamics.cautions(part.series, draws)]
-        cohort = self.layout.cohort
-        if cohort and not cohort.no_trend and not self.layout.structure.is_linear and "gamma_raw" in draws:
-            swing = (
-                np.ptp(draws["gamma_raw"].mean(0)) * np.abs(program.stored_effects(cells).beta_cohort).mean()
-            )
-            if swing > 4:
-                found.append(
-                    f"The cohort effect spans {swing:.0f} on the scale of log rates, and the period effect "
-                    "cancels most of that, so forecasts are fragile. Consider the Hunt-Villegas "
-                    "constraint: RenshawHaberman(hunt_villegas=True), or Cohort(no_trend=True) in a GAPC."
-                )
-        return found
+        return [text for part in parts for text in part.component.dynamics.cautions(part.series, draws)]
+
+    def _sites(
+        self, cells: Cells, fit: Classical, ends: list[Maximum], table: Table, first: Effects
+    ) -> tuple[Values, np.ndarray, Values]:
+        """The sites, the path and the drifts' covariance of some identified maxima, each with a leading axis.
+
+        Where the terms of the ``first`` fit cancel, the period effects' time series is that of separated ones.
+        """
+        every = stack(ends)
+        values, covariance = fit.sites(every.effects, every.dispersion, table)
+        path = self._path(cells, every.effects, values)
+        if not can_cancel(fit):
+            return values, path, _free(covariance, cells)
+        # Populations that are fitted one by one are stored together, so all need the projected sites.
+        effects, others, errors = every.effects, values, covariance
+        if needs_separating(fit, first):
+            effects = stack([separate(fit, end.effects) for end in ends])
+            others, errors = fit.sites(effects, every.dispersion, table)
+        own = {*self.layout.age_sites(effects), *(name for name in values if "gamma" in name)}
+        shared = {name: others[name] for name in values if name not in own and name != "sigma_obs"}
+        values = values | shared | {name + PROJECTED: others[name] for name in sorted(own)}
+        values[PROJECTED_PATH] = self._path(cells, effects, others)
+        errors = {name + PROJECTED * (name in own): error for name, error in _free(errors, cells).items()}
+        return values, path, _free(covariance, cells) | errors
 
     def _path(self, cells: Cells, effects: Effects, sites: Values) -> np.ndarray:
         return self.layout.path(effects) + program.level_shift(cells, sites)[..., None, :]
@@ -257,13 +268,13 @@ class Bilinear(Model):
                 f"The likelihood has several maxima: {len(heights)} starts ended up to {spread:.2f} apart in "
                 "log-likelihood, and the highest is kept. Raise starts= to look further."
             )
-        values, covariance = fit.sites(found.effects, found.dispersion, problem.table)
+        values, path, covariance = take(self._sites(cells, fit, [found], problem.table, found.effects), 0)
         return Estimate(
             values,
-            self._path(cells, found.effects, values),
+            path,
             jacobian_rank(problem.structure, problem.table.weight > 0, fit.held, problem.projector)
             + int(fit.sparse.sum()),
-            _free(covariance, cells),
+            covariance,
             fit.trouble(found, cells.ages),
             {"iterations": int(found.steps), "starts": len(heights), "spread_of_maxima": spread},
         )

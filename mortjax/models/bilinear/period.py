@@ -9,6 +9,7 @@ import numpyro
 import numpyro.distributions as dist
 import scipy.linalg
 
+from ...statespace.weights import measured_steps, step_weights
 from ..base import Options, Values
 from ..checks import check_choice
 from ..primitives import RAW
@@ -70,7 +71,7 @@ class PeriodDynamics(Options):
         return self._transition(series), self._drift(series, unit), _sample_noise(series, unit)
 
     def fit(self, series: Series, kappa: np.ndarray, seen: np.ndarray) -> Fitted:
-        """Estimate the parameters from effects (..., m, T), of which ``seen`` (m, T) rest on data."""
+        """Estimate the parameters from effects (..., m, T), whose years have the weights ``seen`` (m, T)."""
         raise NotImplementedError
 
     def dims(self, series: Series) -> dict[str, tuple[str, ...]]:
@@ -127,16 +128,18 @@ class RandomWalk(PeriodDynamics):
     def fit(self, series: Series, kappa: np.ndarray, seen: np.ndarray) -> Fitted:
         kind, steps = self._kind(series), np.diff(kappa)
         # Gaps were bridged by straight lines: they add to the drift's span, and say nothing of the noise.
-        span = np.maximum([np.ptp(np.flatnonzero(row)) for row in seen], 1)
+        years = np.tile(seen.max(0), (series.size, 1)) if series.contrast else seen
+        weight = step_weights(years) * _inside(years)
         average = {"own": np.eye(series.size), "common": np.full((1, series.size), 1 / series.size)}.get(kind)
-        drift = 0.0 if average is None else average @ steps.mean(-1, keepdims=True)
-        values, noise = _fit_noise(series, (steps - drift)[..., _usable_steps(seen)], kind == "own")
+        drift = 0.0 if average is None else average @ np.average(steps, -1, weight + 0 * steps, keepdims=True)
+        values, noise = _fit_noise(series, _weighted(steps - drift, measured_steps(seen)), kind == "own")
         if average is None:
             return Fitted(values, {})
         values[series.name("drift")] = np.reshape(
             drift, kappa.shape[:-2] + (series.shape if kind == "own" else ())
         )
-        return Fitted(values, {series.name("drift"): average @ noise @ average.T / span.min()})
+        span = (step_weights(seen) * _inside(seen)).sum(-1).min()
+        return Fitted(values, {series.name("drift"): average @ noise @ average.T / span})
 
 
 @dataclass(frozen=True)
@@ -186,13 +189,14 @@ class VAR(PeriodDynamics):
 
     def is_estimable(self, series: Series, seen: np.ndarray) -> bool:
         """Whether least squares has steps to spare. If not, ``fit`` estimates the diagonal alone."""
-        return self.diagonal or series.states == 1 or _usable_steps(seen).sum() > series.states + 2
+        return (
+            self.diagonal or series.states == 1 or np.count_nonzero(measured_steps(seen)) > series.states + 2
+        )
 
     def fit(self, series: Series, kappa: np.ndarray, seen: np.ndarray) -> Fitted:
-        basis, used = series.basis, _usable_steps(seen)
-        before, after = kappa[..., :-1][..., used], kappa[..., 1:][..., used]
-        means = [side.mean(-1, keepdims=True) * self.intercept for side in (before, after)]
-        before, after = before - means[0], after - means[1]
+        basis, used, sides = series.basis, measured_steps(seen), (kappa[..., :-1], kappa[..., 1:])
+        means = [np.average(side, -1, used, keepdims=True) * self.intercept for side in sides]
+        before, after = (_weighted(side - mean, used) for side, mean in zip(sides, means, strict=True))
         if full := not self.diagonal and self.is_estimable(series, seen):
             gram, cross = before @ before.mT, after @ before.mT
             matrix = basis.T @ cross @ basis @ np.linalg.pinv(basis.T @ gram @ basis, hermitian=True)
@@ -244,10 +248,14 @@ def _square(series: Series) -> tuple[str, ...]:
     return (series.axis, f"other_{series.axis}")
 
 
-def _usable_steps(seen: np.ndarray) -> np.ndarray:
-    """The steps with data at both ends for every effect, or all steps if those are too few."""
-    both = (seen[:, 1:] & seen[:, :-1]).all(0)
-    return both if both.sum() >= 3 else np.ones_like(both)
+def _inside(seen: np.ndarray) -> np.ndarray:
+    """The steps (m, T - 1) from each series' first year with data to its last."""
+    return (seen.cumsum(-1) > 0)[:, :-1] & (seen[:, ::-1].cumsum(-1) > 0)[:, -2::-1]
+
+
+def _weighted(steps: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Those of ``steps`` (..., T - 1) that have weight, scaled to one variance."""
+    return (steps * np.sqrt(weight))[..., weight > 0]
 
 
 def _sample_noise(series: Series, unit: Any) -> Any:
