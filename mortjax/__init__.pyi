@@ -11,6 +11,7 @@ from .data.tables import read_table as read_table
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import DataError as DataError
 from .errors import DataWarning as DataWarning
+from .errors import ForecastWarning as ForecastWarning
 from .errors import ModelWarning as ModelWarning
 from .evaluation.backtest import backtest as backtest
 from .evaluation.compare import compare as compare
@@ -23,6 +24,7 @@ from .evaluation.validation import validation_scores as validation_scores
 from .evaluation.validation import variance_split as variance_split
 from .forecasting.ages_at_death import ages_at_death as ages_at_death
 from .forecasting.annuities import annuity as annuity
+from .forecasting.check import check as check
 from .forecasting.forecast import forecast as forecast
 from .forecasting.lexis import lexis_probabilities as lexis_probabilities
 from .forecasting.lexis import project_population as project_population

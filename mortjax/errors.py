@@ -15,3 +15,7 @@ class ConvergenceWarning(UserWarning):
 
 class ModelWarning(UserWarning):
     """A fit converged to something that needs care, such as explosive dynamics."""
+
+
+class ForecastWarning(ModelWarning):
+    """A forecast's numbers should not be used as they stand; ``mortjax.check`` lists every finding."""

@@ -13,7 +13,8 @@ from mortjax import __version__
 from mortjax.errors import DataError
 from mortjax.evaluation.summary import one_scale
 from mortjax.evaluation.windows import CELL
-from mortjax.forecasting.forecast import forecast
+from mortjax.forecasting.forecast import project
+from mortjax.forecasting.verdict import warn_if_unsound
 from mortjax.models.checks import check_count
 from mortjax.results.groups import Result, build, data_of, group
 
@@ -99,13 +100,13 @@ def ensemble_forecast(
     parts = []
     for name, count in zip(shares.index, counts, strict=True):
         if count:
-            made = forecast(fits[name], horizon, draws=count, seed=int(rng.integers(2**31)), **options)
+            made = project(fits[name], horizon, draws=count, seed=int(rng.integers(2**31)), **options)
             parts.append(_one_chain(group(made, "predictions"), name))
     mixed = xr.concat(parts, "draw").isel(draw=rng.permutation(draws))
     predictions = mixed.assign_coords(draw=np.arange(draws)).expand_dims(chain=[0])
     kept = {name: group(fits[longest], name) for name in ("observed_data", "constant_data")}
     record = {"mortjax_version": __version__, "method": "stacking", "weights": json.dumps(shares.to_dict())}
-    return build({**kept, "predictions": predictions}, {**record, "seed": seed})
+    return warn_if_unsound(build({**kept, "predictions": predictions}, {**record, "seed": seed}))
 
 
 def _one_chain(predictions: xr.Dataset, name: str) -> xr.Dataset:

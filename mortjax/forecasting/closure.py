@@ -10,6 +10,8 @@ Closure = Literal["kannisto", "constant", "truncate"]
 CLOSURES = ("kannisto", "constant", "truncate")
 
 OPEN_AGE = 110
+#: Rates that end below this age leave nearly all deaths to the closure.
+YOUNGEST_SAFE_END = 65
 
 
 def closed_groups(ages: np.ndarray, widths: np.ndarray, closure: Closure) -> tuple[np.ndarray, np.ndarray]:
@@ -44,3 +46,11 @@ def close(rates: np.ndarray, ages: np.ndarray, widths: np.ndarray, closure: Clos
         beyond = curve[:, given - len(all_ages) :]
         tail = np.where(np.isnan(beyond), tail, beyond)
     return np.concatenate([rates, tail], axis=1)
+
+
+def mostly_filled(rates: np.ndarray, ages: np.ndarray, widths: np.ndarray) -> int:
+    """How many of ``rates (..., age)`` lack every rate from an old age that over half of the people reach."""
+    lacking = rates[np.isnan(rates[..., -1])]
+    ends = np.logical_and.accumulate(np.isnan(lacking[:, ::-1]), axis=1)[:, ::-1]
+    survivors = np.exp(-np.nansum(lacking * widths, axis=1))
+    return int(((survivors > 0.5) & (ages[ends.argmax(1)] >= OLD_AGE)).sum())

@@ -1,24 +1,24 @@
 """``forecast``: run a fitted program on into years with no data."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ..data.validation import observations, observed_rates
-from ..errors import DataError, ModelWarning
+from ..errors import DataError
 from ..inference.job import Draws
 from ..inference.packing import DRAW, Labels
+from ..inference.replay import replay
 from ..inference.simulate import Simulated, continue_paths
 from ..inference.stored import Part, Stored, unpack
 from ..models.checks import check_choice, check_count
 from ..results.groups import Result, build, groups, record
 from ..runtime.compile import precision, take
 from ..runtime.memory import require_memory
-
-#: No rate is forecast outside these, in deaths per person-year. They bind only when dynamics explode.
-RATE_LIMITS = (1e-30, 1e6)
+from ..statespace.weights import year_weights
+from .findings import RATE_LIMITS
+from .verdict import warn_if_unsound
 
 
 def forecast(
@@ -44,7 +44,7 @@ def forecast(
         The number of simulated futures.
     jump_off : {"fitted", "observed"}
         Whether the forecast starts from the last year's fitted or observed rates. A cell with no deaths
-        or no data in that year starts from its fitted rate either way.
+        or no data in that year starts from its fitted rate either way, and years of zero weight are passed over.
     seed : int
     exposure : DataArray or array ([population], year, age), optional
         Future person-years. With them, deaths are drawn too. They may lack a dimension, to hold for all of it.
@@ -58,7 +58,28 @@ def forecast(
     InferenceData or DataTree
         The fit, with a group ``predictions`` of one chain: ``rate (chain, draw, [population], year, age)`` in
         deaths per person-year, ``deaths`` if there is exposure, and the model's own series, such as ``kappa``.
+
+    Warns
+    -----
+    ForecastWarning
+        Once, with what is wrong and what to do, if ``check`` finds that the numbers are unusable.
     """
+    switches = {"parameter_uncertainty": parameter_uncertainty, "path_uncertainty": path_uncertainty}
+    return warn_if_unsound(project(fit, horizon, draws, jump_off, seed, exposure=exposure, **switches))
+
+
+def project(
+    fit: Result,
+    horizon: int,
+    draws: int,
+    jump_off: str = "fitted",
+    seed: int = 0,
+    *,
+    exposure: Any = None,
+    parameter_uncertainty: bool = True,
+    path_uncertainty: bool = True,
+) -> Result:
+    """``forecast`` without its warning, for a caller that reports the ``verdict`` in its own way."""
     check_count("horizon", horizon)
     check_count("draws", draws)
     check_count("seed", seed, least=0)
@@ -77,7 +98,7 @@ def forecast(
         chosen = _choose_draws(part, draws, parameter_uncertainty, rng)
         with precision():
             paths = continue_paths(stored.model, part.cells.extended(horizon), chosen, rng, path_uncertainty)
-        rate = _rates(stored, part, paths, jump_off)
+        rate = _rates(stored, part, chosen, paths, jump_off)
         found = {"rate": rate}
         if person_years is not None:
             lived = person_years[index] if labels.separate else person_years
@@ -147,26 +168,28 @@ def _choose_draws(part: Part, count: int, vary: bool, rng: np.random.Generator) 
     return take(pool, np.resize(rng.permutation(len(pool.latent.path)), count))
 
 
-def _rates(stored: Stored, part: Part, paths: Simulated, jump_off: str) -> np.ndarray:
+def _rates(stored: Stored, part: Part, chosen: Draws, paths: Simulated, jump_off: str) -> np.ndarray:
     """The future rates, from those of ``paths``, whose first year is the last of the data."""
-    rate = paths.rate
-    # NaN counts as wild: it is infinity minus infinity.
-    wild = ~((rate > RATE_LIMITS[0]) & (rate < RATE_LIMITS[1]))
-    if wild.any():
-        ages = part.data["age"].values[wild.reshape(-1, wild.shape[-1]).any(0)]
-        share, others = (
-            wild.reshape(len(wild), -1).any(1).mean(),
-            f" and {len(ages) - 1} more" * (len(ages) > 1),
+    rate = _limited(paths.rate)
+    future = rate[..., 1:, :]
+    if jump_off == "observed":
+        # A year that was left out is no start, and one that counts in part is followed in part.
+        weight = year_weights(part.cells.weight)[..., None]
+        last = weight.shape[-2] - 1 - (weight[..., ::-1, :] > 0).argmax(-2, keepdims=True)
+        fitted = rate[..., :1, :]
+        if (weight[..., -1, :] < 1).any():
+            with precision():
+                every = replay(stored.model, part.cells, chosen, "rate").grids["rate"]
+            fitted = _limited(np.take_along_axis(every, last[None], -2))
+        observed, share = (
+            np.take_along_axis(a, last, -2) for a in (observed_rates(part.data).values, weight)
         )
-        warnings.warn(
-            f"In {share:.1%} of the draws, {type(stored.model).__name__}'s rates at age {ages[0]}{others} left the "
-            f"range {RATE_LIMITS[0]:g} to {RATE_LIMITS[1]:g}, and are held at its ends. The dynamics are explosive "
-            "or poorly estimated: shorten horizon=, fit more years, or use a simpler model.",
-            ModelWarning,
-            stacklevel=3,
-        )
-        rate = np.clip(np.nan_to_num(rate, nan=np.inf), *RATE_LIMITS)
-    if jump_off == "fitted":
-        return rate[..., 1:, :]
-    fitted, observed = rate[..., :1, :], observed_rates(part.data).values[..., -1:, :]
-    return paths.rebase(rate[..., 1:, :], fitted, np.where(observed > 0, observed, fitted))
+        observed = np.where(observed > 0, observed**share * fitted ** (1 - share), fitted)
+        future = np.where(np.isin(future, RATE_LIMITS), future, paths.rebase(future, fitted, observed))
+    return stored.closed(part, future)
+
+
+def _limited(rate: np.ndarray) -> np.ndarray:
+    if rate.min() > RATE_LIMITS[0] and rate.max() < RATE_LIMITS[1]:
+        return rate
+    return np.clip(np.nan_to_num(rate, nan=np.inf), *RATE_LIMITS)  # NaN is infinity minus infinity

@@ -10,11 +10,10 @@ import xarray as xr
 from mortjax.data.labels import infer_age_widths, span_label
 from mortjax.data.validation import observed_rates, validate
 from mortjax.errors import DataError, DataWarning
-from mortjax.forecasting.closure import Closure, close, closed_groups
+from mortjax.forecasting.closure import YOUNGEST_SAFE_END, Closure, close, closed_groups, mostly_filled
 
 # Schedules handled at once: small enough for the cache, so memory does not grow with the draws.
 _CHUNK = 512
-_YOUNGEST_SAFE_END = 65
 
 
 def as_rates(source: Any) -> xr.DataArray:
@@ -51,10 +50,18 @@ def from_age(rates: xr.DataArray, age: int) -> int:
 def groups(rates: xr.DataArray, closure: Closure) -> tuple[np.ndarray, np.ndarray]:
     """The lower bounds and widths of the closed table, with a warning if it extrapolates from young ages."""
     ages, widths = rates["age"].values, rates["age_width"].values
-    if closure != "truncate" and ages[-1] + widths[-1] < _YOUNGEST_SAFE_END:
+    if closure != "truncate" and ages[-1] + widths[-1] < YOUNGEST_SAFE_END:
         warnings.warn(
             f"The rates end at age {span_label(ages[-1], widths[-1])}, so most deaths are extrapolated. "
             "Add older ages, or pass closure='truncate' to count only the years lived up to there.",
+            DataWarning,
+            stacklevel=3,
+        )
+    elif count := mostly_filled(rates.values, ages, widths):
+        warnings.warn(
+            f"In {count} schedule(s) the rates are missing from an age that most people reach, so most deaths "
+            "are extrapolated by Kannisto's curve, and life expectancy may be off by a year or more. "
+            "Add the deaths at the oldest ages.",
             DataWarning,
             stacklevel=3,
         )

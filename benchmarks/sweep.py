@@ -1,0 +1,134 @@
+"""Fit every model to every population, and count the forecasts that are sound, warned of, or silently absurd.
+
+python benchmarks/sweep.py HMD_FOLDER [MODEL ...]
+
+It prints a Markdown table for docs/checks.md. Each fit and verdict is kept in --out, so the same command resumes.
+The exit status is 1 if any forecast was silently absurd or anything crashed.
+"""
+
+import json
+import os
+import warnings
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+import xarray as xr
+from sweep_cases import SETTINGS, cases
+
+import mortjax as mj
+from mortjax.inference.fit import SAMPLERS
+from mortjax.models.catalogue import CATALOGUE
+from mortjax.runtime.files import atomic_path
+
+HORIZON = 30
+OUTCOMES = ("sound", "sound, warned", "absurd, warned", "refused", "silently absurd", "crashed")
+
+
+def absurdity(out: Any, data: xr.Dataset, nation: xr.Dataset) -> str:
+    """The first rule that a forecast breaks, if any. These rules share no code with ``mortjax.check``."""
+    rates = out["predictions"]["rate"].isel(chain=0)
+    if not ((rates > 1e-20) & (rates < 1e4)).all():
+        return "some rate is beyond all bounds"
+    ends = rates.isel(year=[0, -1])
+    median, recent = ends.median("draw"), data.isel(year=slice(-3, None)).sum("year")
+    ratio = (median.isel(year=0) * recent["exposure"] / recent["deaths"]).where(recent["deaths"] >= 50)
+    if ((ratio < 0.5) | (ratio > 2)).any():
+        return "a well-observed rate halves or doubles in the first year"
+    change = median.isel(year=1) / median.isel(year=0)
+    if ((change < 0.01) | (change > 10)).any():
+        return "a rate falls a hundredfold or rises tenfold"
+    years = mj.life_expectancy(ends).quantile([0.025, 0.5, 0.975], "draw")
+    lower, middle, upper = (years.isel(quantile=i, drop=True) for i in range(3))
+    now = mj.life_expectancy(nation.isel(year=slice(-3, None))).mean("year")
+    scale = 1.0 if data["age"][0] == 0 else 0.8
+    if (abs(middle.isel(year=0) - now) > 3 * scale).any():
+        return "life expectancy jumps in the first year"
+    gain = middle.isel(year=1) - now
+    if ((gain < -5 * scale) | (gain > 15 * scale)).any():
+        return "life expectancy runs away"
+    if ((upper - lower).isel(year=1) > 25 * scale).any():
+        return "the interval for life expectancy is too wide"
+    return ""
+
+
+def judge(name: str, data: xr.Dataset, nation: xr.Dataset, path: Path) -> dict[str, str]:
+    """Fit, or open the fit at ``path``, and then forecast and judge."""
+    model = CATALOGUE[name]
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            if not path.exists():
+                method = "mle" if model.methods[0] in SAMPLERS else None
+                mj.save(mj.fit(model, data, method, log_likelihood=False, progress=False), path)
+            out = mj.forecast(mj.load(path), HORIZON)
+    except mj.DataError as error:
+        return {"outcome": "refused", "reason": str(error)}
+    except Exception as error:
+        return {"outcome": "crashed", "reason": repr(error)}
+    # Only the forecast's own warning counts, since whoever opens a saved fit sees no other.
+    warning = next((str(one.message) for one in caught if one.category is mj.ForecastWarning), "")
+    reason = absurdity(out, data, nation)
+    outcome = [["sound", "sound, warned"], ["silently absurd", "absurd, warned"]][bool(reason)][bool(warning)]
+    return {"outcome": outcome, "reason": reason, "warning": warning}
+
+
+def sweep(folder: Path, out: Path, name: str, setting: str) -> Counter[str]:
+    """The outcomes of one model in one setting."""
+    counts: Counter[str] = Counter()
+    for label, data, nation in cases(folder, setting, name, CATALOGUE[name].joint):
+        path = out / name / setting.replace(" ", "-") / f"{label}.json"
+        if not path.exists() or json.loads(path.read_text())["outcome"] == "crashed":
+            verdict = judge(name, data, nation, path.with_suffix(".nc"))
+            with atomic_path(path) as scratch:
+                scratch.write_text(json.dumps(verdict))
+        verdict = json.loads(path.read_text())
+        counts[verdict["outcome"]] += 1
+        if verdict["outcome"] in OUTCOMES[-2:]:
+            click.echo(f"{name}, {setting}, {label}: {verdict['outcome']}: {verdict['reason']}", err=True)
+    return counts
+
+
+def row(*cells: Any) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def tally(counts: Counter[str]) -> str:
+    """Sound / sound but warned / absurd and warned / refused."""
+    return " / ".join(str(counts[outcome]) for outcome in OUTCOMES[:4]) if counts else ""
+
+
+@click.command(help=__doc__)
+@click.argument(
+    "folder", type=click.Path(exists=True, path_type=Path), default=os.environ.get("MORTJAX_HMD_DIR")
+)
+@click.argument("names", nargs=-1, type=click.Choice(list(CATALOGUE)))
+@click.option(
+    "--out", type=click.Path(path_type=Path), default="mortjax-out/sweep", help="For fits and verdicts."
+)
+@click.option("--processes", type=click.IntRange(1), default=2, help="Models and settings to run at once.")
+def main(folder: Path, names: tuple[str, ...], out: Path, processes: int) -> None:
+    chosen, totals = list(names or CATALOGUE), {setting: Counter[str]() for setting in SETTINGS}
+    row("Model", *map(str.capitalize, SETTINGS), "Silently absurd", "Crashed")
+    row(*["---"] * (len(SETTINGS) + 3))
+
+    def report(label: str, by_setting: list[Counter[str]]) -> None:
+        row(label, *map(tally, by_setting), *(sum(one[bad] for one in by_setting) for bad in OUTCOMES[-2:]))
+
+    with ProcessPoolExecutor(processes, get_context("spawn"), max_tasks_per_child=1) as pool:
+        pending = {name: [pool.submit(sweep, folder, out, name, one) for one in SETTINGS] for name in chosen}
+        for name, futures in pending.items():
+            found = [future.result() for future in futures]
+            report(f"`{name}`", found)
+            for total, counts in zip(totals.values(), found, strict=True):
+                total += counts
+    report("All", list(totals.values()))
+    raise SystemExit(int(np.any([total[bad] for total in totals.values() for bad in OUTCOMES[-2:]])))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,41 @@
+"""``check``: every reason to doubt a fit or a forecast, as a table."""
+
+import numpy as np
+import pandas as pd
+
+from ..data.selection import split_populations
+from ..results.groups import Result, data_of, group_names, record
+from .findings import Finding
+from .forecast import project
+from .verdict import examine
+
+_TRIAL_YEARS, _TRIAL_DRAWS = 30, 250
+
+
+def check(result: Result) -> pd.DataFrame:
+    """List the reasons to doubt a fit or a forecast. The checks are the same for every model.
+
+    Parameters
+    ----------
+    result : InferenceData or DataTree
+        From ``fit``, ``bootstrap``, ``forecast``, ``ensemble_forecast`` or ``load``. A fit is judged by a
+        trial forecast of 30 years.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each finding, the serious ones first, and none if all is well: the name of the ``check``,
+        the ``population``, ``where`` the fault lies, the ``value`` that was measured, the ``advice``, and
+        whether it is ``serious`` enough for ``forecast`` to issue a ``ForecastWarning``.
+    """
+    problem, data = record(result).get("problem"), data_of(result)
+    if "predictions" not in group_names(result):
+        result = project(result, max(_TRIAL_YEARS // int(data["year_width"][0]), 1), _TRIAL_DRAWS)
+    names = list(split_populations(data))
+    found = [(names[index], finding) for index, finding in examine(result)]
+    if problem:  # not serious, since the fit has warned of it already
+        where = names[0] if len(names) == 1 else ""
+        found.append((where, Finding("convergence", "the fit", np.nan, str(problem), False)))
+    rows = [{"population": name, **finding._asdict()} for name, finding in found]
+    columns = ["check", "population", "where", "value", "advice", "serious"]
+    return pd.DataFrame(rows, columns=columns).astype({"value": float, "serious": bool})

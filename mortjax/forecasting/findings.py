@@ -1,0 +1,234 @@
+"""The checks. Each looks at one population's data and rates, knows nothing of the model, and says what it finds.
+
+Changes in life expectancy are measured by the change in all log rates that would cause them, so that one limit
+serves every age and century: today one unit is about ten years at birth, and seven at 65.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .closure import YOUNGEST_SAFE_END
+from .evidence import Evidence
+
+#: No rate is forecast outside these, in deaths per person-year. They bind only when dynamics explode.
+RATE_LIMITS = (1e-30, 1e6)
+#: With fewer deaths a year, chance moves their number by more than a year's improvement does.
+_FEW_DEATHS = 2500
+_LONG_HISTORY = 60
+
+
+class Finding(NamedTuple):
+    """What is wrong and what to do (``advice``), and whether it makes the numbers unusable (``serious``)."""
+
+    check: str
+    where: str
+    value: float
+    advice: str
+    serious: bool
+
+
+def clipped(evidence: Evidence) -> Finding | None:
+    """The share of draws in which a rate had to be held at a limit."""
+    rates, (least, most) = evidence.rates, RATE_LIMITS
+    if rates.min() > least and rates.max() < most:
+        return None
+    wild = ~((rates > least) & (rates < most))
+    share, ages = wild.any((1, 2)).mean(), np.flatnonzero(wild.any((0, 1)))
+    where = evidence.age_range(ages[0], ages[0]) + f" and {len(ages) - 1} more" * (len(ages) > 1)
+    text = f"In {share:.1%} of the draws, the rates at {where} left the range {least:g} to {most:g}"
+    return Finding("clipped", where, share, f"{text}, and are held at its ends. {_cure(evidence)}", True)
+
+
+def last_year(evidence: Evidence) -> Finding | None:
+    """The last year's deaths as a share of those that the trend before it leads one to expect."""
+    found = evidence.trend_break
+    if found is None:
+        return None
+    low = found.observed < 0
+    # Epidemics do raise deaths by a sixth, but nothing lowers them by a tenth.
+    serious = (
+        found.observed < -0.1 and found.projected < -0.05
+        if low
+        else min(found.observed, found.projected) > 0.2
+    )
+    text = (
+        f"Deaths in {found.year} are {abs(np.expm1(found.observed)):.0%} {'below' if low else 'above'} the trend "
+        f"of the years before, as in {'a year that is incomplete' if low else 'a pandemic or a war'}"
+        f"{', and the forecast carries that on' * found.is_followed}. "
+        f"If that will not last, leave the year out with weights={{{found.year}: 0}}."
+    )
+    return Finding("last_year", str(found.year), np.exp(found.observed), text, serious)
+
+
+def level(evidence: Evidence) -> Finding | None:
+    """The mean age at death, where no population has had one like it."""
+    if evidence.last_age < YOUNGEST_SAFE_END or evidence.ages[0] > 90:
+        return None
+    age, years = evidence.ages[0], evidence.expectancies[0]
+    if years > 0.1 * (100 - age) and age + years < 105:
+        return None
+    text = (
+        f"Life expectancy at age {age} starts at {years:.1f} years, unlike any population's. Check that deaths "
+        "and exposure are the right way round, cover the same people, and are not in thousands."
+    )
+    return Finding("level", str(evidence.ahead[0]), years, text, True)
+
+
+def jump(evidence: Evidence) -> Finding | None:
+    """The first projected rate as a share of the last observed years', where they differ most."""
+    worst, found = 0.0, None
+    for gap, limit in ((evidence.by_age, 1.75), (evidence.by_band, 1.65), (evidence.overall, 1.2)):
+        size = np.abs(gap.log_ratio) / np.log(limit) * (np.abs(gap.log_ratio) > 3.5 * gap.error)
+        if size.max() > worst:
+            worst, found = size.max(), (evidence.ages_of(gap, size.argmax()), gap.log_ratio[size.argmax()])
+    if found is None or worst < 0.5:
+        return None
+    where, ratio = found[0], np.exp(found[1])
+    first, last = evidence.years[evidence.recent[[0, -1]]]
+    cure = "Pass jump_off='observed', or choose a model that fits these ages better."
+    if _is_long(evidence):
+        cure = f"Fit recent years alone, as with {_recent_years(evidence)}, or pass jump_off='observed'."
+    elif _is_small(evidence):
+        cure = _cure(evidence)
+    text = (
+        f"At {where} the rate for {evidence.ahead[0]} jumps to {ratio:.2f} times that observed in "
+        f"{first}{f'-{last}' * int(last > first)}, because the model does not fit the last years. {cure}"
+    )
+    return Finding("jump", where, ratio, text, worst > 1)
+
+
+def runaway(evidence: Evidence) -> Finding | None:
+    """The change in life expectancy, or the factor by which a rate changes, if either is beyond belief."""
+    span, end = evidence.ahead[-1] - evidence.ahead[0], evidence.ahead[-1]
+    if not span:
+        return None
+    start, unit, draws = evidence.expectancies
+    gain = np.median(draws) - start
+    size = gain / unit / (0.15 + 0.033 * span if gain > 0 else -0.1 - 0.005 * span)
+    where, value = f"life expectancy in {end}", gain
+    text = f"Life expectancy at age {evidence.ages[0]} runs from {start:.1f} to {start + gain:.1f} by {end}"
+    change = np.diff(np.log(evidence.quantile(0.5)), axis=0)[0]
+    sizes = change / np.where(change > 0, 0.5 + 0.05 * span, -0.8 - 0.11 * span)
+    if size < 1 and sizes.max() > size:
+        age = sizes.argmax()
+        size, where, value = sizes[age], evidence.age_range(age, age), np.exp(change[age])
+        text = f"At {where} the rate runs away to {value:.2g} times its first value by {end}"
+    if size < 0.8:
+        return None
+    return Finding("runaway", where, value, f"{text}, which is implausible. {_cure(evidence)}", size > 1)
+
+
+def wide(evidence: Evidence) -> Finding | None:
+    """The width of the last 95% interval: in years of life expectancy, or as the ratio of a rate's ends."""
+    if not evidence.has_intervals:
+        return None
+    end, (_, unit, draws) = evidence.ahead[-1], evidence.expectancies
+    lower, upper = draws[np.round(np.array([0.025, 0.975]) * (len(draws) - 1)).astype(int)]
+    size = (upper - lower) / unit / (0.6 + 0.04 * evidence.horizon)
+    where, value = f"life expectancy in {end}", upper - lower
+    text = f"life expectancy at age {evidence.ages[0]} in {end} is {lower:.0f} to {upper:.0f} years"
+    lowest, highest = evidence.quantile(0.025)[1], evidence.quantile(0.975)[1]
+    sizes = np.log(highest / lowest) / (3.0 + 0.1 * evidence.horizon)
+    if size < 1 and sizes.max() > size:
+        age = sizes.argmax()
+        size, where, value = sizes[age], evidence.age_range(age, age), highest[age] / lowest[age]
+        text = f"the rate at {where} in {end} is {lowest[age]:.1g} to {highest[age]:.1g}"
+    if size < 0.8:
+        return None
+    text = f"The 95% interval for {text}, which is too wide to be of use. {_cure(evidence)}"
+    return Finding("wide_interval", where, value, text, size > 1)
+
+
+def narrow(evidence: Evidence) -> Finding | None:
+    """The share of the bands of age at which the misfit of the last years lies outside the first interval."""
+    if not evidence.has_intervals:
+        return None
+    gap, reach = evidence.by_band, np.log(evidence.quantile(0.975) / evidence.quantile(0.025)) / 2
+    reach = np.add.reduceat(reach, gap.first, axis=1) / np.diff(gap.first, append=len(evidence.ages))
+    misfit = np.abs(gap.log_ratio) - 2 * gap.error
+    outside = misfit > reach[0] + 0.03
+    # It is serious if most deaths are so badly fitted that even the last interval is narrower.
+    serious = gap.deaths @ (misfit > np.maximum(reach[1], 0.1)) > 0.5 * gap.deaths.sum()
+    if outside.mean() < 0.25 and not serious:
+        return None
+    where = evidence.ages_of(gap, (misfit - reach[0]).argmax())
+    text = (
+        f"At {outside.mean():.0%} of the ages, and most at {where}, the 95% interval is narrower than the misfit "
+        "of the last years, so it will hold too few outcomes. Pass jump_off='observed', or backtest other models."
+    )
+    return Finding("narrow_interval", where, outside.mean(), text, serious)
+
+
+def closure(evidence: Evidence) -> Finding | None:
+    """The share of a life table's deaths that fall above the oldest age with data."""
+    end, known = evidence.last_age, evidence.ages < evidence.last_age
+    share = np.exp(-evidence.start[known] @ evidence.widths[known])
+    if share < 0.5:
+        return None
+    text = (
+        f"The data end at age {end - 1:.0f}, so {share:.0%} of a life table's deaths come from its closure and "
+        "not from data. Add older ages, or treat life expectancies and annuities as extrapolations."
+    )
+    # Someone who chose young ages may want no life table. Someone whose old ages are empty has been let down.
+    return Finding("closure", f"ages {end:.0f}+", share, text, not known.all())
+
+
+def little_data(evidence: Evidence) -> Finding | None:
+    """The number of years if they are few for the horizon, or else of deaths a year if those are few."""
+    first, last = evidence.years[evidence.seen[[0, -1]]]
+    where, years = f"{first}-{last}", len(evidence.seen) * evidence.step
+    if years < 10 or evidence.horizon > 3 * years:
+        text = f"{years} years of data are too few to tell a trend from chance. Fit more years, or shorten horizon=."
+        return Finding("little_data", where, years, text, years < 10 and evidence.horizon > 2 * years)
+    if not _is_small(evidence):
+        return None
+    return Finding("little_data", where, _yearly_deaths(evidence), _cure(evidence), False)
+
+
+#: In the order in which a warning prefers them: causes before their symptoms.
+CHECKS: tuple[Callable[[Evidence], Finding | None], ...] = (
+    clipped,
+    last_year,
+    level,
+    jump,
+    runaway,
+    wide,
+    narrow,
+    closure,
+    little_data,
+)
+
+
+def _yearly_deaths(evidence: Evidence) -> float:
+    return (
+        np.inf
+        if evidence.exposure is None
+        else evidence.counts[0].sum() / (len(evidence.seen) * evidence.step)
+    )
+
+
+def _is_small(evidence: Evidence) -> bool:
+    return _yearly_deaths(evidence) < _FEW_DEATHS
+
+
+def _is_long(evidence: Evidence) -> bool:
+    return np.ptp(evidence.years[evidence.seen]) > _LONG_HISTORY
+
+
+def _recent_years(evidence: Evidence) -> str:
+    last = evidence.years[evidence.seen[-1]]
+    return f"years=({evidence.years[evidence.years > last - 40][0]}, {last + evidence.step - 1})"
+
+
+def _cure(evidence: Evidence) -> str:
+    """What to do about dynamics that are poorly estimated, by the likeliest cause."""
+    if _is_long(evidence):
+        return f"Fit recent years alone, without wars and epidemics, as with {_recent_years(evidence)}."
+    if _is_small(evidence):
+        return (
+            f"With {_yearly_deaths(evidence):.0f} deaths a year there are too few data to tell a trend from "
+            "chance: use SmoothTrend(), whose priors steady it, or take the trend from a national population."
+        )
+    return "Shorten horizon=, fit more years, merge sparse ages by group_ages, or use a simpler model."

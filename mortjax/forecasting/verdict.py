@@ -1,0 +1,59 @@
+"""Run the checks on a forecast, and give one warning if its numbers cannot be used."""
+
+import warnings
+from collections.abc import Iterator
+
+from ..errors import ForecastWarning
+from ..results.groups import Result, group
+from .evidence import Evidence
+from .findings import CHECKS, Finding
+
+_FEWEST_DRAWS = 40  # that hold a 95% interval
+
+
+def examine(forecast: Result) -> list[tuple[int, Finding]]:
+    """Each finding with the position of its population, the serious ones first."""
+    found = [
+        (index, finding)
+        for index, evidence in enumerate(_evidence(forecast))
+        for finding in (one(evidence) for one in CHECKS)
+        if finding is not None
+    ]
+    return sorted(found, key=lambda pair: not pair[1].serious)
+
+
+def verdict(forecast: Result) -> str:
+    """The text of the warning that a forecast deserves: its first serious finding. Empty if it is sound."""
+    serious = [pair for pair in examine(forecast) if pair[1].serious]
+    if not serious:
+        return ""
+    (index, first), others = serious[0], len({index for index, _ in serious}) - 1
+    predictions, text = group(forecast, "predictions"), first.advice
+    if "population" in predictions.dims:
+        text = f"{predictions['population'].values[index]}: {text}"
+    if others:
+        return f"{text} mortjax.check lists faults in {others} more population{'s' * (others > 1)}."
+    return text + f" mortjax.check lists {len(serious) - 1} more." * (len(serious) > 1)
+
+
+def warn_if_unsound(forecast: Result) -> Result:
+    """Issue the ``verdict``, if there is one, at the line that called the public function."""
+    if text := verdict(forecast):
+        warnings.warn(text, ForecastWarning, stacklevel=3)
+    return forecast
+
+
+def _evidence(forecast: Result) -> Iterator[Evidence]:
+    # Variables, since a DataArray for each would cost more than the checks.
+    data, constant = (group(forecast, name).variables for name in ("observed_data", "constant_data"))
+    predictions = group(forecast, "predictions")
+    years, ages, ahead = data["year"].values, data["age"].values, predictions.variables["year"].values
+    shape, has_counts = (-1, len(years), len(ages)), "deaths" in data
+    observed = data["deaths" if has_counts else "rate"].values.reshape(shape)
+    weight = constant["weight"].values.reshape(shape)
+    exposure = constant["exposure"].values.reshape(shape) if has_counts else [None] * len(observed)
+    rates = predictions.variables["rate"].values.reshape(-1, len(observed), len(ahead), len(ages))
+    varies = len(rates) >= _FEWEST_DRAWS and bool(predictions.attrs.get("path_uncertainty", 1))
+    grid = years, int(data["year_width"].values[0]), ages, data["age_width"].values
+    for i in range(len(observed)):
+        yield Evidence(*grid, observed[i], exposure[i], weight[i], ahead, rates[:, i], varies)
