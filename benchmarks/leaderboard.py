@@ -74,11 +74,12 @@ def leaderboard(folder: Path, names: list[str]) -> None:
         "CRPS",
         "e0 coverage",
         "e0 MAE",
+        "Warned",
         "Unconverged",
         "Failed",
         "CPU seconds",
     )
-    row(*["---"] * 10)
+    row(*["---"] * 11)
     for name in names:
         start = time.process_time()
         design = {"origins": [1989, 1999, 2009], "window": 30, "scale": ["log_rate", "life_expectancy"]}
@@ -89,6 +90,7 @@ def leaderboard(folder: Path, names: list[str]) -> None:
             call(name),
             *(f"{x:.3f}" for x in (rates.coverage, rates.interval_score, rates.mae, rates.crps)),
             *(f"{x:.2f}" for x in (years.coverage, years.mae)),
+            (windows["warning"] != "").sum(),
             (~windows["converged"] & ~windows["failed"]).sum(),
             windows["failed"].sum(),
             f"{time.process_time() - start:.0f}",

@@ -29,6 +29,11 @@ def hmd_dir():
 
 
 @pytest.fixture(scope="session")
+def recent_dir():
+    return _folder("MORTJAX_RECENT_DIR", "HMD country folders that run through 2020-2022")
+
+
+@pytest.fixture(scope="session")
 def formats_dir():
     return _folder("MORTJAX_FORMATS_DIR", "specimen files")
 

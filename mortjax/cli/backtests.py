@@ -25,7 +25,8 @@ def write(scores: pd.DataFrame, folder: Path) -> list[str]:
 
 def summary(scores: pd.DataFrame) -> str:
     """Each model's mean scores, the best CRPS first."""
-    means = mean_scores(scores).sort_values(["scale", "crps"]).drop(columns="problem")
+    means = mean_scores(scores).sort_values(["scale", "crps"])
+    means = means.assign(warned=means["warning"] != "").drop(columns=["problem", "warning"])
     heading = (
         f"Means over cells. Coverage should be {scores.attrs['level']:g}; for the rest, lower is better."
     )

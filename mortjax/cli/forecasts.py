@@ -14,8 +14,9 @@ from mortjax.data.labels import span_label
 from mortjax.data.selection import split_populations
 from mortjax.evaluation.criteria import criteria
 from mortjax.evaluation.scores import check_level
-from mortjax.forecasting.forecast import forecast
+from mortjax.forecasting.forecast import project
 from mortjax.forecasting.life_tables import life_expectancy
+from mortjax.forecasting.verdict import verdict
 from mortjax.inference.fit import fit
 from mortjax.models.base import Model
 from mortjax.models.checks import check_choice, check_count
@@ -52,17 +53,18 @@ class Made(NamedTuple):
     forecast: Result
     expectancy: xr.DataArray
     projection: Projection
+    warning: str  # why the forecast should not be used, if it should not
 
 
 def make(model: Model, data: xr.Dataset, engine: Mapping[str, Any], projection: Projection) -> Made:
     """Fit with the options in ``engine``, which include the seed, and forecast."""
     fitted = fit(model, data, **engine)
-    out = forecast(
+    out = project(
         fitted, projection.horizon, draws=projection.draws, jump_off=projection.jump_off, seed=engine["seed"]
     )
     held = data["age"].values.tolist()
     ages = projection.ages or sorted({held[0], _PENSION_AGE} & set(held))
-    return Made(fitted, out, life_expectancy(out, ages), projection)
+    return Made(fitted, out, life_expectancy(out, ages), projection, verdict(out))
 
 
 def write(made: Made, folder: Path) -> list[str]:
@@ -106,7 +108,7 @@ def summary(made: Made, name: str) -> str:
         f"{name} by {record(made.fit)['method']}: {', '.join([state, *shown])}\n\n"
         f"Period life expectancy: median ({100 * made.projection.level:g}% interval)\n"
         f"{wide.to_string(index=False)}"
-    )
+    ) + "\n\nDo not use these figures as they stand: see the warning." * bool(made.warning)
 
 
 _MEASURES = (

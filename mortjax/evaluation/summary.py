@@ -7,15 +7,16 @@ from mortjax.evaluation.scores import SCORES
 
 
 def mean_scores(scores: pd.DataFrame, *by: str) -> pd.DataFrame:
-    """Means over cells for each model, scale and value of ``by``. One unconverged window marks its row."""
+    """Means over cells for each model, scale and value of ``by``. One window with a fault marks its row."""
     keys, scores = ["model", "scale", *by], scores.reset_index(drop=True)
     totals = scores[list(SCORES)].mul(scores["cells"], axis=0).assign(cells=scores["cells"])
     groups = totals.join(scores[[*keys, "converged", "failed"]])
-    grouped = groups.assign(problem=scores["problem"].mask(scores["converged"])).groupby(keys, sort=False)
+    texts = scores.reindex(columns=["problem", "warning"]).astype(object)  # older tables have no warning
+    grouped = groups.join(texts.mask(texts == "")).groupby(keys, sort=False)
     cells = grouped["cells"].sum()
     table = grouped[list(SCORES)].sum().div(cells.replace(0, np.nan), axis=0)
-    state = grouped.agg({"converged": "all", "failed": "any", "problem": "first"}).fillna({"problem": ""})
-    return table.assign(cells=cells).join(state).reset_index()
+    state = grouped.agg({"converged": "all", "failed": "any"})
+    return table.assign(cells=cells).join([state, grouped[list(texts)].first().fillna("")]).reset_index()
 
 
 def one_scale(scores: pd.DataFrame) -> str:

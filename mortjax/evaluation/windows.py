@@ -14,8 +14,10 @@ from mortjax.errors import DataError
 from mortjax.evaluation.scales import on_scale
 from mortjax.evaluation.scores import SCORES, score_draws
 from mortjax.evaluation.tasks import derived_seed
-from mortjax.forecasting.forecast import forecast
+from mortjax.forecasting.forecast import project
+from mortjax.forecasting.verdict import examine
 from mortjax.inference.fit import fit
+from mortjax.inference.weights import weights_within
 from mortjax.models.base import Model
 from mortjax.models.checks import check_count
 from mortjax.results.groups import group, record
@@ -98,9 +100,9 @@ def score_window(window: Window) -> pd.DataFrame:
     """One row for each scale, population, year and age. A window that fails has rows without scores."""
     futures = split_populations(window.future)
     try:
-        drawn, problem = _predict(window)
+        drawn, problem, faults = _predict(window)
     except FAILURES as error:
-        drawn, problem = None, f"{type(error).__name__}: {error}"
+        drawn, problem, faults = None, f"{type(error).__name__}: {error}", {}
 
     frames = []
     for index, (population, future) in enumerate(futures.items()):
@@ -121,15 +123,17 @@ def score_window(window: Window) -> pd.DataFrame:
             }
             values = {name: scores[name].ravel() for name in SCORES}
             state = {"converged": not problem, "failed": drawn is None, "problem": problem}
+            state["warning"] = faults.get(index, "")
             frames.append(pd.DataFrame({**labels, **values, "cells": 1 * ~np.isnan(values["mae"]), **state}))
     return pd.concat(frames, ignore_index=True)
 
 
-def _predict(window: Window) -> tuple[np.ndarray, str]:
-    """Draws of deaths ``(draw, population, year, age)``, and why the fit has not converged."""
+def _predict(window: Window) -> tuple[np.ndarray, str, dict[int, str]]:
+    """Draws of deaths ``(draw, population, year, age)``, why the fit has not converged, and why not to use them."""
     seed = derived_seed(window.scoring.seed, window.origin, *split_populations(window.past))
     options = {"seed": seed, "progress": False, "log_likelihood": False, **window.options}
     projection = {name: options.pop(name) for name in FORECAST_OPTIONS if name in options}
+    options["weights"] = weights_within(options.get("weights"), window.past)
     result = fit(window.model, window.past, **options)
 
     # Every window forecasts the whole horizon, so that all share one compiled program. Over an exposure of
@@ -139,8 +143,9 @@ def _predict(window: Window) -> tuple[np.ndarray, str]:
     if "exposure" in window.future:
         known = window.future["exposure"].values
         exposure[..., : known.shape[-2], :] = np.where(known > 0, known, 1)
-    out = forecast(result, horizon, window.scoring.draws, seed=seed, exposure=exposure, **projection)
+    out = project(result, horizon, window.scoring.draws, seed=seed, exposure=exposure, **projection)
     deaths = group(out, "predictions")["deaths"].values
     if not np.isfinite(deaths).all():
         raise FloatingPointError("The forecast is not finite.")
-    return deaths.reshape(window.scoring.draws, -1, horizon, ages), record(result)["problem"]
+    faults = {index: finding.advice for index, finding in reversed(examine(out)) if finding.serious}
+    return deaths.reshape(window.scoring.draws, -1, horizon, ages), record(result)["problem"], faults

@@ -10,8 +10,8 @@ from ..data.labels import span_label
 from ..statespace.weights import year_weights
 from .closure import YOUNGEST_SAFE_END, Closure, close, closed_groups
 
-#: Enough draws to judge an interval by, and few enough to cost little beside making them.
-_DRAWS = 250
+#: Enough draws to see that all is well, and few enough to cost little beside making them.
+_FEW_DRAWS = 200
 _RECENT_YEARS, _TREND_PERIODS, _BAND_YEARS = 3, 12, 5
 #: Stands in for the births of a table of rates alone, whose noise is then judged from the rates themselves.
 _RADIX = 1e6
@@ -23,7 +23,7 @@ class Gap(NamedTuple):
     first: np.ndarray  # the position of each range's first age
     log_ratio: np.ndarray  # of projected to observed deaths
     error: np.ndarray  # its standard error by chance alone
-    deaths: np.ndarray
+    deaths: np.ndarray  # observed or projected, whichever are more
 
 
 class Break(NamedTuple):
@@ -89,7 +89,7 @@ class Evidence:
     @cached_property
     def some_draws(self) -> np.ndarray:
         """The rates ``(draw, 2, age)`` of the first and the last year ahead."""
-        return self.rates[:: -(-len(self.rates) // _DRAWS), [0, -1]].clip(1e-30, 1e6)
+        return self.rates[:: -(-len(self.rates) // _FEW_DRAWS), [0, -1]]
 
     def quantile(self, probability: float) -> np.ndarray:
         """Of the rates ``(2, age)`` in the first and the last year ahead."""
@@ -116,7 +116,12 @@ class Evidence:
     def expectancies(self) -> tuple[float, float, np.ndarray]:
         """That in the first year ahead, its gain for a unit fall in all log rates, and draws of the last year's."""
         found = self.expectancy(np.vstack([self.start * np.exp([[0], [-0.1], [0.1]]), self.some_draws[:, 1]]))
-        return found[0], max((found[1] - found[2]) / 0.2, 1e-9), np.sort(found[3:])
+        return found[0], max((found[1] - found[2]) / 0.2, 1e-9), found[3:]
+
+    def last_interval(self, closely: bool) -> np.ndarray:
+        """The ends of the 95% interval of the last year's life expectancy; from up to 2,000 draws if ``closely``."""
+        draws = self.expectancy(self.rates[:2000, -1]) if closely else self.expectancies[2]
+        return np.sort(draws)[np.round(np.array([0.025, 0.975]) * (len(draws) - 1)).astype(int)]
 
     @cached_property
     def ordinary(self) -> np.ndarray:
@@ -150,14 +155,14 @@ class Evidence:
         count = len(self.recent)
         share = year_weights(self.weight)[self.recent, None]
         died, due = ((share * a[-count:]).sum(0) for a in (deaths, expected))
-        error = (np.maximum(died, due) + 0.5) ** -0.5
+        error = 2 / (np.sqrt(died + 0.5) + np.sqrt(due + 0.5))
         if self.exposure is None and len(rows) > 2:
             bends = np.diff(np.log((deaths + 0.5) / (expected + 0.5)), 2, axis=0)
             error = np.hypot(error, np.median(np.abs(bends), axis=0) / (0.6745 * np.sqrt(6 * count)))
         # Mortality goes on changing between the middle of those years and the first one ahead.
         ratio, waited = np.log((due + 0.5) / (died + 0.5)), self.ahead[0] - self.years[self.recent].mean()
         ratio -= np.clip(ratio, -0.02 * waited, 0.0)
-        return Gap(first, ratio, error, died)
+        return Gap(first, ratio, error, np.maximum(died, due))
 
     def ages_of(self, gap: Gap, index: int) -> str:
         """One of the ranges of ``gap``, in words."""

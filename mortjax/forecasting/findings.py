@@ -12,11 +12,13 @@ import numpy as np
 from .closure import YOUNGEST_SAFE_END
 from .evidence import Evidence
 
-#: No rate is forecast outside these, in deaths per person-year. They bind only when dynamics explode.
-RATE_LIMITS = (1e-30, 1e6)
+#: A rate outside these, in deaths per person-year, comes of dynamics that explode. They lie within the
+#: limits at which ``forecast`` clips.
+_POSSIBLE_RATES = (1e-15, 1e3)
 #: With fewer deaths a year, chance moves their number by more than a year's improvement does.
 _FEW_DEATHS = 2500
-_LONG_HISTORY = 60
+_WELL_OBSERVED = 20  # deaths
+_LONG_HISTORY = 60  # years
 
 
 class Finding(NamedTuple):
@@ -29,16 +31,16 @@ class Finding(NamedTuple):
     serious: bool
 
 
-def clipped(evidence: Evidence) -> Finding | None:
-    """The share of draws in which a rate had to be held at a limit."""
-    rates, (least, most) = evidence.rates, RATE_LIMITS
+def exploded(evidence: Evidence) -> Finding | None:
+    """The share of draws in which some rate is impossible."""
+    rates, (least, most) = evidence.rates, _POSSIBLE_RATES
     if rates.min() > least and rates.max() < most:
         return None
     wild = ~((rates > least) & (rates < most))
     share, ages = wild.any((1, 2)).mean(), np.flatnonzero(wild.any((0, 1)))
     where = evidence.age_range(ages[0], ages[0]) + f" and {len(ages) - 1} more" * (len(ages) > 1)
     text = f"In {share:.1%} of the draws, the rates at {where} left the range {least:g} to {most:g}"
-    return Finding("clipped", where, share, f"{text}, and are held at its ends. {_cure(evidence)}", True)
+    return Finding("exploded", where, share, f"{text}. {_cure(evidence)}", True)
 
 
 def last_year(evidence: Evidence) -> Finding | None:
@@ -81,6 +83,7 @@ def jump(evidence: Evidence) -> Finding | None:
     worst, found = 0.0, None
     for gap, limit in ((evidence.by_age, 1.75), (evidence.by_band, 1.65), (evidence.overall, 1.2)):
         size = np.abs(gap.log_ratio) / np.log(limit) * (np.abs(gap.log_ratio) > 3.5 * gap.error)
+        size *= gap.deaths >= _WELL_OBSERVED
         if size.max() > worst:
             worst, found = size.max(), (evidence.ages_of(gap, size.argmax()), gap.log_ratio[size.argmax()])
     if found is None or worst < 0.5:
@@ -106,7 +109,7 @@ def runaway(evidence: Evidence) -> Finding | None:
         return None
     start, unit, draws = evidence.expectancies
     gain = np.median(draws) - start
-    size = gain / unit / (0.15 + 0.033 * span if gain > 0 else -0.1 - 0.005 * span)
+    size = gain / unit / (0.15 + 0.033 * span if gain > 0 else -0.15 - 0.007 * span)
     where, value = f"life expectancy in {end}", gain
     text = f"Life expectancy at age {evidence.ages[0]} runs from {start:.1f} to {start + gain:.1f} by {end}"
     change = np.diff(np.log(evidence.quantile(0.5)), axis=0)[0]
@@ -124,9 +127,9 @@ def wide(evidence: Evidence) -> Finding | None:
     """The width of the last 95% interval: in years of life expectancy, or as the ratio of a rate's ends."""
     if not evidence.has_intervals:
         return None
-    end, (_, unit, draws) = evidence.ahead[-1], evidence.expectancies
-    lower, upper = draws[np.round(np.array([0.025, 0.975]) * (len(draws) - 1)).astype(int)]
-    size = (upper - lower) / unit / (0.6 + 0.04 * evidence.horizon)
+    end, limit = evidence.ahead[-1], evidence.expectancies[1] * (0.65 + 0.045 * evidence.horizon)
+    lower, upper = evidence.last_interval(closely=np.ptp(evidence.last_interval(False)) > 0.7 * limit)
+    size = (upper - lower) / limit
     where, value = f"life expectancy in {end}", upper - lower
     text = f"life expectancy at age {evidence.ages[0]} in {end} is {lower:.0f} to {upper:.0f} years"
     lowest, highest = evidence.quantile(0.025)[1], evidence.quantile(0.975)[1]
@@ -189,7 +192,7 @@ def little_data(evidence: Evidence) -> Finding | None:
 
 #: In the order in which a warning prefers them: causes before their symptoms.
 CHECKS: tuple[Callable[[Evidence], Finding | None], ...] = (
-    clipped,
+    exploded,
     last_year,
     level,
     jump,

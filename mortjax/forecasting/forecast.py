@@ -17,8 +17,10 @@ from ..results.groups import Result, build, groups, record
 from ..runtime.compile import precision, take
 from ..runtime.memory import require_memory
 from ..statespace.weights import year_weights
-from .findings import RATE_LIMITS
 from .verdict import warn_if_unsound
+
+#: No rate is forecast outside these, in deaths per person-year. They bind only when dynamics explode.
+RATE_LIMITS = (1e-30, 1e6)
 
 
 def forecast(
@@ -185,7 +187,7 @@ def _rates(stored: Stored, part: Part, chosen: Draws, paths: Simulated, jump_off
             np.take_along_axis(a, last, -2) for a in (observed_rates(part.data).values, weight)
         )
         observed = np.where(observed > 0, observed**share * fitted ** (1 - share), fitted)
-        future = np.where(np.isin(future, RATE_LIMITS), future, paths.rebase(future, fitted, observed))
+        future = np.where(np.isin(fitted, RATE_LIMITS), future, paths.rebase(future, fitted, observed))
     return stored.closed(part, future)
 
 

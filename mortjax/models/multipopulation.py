@@ -11,7 +11,7 @@ from .bilinear.classical import Classical
 from .bilinear.layout import Component, Layout
 from .bilinear.model import Bilinear
 from .bilinear.newton import Maximum
-from .bilinear.period import VAR, PeriodDynamics, RandomWalk
+from .bilinear.period import VAR, PeriodDynamics, RandomWalk, StationaryVAR
 from .bilinear.predictor import Effects, Factor, Structure
 from .bilinear.solver import Problem
 from .bilinear.starts import first_guess
@@ -63,7 +63,8 @@ class LiLee(_MultiPopulation):
     dynamics : RandomWalk or VAR
         Of ``kappa``.
     specific_dynamics : RandomWalk or VAR, optional
-        Of ``kappa_specific``. By default ``VAR()`` for ``"by_population"``, and otherwise ``RandomWalk()``.
+        Of ``kappa_specific``. By default a VAR for ``"by_population"``, which ``two_stage`` keeps stationary,
+        and otherwise ``RandomWalk()``.
     family, clip
         As for `GAPC`.
     """
@@ -80,7 +81,7 @@ class LiLee(_MultiPopulation):
     def layout(self) -> Layout:
         own, tied = self.loadings == "by_population", self.loadings == "same_as_trend"
         factor = Factor() if own else Factor("shared", "contrast" if tied or self.quasi_constraint else "own")
-        dynamics = self.specific_dynamics or (VAR() if own else RandomWalk())
+        dynamics = self.specific_dynamics or (StationaryVAR() if own else RandomWalk())
         trend = Component((Factor("shared", "shared"),), self.dynamics)
         return Layout((trend, Component((factor,), dynamics, SPECIFIC, tied)))
 

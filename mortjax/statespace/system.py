@@ -161,10 +161,11 @@ class System:
             values = self.volatility.simulate(shocks[1:, -1], given, known[1:])
         path = jnp.pad(path, ((0, 0), (0, future), (0, 0))).reshape(count, d)
         steps, shocks = self.given(values).steps, shocks[:, :d]
-        if gains is not None:
-            gain, spread = ((known * self._by_step(a, future, 1.0))[:, None] for a in gains)
-            intercept = (1 - gain) * steps.intercept + gain * path
-            steps = steps._replace(transition=(1 - gain[..., None]) * steps.transition, intercept=intercept)
-            shocks += noise * spread * jax.random.normal(jax.random.fold_in(key, 1), shocks.shape)
-            known &= gain[:, 0] == 1
-        return Latent(steps.simulate(shocks, path, known), values)
+        if gains is None:
+            return Latent(steps.simulate(shocks, path, known), values)
+        gain, spread = ((known * self._by_step(a, future, 1.0))[:, None] for a in gains)
+        intercept = (1 - gain) * steps.intercept + gain * path
+        steps = steps._replace(transition=(1 - gain[..., None]) * steps.transition, intercept=intercept)
+        shocks += noise * spread * jax.random.normal(jax.random.fold_in(key, 1), shocks.shape)
+        # The past is reported as it was fitted, since constraints such as a mean of zero refer to that.
+        return Latent(jnp.where(known[:, None], path, steps.simulate(shocks)), values)

@@ -82,5 +82,24 @@ def test_a_singular_covariance_is_survived():
 def test_explosive_dynamics_are_warned_of(small):
     with pytest.warns(mj.ModelWarning, match="explosive: transition has an eigenvalue of modulus 1.500"):
         fit = mj.fit(LexisStateSpace(1), small, "two_stage", fixed={"transition": 1.5})
-    with pytest.warns(mj.ModelWarning, match="left the range"):
-        assert np.isfinite(mj.forecast(fit, 100, draws=10)["predictions"]["rate"]).all()
+    with pytest.warns(mj.ForecastWarning, match="In 100.0% of the draws.* left the range"):
+        mj.forecast(fit, 100, draws=10)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::mortjax.ForecastWarning")
+def test_a_maximum_on_the_boundary_forecasts_what_happened(hmd_dir):
+    """Here M2's covariances are singular, so the curvature says nothing of how far their draws may go."""
+    data = mj.read_hmd(hmd_dir / "SWE", sex="male", ages=(0, 90), years=(1970, 2010))
+    fit = mj.fit(LexisStateSpace(3, True), data.sel(year=slice(2000)), "mle")
+    rates = mj.forecast(fit, 10)["predictions"]["rate"].sel(age=80, year=[2001, 2010])
+    lower, upper = rates.quantile([0.025, 0.975], ("chain", "draw"))
+    observed = (data["deaths"] / data["exposure"]).sel(age=80, year=[2001, 2010])
+    chance = np.exp(2 / np.sqrt(data["deaths"].sel(age=80, year=[2001, 2010])))
+    assert ((lower < observed * chance) & (observed / chance < upper) & (upper < 1.3 * lower)).all()
+
+
+@pytest.mark.slow
+def test_the_t_proposal_collapses_on_the_random_drift_and_says_so(swedes):
+    with pytest.warns(mj.ConvergenceWarning, match="weights collapsed in 19.*proposal='laplace'"):
+        mj.fit(LexisStateSpace(random_drift=True), swedes, proposal="t")

@@ -23,7 +23,6 @@ def point(fit):
     return fit["posterior"].isel(chain=0, draw=0)
 
 
-@pytest.mark.filterwarnings("ignore:The common term is")
 @pytest.mark.parametrize(
     ("model", "loglik", "n_params", "bic"),
     [
@@ -72,11 +71,9 @@ def test_li_lee_reaches_one_maximum_from_every_seed(hmd_dir, last, seeds):
 
 
 @pytest.mark.slow
-def test_li_lee_reports_rival_maxima_and_terms_that_cancel(hmd_dir):
-    with pytest.warns(mj.ModelWarning) as caught:
+def test_li_lee_reports_rival_maxima(hmd_dir):
+    with pytest.warns(mj.ModelWarning, match="several maxima"):
         mj.fit(LiLee(), six_countries(hmd_dir, 2000))
-    for words in ("several maxima", "estimation='two_step'"):
-        assert any(words in str(warning.message) for warning in caught)
 
 
 @pytest.mark.slow
@@ -103,7 +100,6 @@ def test_ages_where_nobody_died_get_finite_rates_without_overflow(hmd_dir):
     assert np.isfinite(mj.fitted_rates(mj.fit(LiLee(), data, estimation="two_step"))).all()
 
 
-@pytest.mark.filterwarnings("ignore:The common term is")
 def test_gaps_between_populations_level_off_under_a_stationary_var(hmd_dir):
     fit, draws = mj.fit(LiLee(), six_countries(hmd_dir)), 1000
     at = point(fit)

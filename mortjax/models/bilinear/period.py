@@ -203,14 +203,15 @@ class VAR(PeriodDynamics):
         else:  # each effect is regressed on its own past; for contrasts the predictions are then centred
             slopes = (after * before).sum(-1) / np.maximum((before**2).sum(-1), 1e-300)
             matrix = (basis.T * slopes[..., None, :]) @ basis
-        transition = basis @ matrix @ basis.T
+        shrink = self._shrinkage(matrix)
+        matrix, transition = shrink * matrix, shrink * (basis @ matrix @ basis.T)
         values, noise = _fit_noise(
             series, after - transition @ before, self.intercept + (series.states if full else 1)
         )
         if series.states == 1:
             values[series.name("transition", in_states=True)] = matrix[..., 0, 0]
         elif self.diagonal:
-            values[series.name("transition")] = slopes
+            values[series.name("transition")] = shrink[..., 0] * slopes
         else:
             values[series.name("transition", in_states=True)] = matrix
         if not self.intercept:
@@ -219,6 +220,10 @@ class VAR(PeriodDynamics):
             kappa.shape[:-2] + series.shape
         )
         return Fitted(values, {series.name("drift"): noise / used.sum()})
+
+    def _shrinkage(self, matrix: np.ndarray) -> np.ndarray:
+        """A factor (..., 1, 1) for the least-squares transition (..., d, d)."""
+        return np.ones_like(matrix[..., :1, :1])
 
     def cautions(self, series: Series, draws: Values) -> list[str]:
         scalar = series.states == 1
@@ -242,6 +247,15 @@ class VAR(PeriodDynamics):
             f"The VAR of {series.name('kappa')} is not stationary ({extent}), so the forecast is not "
             f"coherent: these effects grow without bound. Fit more years, or try {simpler}."
         ]
+
+
+@dataclass(frozen=True)
+class StationaryVAR(VAR):
+    """A VAR whose least-squares transition, if it is explosive, is scaled down until the effects revert."""
+
+    def _shrinkage(self, matrix: np.ndarray) -> np.ndarray:
+        radius = np.abs(np.linalg.eigvals(matrix)).max(-1)[..., None, None]
+        return np.where(radius < 1, 1.0, 0.99 / np.maximum(radius, 1))
 
 
 def _square(series: Series) -> tuple[str, ...]:

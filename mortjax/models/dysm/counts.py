@@ -12,6 +12,7 @@ from ...errors import DataError, DataWarning
 from ..cells import Cells
 
 OLD_AGE = 85  # the last age group must start here or later
+_MOST_CHILD_DEATHS = 0.05
 _MOST_FILLED = 0.05  # of a year's life-table deaths, in cells with no data
 
 
@@ -57,6 +58,20 @@ def usable_weights(cells: Cells, data: xr.Dataset) -> np.ndarray:
             stacklevel=2,
         )
     return cells.weight * ~poor[..., None]
+
+
+def warn_of_child_deaths(cells: Cells, data: xr.Dataset) -> None:
+    """Warn of years with more deaths in childhood than a point mass at age 0 can stand for."""
+    childhood = (np.array(cells.ages) >= 1) & (np.array(cells.ages) < 10)
+    many = (_distribution(cells, data) @ childhood > _MOST_CHILD_DEATHS) & cells.weight.any(-1)
+    if many.any():
+        last = data["year"].values[many.reshape(-1, cells.n_years).any(0)][-1]
+        warnings.warn(
+            f"Up to {last}, over {_MOST_CHILD_DEATHS:.0%} of some years' life-table deaths are at ages 1-9. DYSM has "
+            f"no component for them, so its fit may fail or mislead. Start years= after {last}.",
+            DataWarning,
+            stacklevel=2,
+        )
 
 
 def table_deaths(cells: Cells, data: xr.Dataset) -> TableDeaths:

@@ -18,7 +18,7 @@ from ..cells import Cells
 from ..checks import check_choice, check_count
 from ..primitives import RAW, latent_path
 from ..priors import RootInverseGamma
-from .counts import OLD_AGE, TableDeaths, table_deaths, usable_weights
+from .counts import OLD_AGE, TableDeaths, table_deaths, usable_weights, warn_of_child_deaths
 from .mixture import Mixture
 from .observation import AgesAtDeath
 from .start import rough_states
@@ -151,6 +151,8 @@ class DYSM(Model):
         return usable_weights(cells, data)
 
     def prepare(self, cells: Cells, data: xr.Dataset) -> Values:
+        if self.infancy == "point":
+            warn_of_child_deaths(cells, data)
         table = table_deaths(cells, data)
         return table._asdict() | {
             "start": rough_states(self.mixture, table.deaths, table.weight > 0, cells.ages)

@@ -1,0 +1,178 @@
+"""Each mishap gets one warning that names it and a cure that works, and a sound forecast gets none."""
+
+import warnings
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import mortjax as mj
+from mortjax.models import CBD, LeeCarter, SmoothTrend
+
+pytestmark = pytest.mark.filterwarnings("error::mortjax.ForecastWarning")
+
+
+@pytest.fixture(scope="module")
+def swedes(hmd_dir):
+    return mj.read_hmd(hmd_dir / "SWE", sex="female", ages=(0, 100), years=(1990, 2019))
+
+
+@pytest.fixture(scope="module")
+def sound(small):
+    return mj.forecast(mj.fit(LeeCarter(), small), 10, draws=200)
+
+
+def warned(fit, *arguments, match, **options):
+    """A forecast that must give exactly one warning, and the checks that were serious."""
+    with pytest.warns(mj.ForecastWarning, match=match) as caught:
+        out = mj.forecast(fit, *arguments, **options)
+    assert len(caught) == 1 and caught[0].filename == __file__
+    return out, mj.check(out).query("serious").set_index("check")
+
+
+def last_expectancy(out, age=None):
+    return mj.life_expectancy(out["predictions"]["rate"].isel(year=-1), age).values.ravel()
+
+
+def with_last_year(data, factor):
+    return data.assign(deaths=data["deaths"] * xr.where(data["year"] == data["year"][-1], factor, 1))
+
+
+def altered(out, factor):
+    """A copy of a forecast whose rates are multiplied by ``factor``."""
+    copy = out.copy()
+    copy["predictions"]["rate"] = out["predictions"]["rate"] * factor
+    return copy
+
+
+def test_a_sound_forecast_has_no_finding(swedes):
+    fit = mj.fit(LeeCarter(), swedes)
+    for result in (fit, mj.forecast(fit)):
+        findings = mj.check(result)
+        assert findings.empty
+        assert list(findings) == ["check", "population", "where", "value", "advice", "serious"]
+
+
+@pytest.mark.slow
+def test_a_jump_from_the_last_years_is_named_and_both_cures_work(hmd_dir):
+    data = mj.read_hmd(hmd_dir / "GBRTENW", sex="male", ages=(0, 100), years=(1841, 2019))
+    fit = mj.fit(LeeCarter(), data)
+    out, serious = warned(fit, match=r"At ages 1-4 .* jumps.*years=\(1980, 2019\).*jump_off='observed'")
+    recent = data.sel(year=slice(2017, None), age=slice(1, 4)).sum("year")
+    due = out["predictions"]["rate"].isel(year=0).median(("chain", "draw")) * recent["exposure"]
+    assert serious.loc["jump", "value"] == pytest.approx(float(due.sum() / recent["deaths"].sum()), rel=0.1)
+    mj.forecast(fit, jump_off="observed")
+    mj.forecast(mj.fit(LeeCarter(), data.sel(year=slice(1980, None))))
+
+
+def test_a_year_that_is_not_over_is_named_and_can_be_left_out(swedes):
+    data = with_last_year(swedes, 0.4)
+    fit = mj.fit(LeeCarter(), data)
+    _, serious = warned(fit, match=r"Deaths in 2019 are 6\d% below.*incomplete.*weights=\{2019: 0\}")
+    assert serious.loc["last_year", "value"] == pytest.approx(0.4, abs=0.03)
+    assert mj.check(fit).loc[0, ["check", "where"]].tolist() == ["last_year", "2019"]
+    cured = mj.forecast(mj.fit(LeeCarter(), data, weights={2019: 0}))
+    assert np.median(last_expectancy(cured)) == pytest.approx(88.3, abs=1)
+
+
+@pytest.mark.slow
+def test_an_odd_year_that_the_model_passes_over_is_only_noted(swedes):
+    out = mj.forecast(mj.fit(SmoothTrend(), with_last_year(swedes, 0.4)))
+    assert np.median(last_expectancy(out)) == pytest.approx(88.3, abs=1)
+    assert "last_year" in mj.check(out)["check"].values
+
+
+@pytest.mark.parametrize(("factor", "words"), [(0.8, "below.*incomplete"), (1.4, "above.*pandemic")])
+@pytest.mark.parametrize("counts", [True, False])
+def test_an_odd_last_year_is_found_in_counts_and_in_rates(small, factor, words, counts):
+    data = with_last_year(small, factor)
+    if not counts:
+        data = (data["deaths"] / data["exposure"]).to_dataset(name="rate")
+    warned(mj.fit(LeeCarter(family="gaussian"), data), 10, 200, match=f"2019 .*{words}")
+
+
+@pytest.mark.parametrize(
+    "model", [LeeCarter(), pytest.param(SmoothTrend(), marks=pytest.mark.slow)], ids=repr
+)
+def test_missing_old_ages_are_closed_as_if_the_data_ended_there(swedes, model):
+    data = swedes.assign(deaths=swedes["deaths"].where(swedes["age"] <= 80))
+    with pytest.warns(mj.DataWarning, match="most deaths are extrapolated"):
+        observed = mj.life_expectancy(data)
+    np.testing.assert_allclose(observed, mj.life_expectancy(swedes.sel(age=slice(80))), atol=1e-9)
+    assert observed.sel(year=2019).item() == pytest.approx(84.7, abs=1)
+    with pytest.warns(mj.DataWarning, match="no usable data"):
+        fit = mj.fit(model, data)
+    assert mj.life_expectancy(mj.fitted_rates(fit), year=2019).item() == pytest.approx(84.7, abs=1.5)
+    out, _ = warned(fit, 1, match="data end at age 80, so 7.% of a life table's deaths come from its closure")
+    assert np.median(last_expectancy(out)) == pytest.approx(84.9, abs=1.5)
+
+
+def test_the_closure_recovers_a_logistic_law_wherever_the_rates_end():
+    ages = np.arange(60, 101)
+    law = xr.DataArray(1 / (1 + np.exp(11.5 - 0.11 * (ages + 0.5))), {"age": ages})
+    ends = xr.DataArray([80, 81, 82, 90], dims="end")
+    with pytest.warns(mj.DataWarning, match="In 3 schedule"):
+        found = mj.life_expectancy(law.where(law["age"] < ends))
+    np.testing.assert_allclose(found, mj.life_expectancy(law).item(), rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_small_fund_is_told_that_it_has_too_few_data_and_the_cure_works(hmd_dir):
+    nation = mj.read_hmd(hmd_dir / "GBRTENW", sex="male", ages=(60, 95), years=(2010, 2019))
+    deaths = np.random.default_rng(0).poisson(nation["deaths"] / 400).astype(float)
+    fund = nation.assign(deaths=nation["deaths"].copy(data=deaths), exposure=nation["exposure"] / 400)
+    out, serious = warned(mj.fit(CBD(), fund), 40, match="too wide.*too few data.*SmoothTrend")
+    width = np.ptp(np.quantile(last_expectancy(out), [0.025, 0.975]))
+    assert serious.loc["wide_interval", "value"] == pytest.approx(width, rel=0.3)
+    cured = last_expectancy(mj.forecast(mj.fit(SmoothTrend(), fund), 40), 65)
+    assert 15 < np.quantile(cured, 0.025) < np.quantile(cured, 0.975) < 30
+
+
+@pytest.mark.parametrize(
+    ("check", "factor"),
+    [
+        ("jump", lambda rate: xr.where(rate["age"] == 73, 2.2, 1.0)),
+        ("jump", lambda rate: 0.7),
+        ("runaway", lambda rate: 0.9 ** (rate["year"] - 2020)),
+        ("runaway", lambda rate: xr.where(rate["age"] == 71, 1.2, 1.0) ** (rate["year"] - 2020)),
+        ("wide_interval", lambda rate: 1.15 ** ((rate["draw"] % 3 - 1) * (rate["year"] - 2020))),
+        ("narrow_interval", lambda rate: 1.17 * rate.median("draw") / rate),
+        ("exploded", lambda rate: xr.where((rate["draw"] == 7) & (rate["year"] == 2024), 1e12, 1.0)),
+        ("level", lambda rate: 1000.0),
+    ],
+)
+def test_a_planted_fault_is_serious(sound, check, factor):
+    assert not mj.check(sound)["serious"].any()
+    findings = mj.check(altered(sound, factor(sound["predictions"]["rate"])))
+    assert check in findings.query("serious")["check"].values
+
+
+def test_a_few_years_cannot_carry_a_long_forecast(small):
+    weights = dict.fromkeys(range(2000, 2015), 0)
+    fit = mj.fit(LeeCarter(), small, weights=weights)
+    mj.forecast(fit, 10, 200)
+    assert warned(fit, 20, 200, match=None)[1].loc["little_data", "value"] == 5
+
+
+def test_several_populations_get_one_warning_that_names_the_first():
+    data = mj.example_data(ages=(70, 77), years=(2000, 2019), populations=["a", "b", "c"])
+    data = with_last_year(data, xr.DataArray([1, 0.5, 0.5], dims="population"))
+    fit = mj.fit(LeeCarter(), data.transpose("population", ...))
+    _, serious = warned(fit, 10, 200, match="^b: Deaths in 2019.*1 more population")
+    assert set(serious["population"]) == {"b", "c"}
+    with pytest.warns(mj.ForecastWarning, match="^b: Deaths in 2019") as caught:
+        mixed = mj.ensemble_forecast({"one": fit, "two": fit}, {"one": 1, "two": 1}, 10, draws=200)
+    assert len(caught) == 1 and mj.check(mixed).loc[0, "check"] == "last_year"
+
+
+def test_a_saved_forecast_has_the_same_findings(sound, tmp_path):
+    faulty = altered(sound, 0.7)
+    mj.save(faulty, tmp_path / "out.nc")
+    assert mj.check(mj.load(tmp_path / "out.nc")).equals(mj.check(faulty))
+
+
+def test_an_unconverged_fit_is_noted(small):
+    with warnings.catch_warnings(action="ignore"):
+        fit = mj.fit(LeeCarter(), small)
+    fit.attrs["problem"] = "The likelihood was still rising."
+    assert mj.check(fit).set_index("check").loc["convergence", "advice"] == fit.attrs["problem"]
