@@ -104,6 +104,7 @@ def ensemble_forecast(
             parts.append(_one_chain(group(made, "predictions"), name))
     mixed = xr.concat(parts, "draw").isel(draw=rng.permutation(draws))
     predictions = mixed.assign_coords(draw=np.arange(draws)).expand_dims(chain=[0])
+    predictions.attrs["extremes"] = np.concatenate([part.attrs["extremes"] for part in parts])
     kept = {name: group(fits[longest], name) for name in ("observed_data", "constant_data")}
     record = {"mortjax_version": __version__, "method": "stacking", "weights": json.dumps(shares.to_dict())}
     return warn_if_unsound(build({**kept, "predictions": predictions}, {**record, "seed": seed}))

@@ -10,8 +10,7 @@ Closure = Literal["kannisto", "constant", "truncate"]
 CLOSURES = ("kannisto", "constant", "truncate")
 
 OPEN_AGE = 110
-#: Rates that end below this age leave nearly all deaths to the closure.
-YOUNGEST_SAFE_END = 65
+_YOUNGEST_SAFE_END, _NARROWEST_SAFE_SPAN = 65, 5
 
 
 def closed_groups(ages: np.ndarray, widths: np.ndarray, closure: Closure) -> tuple[np.ndarray, np.ndarray]:
@@ -23,6 +22,14 @@ def closed_groups(ages: np.ndarray, widths: np.ndarray, closure: Closure) -> tup
     end = int(ages[-1] + widths[-1])
     added = np.arange(end, max(end, OPEN_AGE) + 1)
     return np.concatenate([ages, added]), np.concatenate([widths, np.ones(len(added) - 1), [np.inf]])
+
+
+def is_closable(ages: np.ndarray, widths: np.ndarray) -> bool:
+    """Whether the ages are old enough, and enough of them, to say how mortality goes on rising."""
+    end = ages[-1] + widths[-1]
+    return end >= _YOUNGEST_SAFE_END and (
+        np.isinf(end) or (len(ages) > 1 and end - ages[0] >= _NARROWEST_SAFE_SPAN)
+    )
 
 
 def close(rates: np.ndarray, ages: np.ndarray, widths: np.ndarray, closure: Closure) -> np.ndarray:

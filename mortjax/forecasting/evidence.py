@@ -1,17 +1,19 @@
 """One population's data beside its forecast, and the measurements that the checks make of them. NumPy."""
 
+import statistics
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ..data.labels import span_label
 from ..statespace.weights import year_weights
-from .closure import YOUNGEST_SAFE_END, Closure, close, closed_groups
+from .closure import Closure, close, closed_groups, is_closable
 
-#: Enough draws to see that all is well, and few enough to cost little beside making them.
-_FEW_DRAWS = 200
+#: A few draws show cheaply that all is well. Many are used where an interval comes near its limit.
+_FEW_DRAWS, _MANY_DRAWS = 125, 2000
 _RECENT_YEARS, _TREND_PERIODS, _BAND_YEARS = 3, 12, 5
 #: Stands in for the births of a table of rates alone, whose noise is then judged from the rates themselves.
 _RADIX = 1e6
@@ -56,6 +58,8 @@ class Evidence:
     ahead: np.ndarray
     rates: np.ndarray
     has_intervals: bool
+    from_observed: bool  # whether the forecast starts from the last observed rates
+    extremes: np.ndarray  # the least and the greatest rate of the forecast
 
     @cached_property
     def used(self) -> np.ndarray:
@@ -107,8 +111,8 @@ class Evidence:
         return float(self.ages[last] + self.widths[last])
 
     def expectancy(self, rates: np.ndarray) -> np.ndarray:
-        """Life expectancy at the first age under ``(schedule, age)``; temporary if the ages end young."""
-        closure: Closure = "truncate" if self.ages[-1] + self.widths[-1] < YOUNGEST_SAFE_END else "kannisto"
+        """Life expectancy at the first age under ``(schedule, age)``; temporary if they cannot be closed."""
+        closure: Closure = "kannisto" if is_closable(self.ages, self.widths) else "truncate"
         widths = closed_groups(self.ages, self.widths, closure)[1]
         return _lived(close(rates, self.ages, self.widths, closure), widths).sum(-1)
 
@@ -118,10 +122,12 @@ class Evidence:
         found = self.expectancy(np.vstack([self.start * np.exp([[0], [-0.1], [0.1]]), self.some_draws[:, 1]]))
         return found[0], max((found[1] - found[2]) / 0.2, 1e-9), found[3:]
 
-    def last_interval(self, closely: bool) -> np.ndarray:
-        """The ends of the 95% interval of the last year's life expectancy; from up to 2,000 draws if ``closely``."""
-        draws = self.expectancy(self.rates[:2000, -1]) if closely else self.expectancies[2]
-        return np.sort(draws)[np.round(np.array([0.025, 0.975]) * (len(draws) - 1)).astype(int)]
+    def last_intervals(self, closely: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The ends of the last year's 95% intervals, of life expectancy ``(2,)`` and of the rates ``(2, age)``."""
+        rates = np.sort(self.rates[:_MANY_DRAWS, -1], axis=0) if closely else self._sorted[1].T
+        years = self.expectancy(self.rates[:_MANY_DRAWS, -1]) if closely else self.expectancies[2]
+        ends = [round(probability * (len(years) - 1)) for probability in (0.025, 0.975)]
+        return np.sort(years)[ends], rates[ends]
 
     @cached_property
     def ordinary(self) -> np.ndarray:
@@ -130,8 +136,8 @@ class Evidence:
 
     @cached_property
     def recent(self) -> np.ndarray:
-        """The last of those, which span three years or more."""
-        return self.ordinary[-max(_RECENT_YEARS // self.step, 1) :]
+        """The last of those, which span three years; or the one year from which the forecast started."""
+        return self.ordinary[-(1 if self.from_observed else max(_RECENT_YEARS // self.step, 1)) :]
 
     @cached_property
     def by_age(self) -> Gap:
@@ -148,12 +154,16 @@ class Evidence:
         """The gap over all ages."""
         return self._gap(np.zeros(1, int))
 
+    @cached_property
+    def _year_weight(self) -> np.ndarray:
+        return year_weights(self.weight)
+
     def _gap(self, first: np.ndarray) -> Gap:
         rows = self.ordinary[-_TREND_PERIODS:]
         deaths, exposure = (array[rows] for array in self.counts)
         deaths, expected = (np.add.reduceat(a, first, axis=1) for a in (deaths, exposure * self.start))
         count = len(self.recent)
-        share = year_weights(self.weight)[self.recent, None]
+        share = self._year_weight[self.recent, None]
         died, due = ((share * a[-count:]).sum(0) for a in (deaths, expected))
         error = 2 / (np.sqrt(died + 0.5) + np.sqrt(due + 0.5))
         if self.exposure is None and len(rows) > 2:
@@ -180,19 +190,39 @@ class Evidence:
         rows = self.seen[-_TREND_PERIODS:]
         if len(rows) < 4:
             return None
-        deaths, exposure = (array[rows] for array in self.counts)
-        usual = deaths[:-1].sum(0) / np.maximum(exposure[:-1].sum(0), 1e-300)
-        due = exposure @ usual + 0.5
-        level, years = np.log((deaths.sum(1) + 0.5) / due), self.years[rows]
-        i, j = np.triu_indices(len(rows) - 1, 1)
-        slope = np.median((level[j] - level[i]) / (years[j] - years[i]))
-        left = level - slope * (years - years[-1])
-        centre = np.median(left[:-1])
-        error = max(np.median(np.abs(left[:-1] - centre)) / 0.6745, due[-1] ** -0.5)
+        (left, slope, due), years = self._detrended(rows), self.years[rows]
+        centre = _median(left[:-1])
+        error = max(_median(np.abs(left[:-1] - centre)) / 0.6745, due[-1] ** -0.5)
         if abs(left[-1] - centre) < max(0.07, 3.5 * error):
             return None
-        projected = np.log((exposure[-1] @ self.start + 0.5) / due[-1]) - slope * (self.ahead[0] - years[-1])
+        first = self.counts[1][rows[-1]] @ self.start + 0.5
+        projected = np.log(first / due[-1]) - slope * (self.ahead[0] - years[-1])
         return Break(int(years[-1]), left[-1] - centre, projected - centre)
+
+    def odd_years(self) -> list[int]:
+        """The years whose deaths lie far from those of the years around them."""
+        if len(self.seen) < 5:
+            return []
+        left, _, due = self._detrended(self.seen)
+        around = np.median(sliding_window_view(np.pad(left, 2, "reflect"), 5), axis=1)
+        return self.years[self.seen][np.abs(left - around) > np.maximum(0.15, 5 / np.sqrt(due))].tolist()
+
+    def _detrended(self, rows: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
+        """Log standardised mortality less its Theil-Sen trend, that slope, and the standard's deaths.
+
+        The last year has no say in the standard or the slope.
+        """
+        deaths, exposure = (array[rows] for array in self.counts)
+        due = exposure @ (deaths[:-1].sum(0) / np.maximum(exposure[:-1].sum(0), 1e-300)) + 0.5
+        level, years = np.log((deaths.sum(1) + 0.5) / due), self.years[rows]
+        rise, run = (a[:-1, None] - a[:-1] for a in (level, years))
+        slope = _median(rise[run > 0] / run[run > 0])
+        return level - slope * (years - years[-1]), slope, due
+
+
+def _median(values: np.ndarray) -> float:
+    """For a few values, several times quicker than NumPy's."""
+    return statistics.median(values.tolist())
 
 
 def _lived(rates: np.ndarray, widths: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .closure import YOUNGEST_SAFE_END
+from .closure import is_closable
 from .evidence import Evidence
 
 #: A rate outside these, in deaths per person-year, comes of dynamics that explode. They lie within the
@@ -34,9 +34,11 @@ class Finding(NamedTuple):
 def exploded(evidence: Evidence) -> Finding | None:
     """The share of draws in which some rate is impossible."""
     rates, (least, most) = evidence.rates, _POSSIBLE_RATES
-    if rates.min() > least and rates.max() < most:
+    if all(a.min() > least and a.max() < most for a in (evidence.extremes, rates[:, -1])):
         return None
     wild = ~((rates > least) & (rates < most))
+    if not wild.any():  # the extremes are another population's
+        return None
     share, ages = wild.any((1, 2)).mean(), np.flatnonzero(wild.any((0, 1)))
     where = evidence.age_range(ages[0], ages[0]) + f" and {len(ages) - 1} more" * (len(ages) > 1)
     text = f"In {share:.1%} of the draws, the rates at {where} left the range {least:g} to {most:g}"
@@ -66,7 +68,7 @@ def last_year(evidence: Evidence) -> Finding | None:
 
 def level(evidence: Evidence) -> Finding | None:
     """The mean age at death, where no population has had one like it."""
-    if evidence.last_age < YOUNGEST_SAFE_END or evidence.ages[0] > 90:
+    if not is_closable(evidence.ages, evidence.widths) or evidence.ages[0] > 90:
         return None
     age, years = evidence.ages[0], evidence.expectancies[0]
     if years > 0.1 * (100 - age) and age + years < 105:
@@ -108,7 +110,7 @@ def runaway(evidence: Evidence) -> Finding | None:
     if not span:
         return None
     start, unit, draws = evidence.expectancies
-    gain = np.median(draws) - start
+    gain = np.sort(draws)[len(draws) // 2] - start
     size = gain / unit / (0.15 + 0.033 * span if gain > 0 else -0.15 - 0.007 * span)
     where, value = f"life expectancy in {end}", gain
     text = f"Life expectancy at age {evidence.ages[0]} runs from {start:.1f} to {start + gain:.1f} by {end}"
@@ -127,13 +129,15 @@ def wide(evidence: Evidence) -> Finding | None:
     """The width of the last 95% interval: in years of life expectancy, or as the ratio of a rate's ends."""
     if not evidence.has_intervals:
         return None
-    end, limit = evidence.ahead[-1], evidence.expectancies[1] * (0.65 + 0.045 * evidence.horizon)
-    lower, upper = evidence.last_interval(closely=np.ptp(evidence.last_interval(False)) > 0.7 * limit)
-    size = (upper - lower) / limit
+    for closely in (False, True):
+        (lower, upper), (lowest, highest) = evidence.last_intervals(closely)
+        size = (upper - lower) / evidence.expectancies[1] / (0.65 + 0.045 * evidence.horizon)
+        sizes = np.log(highest / lowest) / (3.0 + 0.1 * evidence.horizon)
+        if max(size, sizes.max()) < 0.7:
+            return None
+    end = evidence.ahead[-1]
     where, value = f"life expectancy in {end}", upper - lower
     text = f"life expectancy at age {evidence.ages[0]} in {end} is {lower:.0f} to {upper:.0f} years"
-    lowest, highest = evidence.quantile(0.025)[1], evidence.quantile(0.975)[1]
-    sizes = np.log(highest / lowest) / (3.0 + 0.1 * evidence.horizon)
     if size < 1 and sizes.max() > size:
         age = sizes.argmax()
         size, where, value = sizes[age], evidence.age_range(age, age), highest[age] / lowest[age]
@@ -192,8 +196,8 @@ def little_data(evidence: Evidence) -> Finding | None:
 
 #: In the order in which a warning prefers them: causes before their symptoms.
 CHECKS: tuple[Callable[[Evidence], Finding | None], ...] = (
-    exploded,
     last_year,
+    exploded,
     level,
     jump,
     runaway,
@@ -229,6 +233,9 @@ def _cure(evidence: Evidence) -> str:
     """What to do about dynamics that are poorly estimated, by the likeliest cause."""
     if _is_long(evidence):
         return f"Fit recent years alone, without wars and epidemics, as with {_recent_years(evidence)}."
+    if odd := evidence.odd_years():
+        listed = ", ".join(f"{year}: 0" for year in odd)
+        return f"Some years' deaths are unlike their neighbours': check them, or pass weights={{{listed}}}."
     if _is_small(evidence):
         return (
             f"With {_yearly_deaths(evidence):.0f} deaths a year there are too few data to tell a trend from "

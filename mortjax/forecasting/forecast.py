@@ -94,13 +94,15 @@ def project(
     labels = Labels(stored.model, future.to_dataset(name="rate"))
     labels.dims |= dict.fromkeys(("rate", "deaths"), future.dims[labels.separate :])  # type: ignore[arg-type]
 
-    arrays = []
+    arrays, extremes = [], []
     for index, part in enumerate(stored.parts):
         rng = np.random.default_rng([int(seed), index])
         chosen = _choose_draws(part, draws, parameter_uncertainty, rng)
         with precision():
             paths = continue_paths(stored.model, part.cells.extended(horizon), chosen, rng, path_uncertainty)
-        rate = _rates(stored, part, chosen, paths, jump_off)
+        rate, ends = _limited(paths.rate)
+        rate = _rates(stored, part, chosen, paths._replace(rate=rate), jump_off)
+        extremes += ends
         found = {"rate": rate}
         if person_years is not None:
             lived = person_years[index] if labels.separate else person_years
@@ -112,6 +114,7 @@ def project(
     predictions.attrs = {
         "jump_off": jump_off,
         "seed": int(seed),
+        "extremes": np.array([min(extremes), max(extremes)]),
         "parameter_uncertainty": int(parameter_uncertainty),
         "path_uncertainty": int(path_uncertainty),
     }
@@ -172,17 +175,16 @@ def _choose_draws(part: Part, count: int, vary: bool, rng: np.random.Generator) 
 
 def _rates(stored: Stored, part: Part, chosen: Draws, paths: Simulated, jump_off: str) -> np.ndarray:
     """The future rates, from those of ``paths``, whose first year is the last of the data."""
-    rate = _limited(paths.rate)
-    future = rate[..., 1:, :]
+    future = paths.rate[..., 1:, :]
     if jump_off == "observed":
         # A year that was left out is no start, and one that counts in part is followed in part.
         weight = year_weights(part.cells.weight)[..., None]
         last = weight.shape[-2] - 1 - (weight[..., ::-1, :] > 0).argmax(-2, keepdims=True)
-        fitted = rate[..., :1, :]
+        fitted = paths.rate[..., :1, :]
         if (weight[..., -1, :] < 1).any():
             with precision():
                 every = replay(stored.model, part.cells, chosen, "rate").grids["rate"]
-            fitted = _limited(np.take_along_axis(every, last[None], -2))
+            fitted = _limited(np.take_along_axis(every, last[None], -2))[0]
         observed, share = (
             np.take_along_axis(a, last, -2) for a in (observed_rates(part.data).values, weight)
         )
@@ -191,7 +193,9 @@ def _rates(stored: Stored, part: Part, chosen: Draws, paths: Simulated, jump_off
     return stored.closed(part, future)
 
 
-def _limited(rate: np.ndarray) -> np.ndarray:
-    if rate.min() > RATE_LIMITS[0] and rate.max() < RATE_LIMITS[1]:
-        return rate
-    return np.clip(np.nan_to_num(rate, nan=np.inf), *RATE_LIMITS)  # NaN is infinity minus infinity
+def _limited(rate: np.ndarray) -> tuple[np.ndarray, list[float]]:
+    """The rates held within their limits, and the least and the greatest of them."""
+    least, most = rate.min(), rate.max()
+    if least >= RATE_LIMITS[0] and most <= RATE_LIMITS[1]:
+        return rate, [least, most]
+    return _limited(np.clip(np.nan_to_num(rate, nan=np.inf), *RATE_LIMITS))  # NaN is infinity minus infinity

@@ -10,7 +10,7 @@ import xarray as xr
 from mortjax.data.labels import infer_age_widths, span_label
 from mortjax.data.validation import observed_rates, validate
 from mortjax.errors import DataError, DataWarning
-from mortjax.forecasting.closure import YOUNGEST_SAFE_END, Closure, close, closed_groups, mostly_filled
+from mortjax.forecasting.closure import Closure, close, closed_groups, is_closable, mostly_filled
 
 # Schedules handled at once: small enough for the cache, so memory does not grow with the draws.
 _CHUNK = 512
@@ -50,10 +50,10 @@ def from_age(rates: xr.DataArray, age: int) -> int:
 def groups(rates: xr.DataArray, closure: Closure) -> tuple[np.ndarray, np.ndarray]:
     """The lower bounds and widths of the closed table, with a warning if it extrapolates from young ages."""
     ages, widths = rates["age"].values, rates["age_width"].values
-    if closure != "truncate" and ages[-1] + widths[-1] < YOUNGEST_SAFE_END:
+    if closure != "truncate" and not is_closable(ages, widths):
         warnings.warn(
-            f"The rates end at age {span_label(ages[-1], widths[-1])}, so most deaths are extrapolated. "
-            "Add older ages, or pass closure='truncate' to count only the years lived up to there.",
+            f"The rates end at age {span_label(ages[-1], widths[-1])}, so most deaths are extrapolated from too "
+            "little. Add older ages, or pass closure='truncate' to count only the years lived up to there.",
             DataWarning,
             stacklevel=3,
         )

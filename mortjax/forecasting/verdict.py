@@ -3,6 +3,8 @@
 import warnings
 from collections.abc import Iterator
 
+import numpy as np
+
 from ..errors import ForecastWarning
 from ..results.groups import Result, group
 from .evidence import Evidence
@@ -54,6 +56,11 @@ def _evidence(forecast: Result) -> Iterator[Evidence]:
     exposure = constant["exposure"].values.reshape(shape) if has_counts else [None] * len(observed)
     rates = predictions.variables["rate"].values.reshape(-1, len(observed), len(ahead), len(ages))
     varies = len(rates) >= _FEWEST_DRAWS and bool(predictions.attrs.get("path_uncertainty", 1))
+    # The forecast noted its extremes, since finding them again would cost as much as all the checks.
+    extremes = (
+        predictions.attrs["extremes"] if "extremes" in predictions.attrs else [rates.min(), rates.max()]
+    )
+    how = varies, predictions.attrs.get("jump_off") == "observed", np.asarray(extremes)
     grid = years, int(data["year_width"].values[0]), ages, data["age_width"].values
     for i in range(len(observed)):
-        yield Evidence(*grid, observed[i], exposure[i], weight[i], ahead, rates[:, i], varies)
+        yield Evidence(*grid, observed[i], exposure[i], weight[i], ahead, rates[:, i], *how)

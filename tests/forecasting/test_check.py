@@ -137,7 +137,7 @@ def test_a_small_fund_is_told_that_it_has_too_few_data_and_the_cure_works(hmd_di
         ("runaway", lambda rate: xr.where(rate["age"] == 71, 1.2, 1.0) ** (rate["year"] - 2020)),
         ("wide_interval", lambda rate: 1.15 ** ((rate["draw"] % 3 - 1) * (rate["year"] - 2020))),
         ("narrow_interval", lambda rate: 1.17 * rate.median("draw") / rate),
-        ("exploded", lambda rate: xr.where((rate["draw"] == 7) & (rate["year"] == 2024), 1e12, 1.0)),
+        ("exploded", lambda rate: xr.where((rate["draw"] == 7) & (rate["year"] == 2029), 1e12, 1.0)),
         ("level", lambda rate: 1000.0),
     ],
 )
@@ -145,6 +145,18 @@ def test_a_planted_fault_is_serious(sound, check, factor):
     assert not mj.check(sound)["serious"].any()
     findings = mj.check(altered(sound, factor(sound["predictions"]["rate"])))
     assert check in findings.query("serious")["check"].values
+
+
+@pytest.mark.parametrize("year", [2000, 2012])
+def test_an_earlier_odd_year_that_spoils_the_interval_is_named(small, year):
+    data = small.assign(deaths=small["deaths"] * xr.where(small["year"] == year, 0.3, 1))
+    warned(mj.fit(LeeCarter(), data), 10, 200, match=rf"weights=\{{{year}: 0\}}")
+    mj.forecast(mj.fit(LeeCarter(), data, weights={year: 0}), 10, 200)
+
+
+def test_one_age_is_too_few_to_close_a_table(small):
+    with pytest.warns(mj.DataWarning, match="extrapolated from too little"):
+        mj.life_expectancy(small.sel(age=[70]))
 
 
 def test_a_few_years_cannot_carry_a_long_forecast(small):
