@@ -1,5 +1,6 @@
 """Running a job: its parts in this process or on a cluster, each kept as soon as it is finished."""
 
+import hashlib
 import json
 import os
 import time
@@ -15,13 +16,17 @@ from mortjax.cli import backtests, forecasts, outputs
 from mortjax.cli.jobfile import Job, Part, read_job
 from mortjax.errors import ConvergenceWarning, DataError
 from mortjax.evaluation.backtest import backtest
-from mortjax.evaluation.tasks import fingerprint, run_tasks, with_checkpoint
+from mortjax.evaluation.executors import run_tasks
+from mortjax.evaluation.tasks import fingerprint, require_forecast_memory, with_checkpoint
 from mortjax.results.groups import record
 from mortjax.runtime.files import atomic_path
 
 Log = Callable[[str], None]
+#: What was made, the problem, and the seconds taken, which a worker that died does not tell.
+Outcome = tuple[forecasts.Made | None, str, float | None]
 _RECEIPT = "done.json"
 _CHECKPOINT = "checkpoint.npz"
+_WINDOWS = "windows"
 _CONNECT_SECONDS = 60
 
 
@@ -51,7 +56,10 @@ def run_job(
 
 
 def refuse_other_results(job: Job) -> None:
-    """Refuse to mix this job's results with those of other data or options."""
+    """Refuse folders that cannot take this job's results, or that hold those of other data or options."""
+    backtest_folders = [_backtest_folder(job, sex) / _WINDOWS for sex in job.data if job.backtest is not None]
+    for folder in (job.out, *(part.folder for part in job.parts), *backtest_folders):
+        outputs.check_writable(folder)
     for part in job.parts:
         receipt = _receipt(part)
         if receipt and receipt["fingerprint"] != _fingerprint(part):
@@ -83,7 +91,7 @@ def _connected(scheduler: str | None, executor: Any) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
-        raise ValueError("A scheduler needs Dask: pip install 'mortjax[dask]'.") from None
+        raise ValueError('A scheduler needs Dask. Install it with: pip install "dask[distributed]"') from None
     is_file, deadline = scheduler.endswith(".json"), time.monotonic() + _CONNECT_SECONDS
     while is_file and not os.path.exists(scheduler):  # Dask would wait for ever
         if time.monotonic() > deadline:
@@ -103,16 +111,18 @@ def _forecast(job: Job, executor: Any, log: Log) -> list[tuple[str, ...]]:
     if results:
         log(f"Keeping {len(results)} finished forecast(s)")
 
-    def done(part: Part, outcome: tuple[forecasts.Made | None, str, float]) -> None:
+    def done(part: Part, outcome: Outcome) -> None:
         made, problem, seconds = outcome
         status = "failed" if made is None else "unconverged" if problem else "done"
         results[part.folder] = status, problem
         if made is not None:
             _keep(part, made, {"status": status, "problem": problem})
+        took = "" if seconds is None else f" in {seconds:.1f} s"
         progress = f"[{len(results)}/{len(job.parts)}]"
-        log(f"{progress} {part.name}, {part.population}: {status} in {seconds:.1f} s. {problem}".strip())
+        log(f"{progress} {part.name}, {part.population}: {status}{took}. {problem}".strip())
 
-    run_tasks(_work, [part for part in job.parts if part.folder not in results], done, executor)
+    left = [part for part in job.parts if part.folder not in results]
+    run_tasks(_work, left, done, lambda part, reason: (None, reason, None), executor)
     return [
         ("forecast", part.name, part.population, _inside(job, part.folder), *results[part.folder])
         for part in job.parts
@@ -123,10 +133,11 @@ def _inside(job: Job, folder: Path) -> str:
     return folder.relative_to(job.out).as_posix()
 
 
-def _work(part: Part) -> tuple[forecasts.Made | None, str, float]:
+def _work(part: Part) -> Outcome:
     start = time.monotonic()
     engine = with_checkpoint(part.model, {**part.engine, "progress": False}, part.folder / _CHECKPOINT)
     try:
+        require_forecast_memory(part.data, part.projection.horizon, part.projection.draws)
         made = forecasts.make(part.model, part.data, engine, part.projection)
     except Exception as error:  # one part's failure must not cost the others
         return None, f"{type(error).__name__}: {error}", time.monotonic() - start
@@ -135,14 +146,23 @@ def _work(part: Part) -> tuple[forecasts.Made | None, str, float]:
 
 def _keep(part: Part, made: forecasts.Made, result: dict[str, str]) -> None:
     """The receipt comes last, so a part counts as finished only once all its files are whole."""
-    sizes = {name: (part.folder / name).stat().st_size for name in forecasts.write(made, part.folder)}
+    paths = {name: part.folder / name for name in forecasts.write(made, part.folder)}
+    receipt = {
+        **result,
+        "fingerprint": _fingerprint(part),
+        "bytes": {name: path.stat().st_size for name, path in paths.items()},
+        "sha256": {name: _digest(path) for name, path in paths.items()},
+    }
     with atomic_path(part.folder / _RECEIPT) as scratch:
-        scratch.write_text(
-            json.dumps({**result, "fingerprint": _fingerprint(part), "bytes": sizes}, indent=1)
-        )
+        scratch.write_text(json.dumps(receipt, indent=1))
     (part.folder / _CHECKPOINT).unlink(missing_ok=True)
     for stale in part.folder.glob(".*.partial*"):  # from a run that was killed while writing
-        stale.unlink()
+        stale.unlink(missing_ok=True)
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _fingerprint(part: Part) -> str:
@@ -161,12 +181,18 @@ def _receipt(part: Part) -> dict[str, Any] | None:
 
 def _whole_receipt(part: Part, log: Log) -> dict[str, Any] | None:
     receipt = _receipt(part)
-    for name, size in receipt["bytes"].items() if receipt else ():
-        path: Path = part.folder / name
-        if not path.is_file() or path.stat().st_size != size:
+    if receipt is None:
+        return None
+    for name, size in receipt["bytes"].items():
+        path, digest = part.folder / name, receipt.get("sha256", {}).get(name)  # older receipts have sizes alone
+        if not path.is_file() or path.stat().st_size != size or digest not in (None, _digest(path)):
             log(f"{path} is missing, truncated or changed, so its part will be run again")
             return None
     return receipt
+
+
+def _backtest_folder(job: Job, sex: str) -> Path:
+    return job.out / "backtest" / sex
 
 
 def _backtest(job: Job, executor: Any, log: Log) -> list[tuple[str, ...]]:
@@ -174,10 +200,10 @@ def _backtest(job: Job, executor: Any, log: Log) -> list[tuple[str, ...]]:
         return []
     rows: list[tuple[str, ...]] = []
     for sex, data in job.data.items():
-        folder = job.out / "backtest" / sex
+        folder = _backtest_folder(job, sex)
         log(f"Backtesting {sex}".strip())
         scores = backtest(
-            job.models, data, **job.backtest, seed=job.seed, executor=executor, checkpoint=folder / "windows"
+            job.models, data, **job.backtest, seed=job.seed, executor=executor, checkpoint=folder / _WINDOWS
         )
         backtests.write(scores, folder)
         log(backtests.summary(scores))

@@ -1,5 +1,7 @@
 """Tables and figures on disk. Names from users' data stay text in both."""
 
+import errno
+import os
 import re
 import tempfile
 from collections.abc import Iterable, Iterator
@@ -22,12 +24,20 @@ _LONGEST_NAME = 50
 def prepare(folder: str | Path) -> Path:
     """Make the folder for results, and find out now whether it can be written."""
     path = Path(folder).expanduser()
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=path).close()
-    except OSError as error:
-        raise OSError(f"Cannot write results to {path}: {error.strerror}. Choose another folder.") from None
+    check_writable(path)
+    path.mkdir(parents=True, exist_ok=True)
     return path
+
+
+def check_writable(folder: Path) -> None:
+    """Refuse a folder that could not be made or written, and leave nothing behind."""
+    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+    try:
+        if not nearest.is_dir():
+            raise NotADirectoryError(errno.ENOTDIR, f"{nearest} is a file, not a folder")
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise OSError(f"Cannot write results to {folder}: {error.strerror}. Choose another folder.") from None
 
 
 def file_names(names: Iterable[str]) -> dict[str, str]:

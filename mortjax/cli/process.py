@@ -3,6 +3,7 @@
 import atexit
 import gc
 import os
+import signal
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -11,6 +12,8 @@ from typing import Any
 
 import click
 import platformdirs
+
+from mortjax.runtime.cancellation import interruptible
 
 # What mortjax raises about a request or its surroundings. Anything else is a bug, and keeps its traceback.
 _REFUSALS = (ValueError, OSError, MemoryError, ArithmeticError)
@@ -34,7 +37,11 @@ def reported(reword: Callable[[str], str] = str, status: int = 1) -> Iterator[No
     with warnings.catch_warnings():
         warnings.showwarning = show
         try:
-            yield
+            with interruptible():
+                yield
+        except KeyboardInterrupt:
+            click.echo("Cancelled.", err=True)
+            raise SystemExit(128 + signal.SIGINT) from None
         except BrokenPipeError:
             raise
         except _REFUSALS as error:
@@ -57,6 +64,9 @@ def _use_compilation_cache() -> None:
     """Keep compiled programs between runs, unless JAX's own setting names a folder or switches that off."""
     import jax
 
+    from mortjax.runtime.programs import mend_disk_cache
+
+    mend_disk_cache()
     if jax.config.values["jax_compilation_cache_dir"] is None:
         with suppress(OSError):  # a read-only home only costs time
             folder = platformdirs.user_cache_path("mortjax") / "jax"

@@ -3,6 +3,7 @@
 import json
 import os
 import warnings
+from collections import UserDict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,16 +14,19 @@ import xarray as xr
 
 from mortjax.data.validation import validate
 from mortjax.errors import ConvergenceWarning, DataError
+from mortjax.evaluation.executors import run_tasks
 from mortjax.evaluation.scales import SCALES
 from mortjax.evaluation.scores import check_level
 from mortjax.evaluation.summary import mean_scores
-from mortjax.evaluation.tasks import check_fit, fingerprint, run_tasks, with_checkpoint
+from mortjax.evaluation.tasks import check_fit, fingerprint, require_forecast_memory, with_checkpoint
 from mortjax.evaluation.windows import CELL, FORECAST_OPTIONS, Scoring, Window, cut, score_window
 from mortjax.forecasting.schedules import from_age
 from mortjax.models.base import Model
 from mortjax.models.checks import check_choice, check_count
 from mortjax.runtime.files import atomic_path
 from mortjax.runtime.progress import progress_bar
+
+_ORIGINS_AT_ONCE = 8
 
 Entry = Model | tuple[Model, Mapping[str, Any]]
 
@@ -174,7 +178,7 @@ def _score(windows: list[Window], executor: Any, checkpoint: Any, progress: bool
         folder = Path(checkpoint).expanduser().absolute()
         paths = {id(window): folder / f"{fingerprint(window)}.json" for window in windows}
         scored = {key: _read(path) for key, path in paths.items() if path.exists()}
-    tasks = [(window, paths.get(id(window))) for window in windows if id(window) not in scored]
+    tasks = [(window, paths.get(id(window))) for window in _in_order(windows) if id(window) not in scored]
 
     def done(task: tuple[Window, Path | None], cells: pd.DataFrame) -> None:
         window, path = task
@@ -187,17 +191,36 @@ def _score(windows: list[Window], executor: Any, checkpoint: Any, progress: bool
 
     with progress_bar("Backtest", len(tasks), progress) as advance, warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # the table says it
-        run_tasks(_work, tasks, done, executor)
+        run_tasks(_work, tasks, done, _lost, executor)
     return pd.concat([scored[id(window)] for window in windows], ignore_index=True)
+
+
+def _in_order(windows: list[Window]) -> list[Window]:
+    """Take all populations through a few origins at a time, before the programs for those shapes are released."""
+    names = list(dict.fromkeys(window.name for window in windows))
+    origins = sorted({window.origin for window in windows})
+    return sorted(windows, key=lambda w: (names.index(w.name), origins.index(w.origin) // _ORIGINS_AT_ONCE))
 
 
 def _work(task: tuple[Window, Path | None]) -> pd.DataFrame:
     window, path = task
+    require_forecast_memory(window.past, window.scoring.horizon, window.scoring.draws)
     if path is not None:
         window = replace(
             window, options=with_checkpoint(window.model, window.options, path.with_suffix(".npz"))
         )
     return score_window(window)
+
+
+class _Unavailable(UserDict):
+    """Options whose reading fails, which makes ``score_window`` give the rows of a failed window."""
+
+    def keys(self) -> Any:
+        raise RuntimeError(self["reason"])
+
+
+def _lost(task: tuple[Window, Path | None], reason: str) -> pd.DataFrame:
+    return score_window(replace(task[0], options=_Unavailable(reason=reason))).assign(problem=reason)
 
 
 def _read(path: Path) -> pd.DataFrame:

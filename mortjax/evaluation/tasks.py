@@ -1,66 +1,23 @@
-"""Fits as independent tasks: their checks, seeds and identities, and where they run."""
+"""Fits as independent tasks: their checks, seeds and identities."""
 
 import dataclasses
 import hashlib
 import inspect
 import json
-import sys
-import threading
 import zlib
-from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import as_completed
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from mortjax import __version__
+from mortjax.data.validation import observations
 from mortjax.inference.fit import RESUMABLE, check_settings, choose_engine, fit
 from mortjax.models.base import Model
 from mortjax.models.record import to_json
-from mortjax.runtime.parallel import spread
-
-Task = TypeVar("Task")
-Outcome = TypeVar("Outcome")
-
-
-def run_tasks(
-    work: Callable[[Task], Outcome],
-    tasks: Sequence[Task],
-    done: Callable[[Task, Outcome], None],
-    executor: Any = None,
-) -> None:
-    """Run ``work`` on each task, and hand its outcome to ``done`` in this process, one at a time.
-
-    ``executor`` is a ``dask.distributed.Client`` or a ``concurrent.futures.Executor``. Without one, the tasks
-    share this process's cores and its compiled programs.
-    """
-    if executor is None:
-        turn = threading.Lock()
-
-        def run(task: Task) -> None:
-            outcome = work(task)
-            with turn:
-                done(task, outcome)
-
-        spread(run, tasks)
-        return
-    if not hasattr(executor, "submit"):
-        raise TypeError(
-            f"executor must be a dask.distributed.Client or a concurrent.futures.Executor, not {executor!r}."
-        )
-    finishing, options = as_completed, {}
-    if "distributed" in sys.modules and isinstance(executor, sys.modules["distributed"].Client):
-        # Dask's own futures leave each result on its worker until its turn here.
-        finishing, options = sys.modules["distributed"].as_completed, {"pure": False}
-    pending = {executor.submit(work, task, **options): task for task in tasks}
-    try:
-        for future in finishing(pending.keys()):
-            done(pending.pop(future), future.result())
-    finally:
-        for future in pending:
-            future.cancel()
+from mortjax.runtime.memory import require_memory
 
 
 def check_fit(model: Model, options: Mapping[str, Any]) -> None:
@@ -70,6 +27,12 @@ def check_fit(model: Model, options: Mapping[str, Any]) -> None:
         model, options.get("method"), {key: options[key] for key in options if key not in shared}
     )
     check_settings(model, method, options.get("precision", "float64"))
+
+
+def require_forecast_memory(data: xr.Dataset, horizon: int, draws: int) -> None:
+    """Refuse before a task's fit the forecast that would be refused after it."""
+    numbers = float(draws) * horizon * observations(data).size / data.sizes["year"]
+    require_memory(numbers, "The forecast", "Lower draws= or horizon=.")
 
 
 def with_checkpoint(model: Model, options: Mapping[str, Any], path: Path) -> dict[str, Any]:

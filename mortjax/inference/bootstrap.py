@@ -11,6 +11,7 @@ import numpy as np
 from ..errors import ConvergenceWarning
 from ..models.checks import check_choice, check_count
 from ..results.groups import Result, record
+from ..runtime.cancellation import interruptible
 from ..runtime.compile import precision, take
 from ..runtime.memory import CHUNK_BYTES, require_memory
 from ..runtime.parallel import serial_blas, spread
@@ -26,6 +27,7 @@ KINDS = ("semiparametric", "parametric", "residual")
 _BATCH = 125
 
 
+@interruptible()
 def bootstrap(
     fit: Result,
     draws: int = 1000,

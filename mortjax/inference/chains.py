@@ -7,10 +7,8 @@ import jax
 import numpy as np
 
 from ..runtime.compile import compiled, stack, take, to_host
-from ..runtime.memory import require_memory
 from ..runtime.parallel import spread
 from .checkpoint import Arrays
-from .job import Job
 
 #: Draws in one compiled call. Progress, adaptation and checkpoints happen between calls.
 CHUNK = 25
@@ -19,12 +17,6 @@ CHUNK = 25
 def chunks_of(draws: int) -> int:
     """How many chunks hold this many draws."""
     return -(-draws // CHUNK)
-
-
-def require_room(job: Job, chains: int, draws: int) -> None:
-    """Refuse draws that cannot be held, before making any."""
-    numbers = len(job.start) + 2 * job.cells.n_years
-    require_memory(2.0 * chains * draws * numbers, "The draws", "Lower draws= or chains=.")
 
 
 @compiled

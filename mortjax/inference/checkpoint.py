@@ -3,12 +3,9 @@
 import hashlib
 import json
 import os
-import signal
-import threading
 import time
 import zipfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,15 +13,14 @@ import jax
 import numpy as np
 
 from ..errors import DataError
+from ..runtime.cancellation import Terminated, terminated
 from ..runtime.files import atomic_path
-from ..runtime.parallel import abandoned
 
 FORMAT_VERSION = 2
 # Saves are this far apart at least, and further if they would take over a twentieth of the time.
 SECONDS_BETWEEN_SAVES = 2.0
 
 Arrays = dict[str, np.ndarray]
-_terminated = threading.Event()
 
 
 class Checkpoint(NamedTuple):
@@ -62,9 +58,11 @@ class Checkpoint(NamedTuple):
         cure = "Delete it to start afresh, or give checkpoint= another path."
         try:
             with self.path.open("rb") as file, np.load(file) as archive:
+                if archive.zip.testzip():  # NumPy can stop short of an array's end, where its checksum is tested
+                    raise zipfile.BadZipFile
                 saved = dict(archive)
             version, options, data = (saved[name].item() for name in ("version", "options", "data"))
-        except (zipfile.BadZipFile, ValueError, KeyError, EOFError, OSError, TypeError) as error:
+        except (zipfile.BadZipFile, ValueError, KeyError, EOFError, OSError, TypeError, RuntimeError) as error:
             raise DataError(f"{self.path} is truncated, damaged or not a checkpoint. {cure}") from error
         if version > FORMAT_VERSION:
             raise DataError(
@@ -108,26 +106,10 @@ def iterate(
         state, output = advance(state, index)
         outputs += [] if output is None else [output]
         tick(1 / chunks)
-        stop, now = _terminated.is_set() or abandoned(), time.monotonic()
+        stop, now = terminated(), time.monotonic()
         if checkpoint and (stop or now >= due or index == chunks - 1):
             checkpoint.save(index + 1, state, outputs)
             due = time.monotonic() + max(SECONDS_BETWEEN_SAVES, 20 * (time.monotonic() - now))
         if stop:
-            raise SystemExit(128 + signal.SIGTERM)
+            raise Terminated
     return state, outputs
-
-
-@contextmanager
-def saving_on_sigterm() -> Iterator[None]:
-    """Let SIGTERM end the process only once the current chunk is saved. Python allows that on the main thread."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    previous = signal.signal(signal.SIGTERM, lambda *_: _terminated.set())
-    try:
-        yield
-        if _terminated.is_set():
-            raise SystemExit(128 + signal.SIGTERM)
-    finally:
-        signal.signal(signal.SIGTERM, previous or signal.SIG_DFL)
-        _terminated.clear()

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from ..data.validation import observations, validate
+from ..data.validation import validate
 from ..errors import ConvergenceWarning, ModelWarning
 from ..models.base import Model
 from ..models.checks import check_choice, check_count
@@ -23,15 +23,16 @@ from ..models.primitives import RAW
 from ..models.record import to_json
 from ..results.groups import Result
 from ..runtime import compile as runtime
-from ..runtime.memory import require_memory
+from ..runtime.cancellation import deferring_interrupts, deferring_sigterm, interruptible
 from ..runtime.parallel import serial_blas, spread
 from ..runtime.progress import progress_bar
 from . import classical
-from .checkpoint import Checkpoint, saving_on_sigterm
+from .checkpoint import Checkpoint
 from .diagnostics import diagnose
 from .job import Job, Outcome
 from .packing import pack, split
 from .replay import Replayed, replay
+from .sizes import require_room
 from .weights import cell_weights
 
 OWN_ESTIMATORS = ("two_stage", "moments")
@@ -39,6 +40,7 @@ SAMPLERS = ("nuts", "gibbs", "pmmh")
 RESUMABLE = (*SAMPLERS, "saem")
 
 
+@interruptible()
 def fit(
     model: Model,
     data: xr.Dataset,
@@ -89,6 +91,11 @@ def fit(
     -----
     ConvergenceWarning
         With what to try, if the optimiser or the chains have not converged.
+
+    Raises
+    ------
+    MemoryError
+        Before the work starts, if the options ask for more memory than this process may use.
     """
     method, engine, options = choose_engine(model, method, options)
     check_count("seed", seed, least=0)
@@ -96,11 +103,6 @@ def fit(
     data = validate(data)
     held = {name: _fixed_value(name, value) for name, value in (fixed or {}).items()}
     parts, shares = split(model, data), cell_weights(weights, data)
-    if method in SAMPLERS and log_likelihood:
-        count = options["chains"] * options["draws"] * observations(data).size
-        require_memory(
-            count, "The pointwise log-likelihood", "Lower draws= or chains=, or pass log_likelihood=False."
-        )
     settings = {"method": method, "seed": int(seed), "precision": precision}
 
     def fit_part(index: int) -> tuple[Job, Outcome, Replayed]:
@@ -112,6 +114,7 @@ def fit(
             saved = Checkpoint.of(checkpoint, index, identity, (cells.counts[:3], cells.ages, years, held))
             saved.read()  # refuse another run's file before any work
         job = Job(model, cells, years, int(seed), index, tick, saved)
+        require_room(job, method, options, len(parts), log_likelihood)
         if held and method in OWN_ESTIMATORS:
             job.unconstrain({})  # checks the values
         outcome = engine(job, **options)
@@ -121,7 +124,7 @@ def fit(
     with (
         runtime.precision(precision),
         serial_blas(),
-        nullcontext() if checkpoint is None else saving_on_sigterm(),
+        nullcontext() if checkpoint is None else deferring_sigterm(),
         progress_bar(
             f"{type(model).__name__} by {method}", len(parts), progress if method in RESUMABLE else False
         ) as tick,
@@ -163,7 +166,8 @@ def choose_engine(
         engine = functools.partial(classical.run, method=method)
         known = list(inspect.signature(getattr(model, method)).parameters.values())[2:]
     else:  # imported late, so that a quick fit never loads BlackJAX
-        engine = importlib.import_module(f".{method}", __package__).run
+        with deferring_interrupts():
+            engine = importlib.import_module(f".{method}", __package__).run
         known = list(inspect.signature(engine).parameters.values())[1:]
     defaults = {parameter.name: parameter.default for parameter in known}
     for name in options.keys() - defaults.keys():

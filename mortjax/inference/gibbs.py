@@ -17,7 +17,7 @@ from ..runtime.parallel import in_chunks
 from ..statespace.laplace import approximate
 from ..statespace.system import Latent
 from ..statespace.volatility import update_volatility
-from .chains import CHUNK, advance, chunks_of, collect, require_room
+from .chains import CHUNK, advance, chunks_of, collect
 from .checkpoint import Arrays, iterate
 from .conjugate import draw_location, draw_scale
 from .job import Draws, Job, Outcome
@@ -146,7 +146,6 @@ def run(
         For the volatility.
     """
     check_count("particles", particles, least=2)
-    require_room(job, chains, draws)
     warm, found = chunks_of(warmup), locate(job)
     whitening = found.optimum.whitening
     positions = whitening(0.5 * job.rng(0).standard_normal((chains, len(whitening.centre))))

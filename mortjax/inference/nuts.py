@@ -18,7 +18,7 @@ from ..runtime.compile import compiled, stack
 from ..runtime.parallel import in_chunks
 from . import adaptation
 from .adaptation import Sums
-from .chains import CHUNK, advance, chunks_of, collect, require_room
+from .chains import CHUNK, advance, chunks_of, collect
 from .checkpoint import Arrays, iterate
 from .job import Job, Outcome
 from .optimise import Objective, Whitening
@@ -105,7 +105,6 @@ def run(
     if not 0 < target_accept < 1:
         raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
     check_count("max_depth", max_depth)
-    require_room(job, chains, draws)
     warm, found = chunks_of(warmup), locate(job)
     whitening = found.optimum.whitening
     size, n = whitening.dense.shape

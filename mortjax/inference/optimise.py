@@ -13,7 +13,7 @@ import numpy as np
 import scipy.optimize
 
 from ..runtime.compile import in_double
-from ..runtime.parallel import abandoned, spread
+from ..runtime.parallel import spread
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
@@ -78,7 +78,7 @@ def maximise(
             )
         whitening, is_saddle = _measure(objective if near is None else near(whitening.centre), whitening)
         shortfall = 0.5 * (whitening.pull(gradient) ** 2).sum()
-        if (shortfall < tolerance and not is_saddle and attempt) or attempt == rounds or abandoned():
+        if (shortfall < tolerance and not is_saddle and attempt) or attempt == rounds:
             break
         position = _climb(objective, whitening, value, tolerance)
         if refresh is not None:

@@ -20,7 +20,7 @@ from ..runtime.parallel import in_chunks
 from ..statespace.particles import particle_smoother
 from . import adaptation
 from .adaptation import Sums
-from .chains import CHUNK, advance, chunks_of, collect, require_room
+from .chains import CHUNK, advance, chunks_of, collect
 from .checkpoint import Arrays, iterate
 from .job import Draws, Job, Outcome
 from .optimise import Whitening
@@ -128,7 +128,6 @@ def run(
         By default the fewest that keep the variance of the log-likelihood near a half.
     proposal : {"laplace", "t", "bootstrap"}
     """
-    require_room(job, chains, draws)
     n, warm = len(job.start), chunks_of(warmup)
     centre, dense, _ = locate(job).optimum.whitening
     whitening, empty = Whitening(centre[:n], dense[:n], np.zeros(n)), Sums.empty(n, n)

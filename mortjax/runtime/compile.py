@@ -3,12 +3,15 @@
 import functools
 import inspect
 import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 
 import jax
 import numpy as np
+
+from .cancellation import deferring_interrupts, raise_if_cancelled
+from .programs import mend_disk_cache, program_for
 
 PRECISIONS = ("float64", "float32")
 
@@ -63,25 +66,25 @@ def compiled(function: Callable[..., Any], light: bool = False) -> Callable[...,
     """Compile ``function`` once for each shape of its arguments.
 
     Positional arguments are arrays or pytrees of them. Keyword-only arguments are static and must be
-    hashable. Called from another compiled function, it is inlined.
+    hashable. Called from another compiled function, it is inlined. Cancelled work stops at its next call.
     """
     static = [p.name for p in inspect.signature(function).parameters.values() if p.kind is p.KEYWORD_ONLY]
 
     @functools.wraps(function)
     def traced(*arrays: Any, **options: Any) -> Any:
         with _tracing:
+            raise_if_cancelled()
             _thread.tracing = True
             try:
                 return function(*arrays, **options)
             finally:
                 _thread.tracing = False
 
-    @functools.cache  # on first use, since asking for the backend starts it
-    def jit() -> Any:
-        return jax.jit(traced, static_argnames=static, compiler_options=_compiler_options(light))
-
-    ready: set[Hashable] = set()
-    first_call = threading.Lock()
+    def build() -> Callable[..., Any]:
+        # JAX keeps a function's programs for as long as the function lives, so each shape gets a function of its own.
+        own = functools.wraps(function)(lambda *arrays, **options: traced(*arrays, **options))
+        mend_disk_cache()
+        return jax.jit(own, static_argnames=static, compiler_options=_compiler_options(light))
 
     @functools.wraps(function)
     def call(*arrays: Any, **options: Any) -> Any:
@@ -89,18 +92,28 @@ def compiled(function: Callable[..., Any], light: bool = False) -> Callable[...,
             return function(*arrays, **options)
         for calls in _recorders:
             calls.append((traced, arrays, options))
-        if threading.current_thread() is threading.main_thread():  # it waits while the others work
-            return jit()(*arrays, **options)
+        raise_if_cancelled()
         leaves, structure = jax.tree.flatten(arrays)
-        key = (structure, *map(np.shape, leaves), *options.items(), in_double())
-        if key in ready:
-            return jit()(*arrays, **options)
-        with first_call:  # or two threads would both compile the same program
-            result = jit()(*arrays, **options)
-            ready.add(key)
+        shapes = [getattr(leaf, "shape", ()) for leaf in leaves]
+        program = program_for((traced, structure, *shapes, *sorted(options.items()), in_double()), build)
+        if program.ready:
+            result = program.run(*arrays, **options)
+        else:
+            with program.compiling, deferring_interrupts():  # or two threads would both compile it
+                raise_if_cancelled()
+                result = program.run(*arrays, **options)
+                program.ready = True
+        # This wait notices Ctrl-C. NumPy's, when it copies the result, does not.
+        jax.block_until_ready(jax.tree.leaves(result)[:1])
         return result
 
     return call
+
+
+def wait_for_tracing() -> None:
+    """Return once no other thread is inside a model's program, with its handlers on NumPyro's stack."""
+    with _tracing:
+        pass
 
 
 @contextmanager

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from .cancellation import raise_if_cancelled
+
 
 @contextmanager
 def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
@@ -18,6 +20,7 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
             yield scratch
             with scratch.open("rb+") as written:
                 os.fsync(written.fileno())
+            raise_if_cancelled()  # a thread that outlives its caller must not overwrite the next run's files
             scratch.replace(target)
         finally:
             scratch.unlink(missing_ok=True)

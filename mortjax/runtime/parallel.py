@@ -2,10 +2,11 @@
 
 import contextvars
 import functools
+import math
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -13,25 +14,28 @@ import jax
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from .compile import in_double, take, to_host
+from .cancellation import Cancelled, Terminated, interruptible, raise_if_cancelled, run_until
+from .cgroups import cpu_quota
+from .compile import in_double, take, to_host, wait_for_tracing
 from .memory import CHUNK_BYTES
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_inside = contextvars.ContextVar("inside_spread", default=False)
-_abandoned: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar("abandoned", default=None)
+#: How long a caller that is interrupted waits for its threads. One in a long compiled call stops after that call.
+_GRACE_SECONDS = 1.0
+
+_threads = contextvars.ContextVar("threads", default=1)
 
 
-def abandoned() -> bool:
-    """Whether the caller that spread this work has failed or been interrupted."""
-    event = _abandoned.get()
-    return event is not None and event.is_set()
+def side_by_side() -> int:
+    """How many pieces of work are running at once, this thread's among them."""
+    return _threads.get()
 
 
 def nested() -> bool:
     """Whether this thread is running one of several pieces of work."""
-    return _inside.get()
+    return side_by_side() > 1
 
 
 def workers() -> int:
@@ -41,37 +45,73 @@ def workers() -> int:
     devices = jax.local_devices()
     if len(devices) > 1 or devices[0].platform != "cpu":
         return len(devices)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return math.ceil(min(cores, _quota()))
+
+
+_quota = functools.cache(cpu_quota)
 
 
 def spread(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """Return ``[function(item) for item in items]``, computed on threads, with the devices taken in turn.
 
     Compiled code releases the interpreter lock, so threads use every core. The precision carries over.
-    A nested call runs in order on its caller's thread and device.
+    A nested call runs in order on its caller's thread and device. If a piece fails or the caller is interrupted,
+    the other pieces are cancelled.
     """
     items = list(items)
     count = min(workers(), len(items))
     if count <= 1:
-        return [function(item) for item in items]
-    devices, double, stop = jax.local_devices(), in_double(), threading.Event()
+        results = []
+        for item in items:
+            raise_if_cancelled()
+            results.append(function(item))
+        return results
+    devices, double, cancelled = jax.local_devices(), in_double(), threading.Event()
+    failed: list[int] = []
 
     def run(index: int) -> Result:
-        _inside.set(True)
-        _abandoned.set(stop)
+        if failed and index > failed[0]:
+            raise Cancelled
+        _threads.set(count)
         # With one device the default is left alone, since naming it would compile everything again.
         device = devices[index % len(devices)] if len(devices) > 1 else None
-        with jax.enable_x64(double), jax.default_device(device):
-            return function(items[index])
-
-    with serial_blas(), ThreadPoolExecutor(count) as pool:
-        futures = [pool.submit(contextvars.copy_context().run, run, index) for index in range(len(items))]
         try:
-            return [future.result() for future in futures]
+            with jax.enable_x64(double), jax.default_device(device):
+                return run_until(cancelled, function, items[index])
         except BaseException:
-            stop.set()
+            failed.append(index)
+            raise
+
+    pool = ThreadPoolExecutor(count)
+    futures: list[Future[Result]] = []
+    with serial_blas(), interruptible():
+        try:
+            for index in range(len(items)):
+                futures.append(pool.submit(contextvars.copy_context().run, run, index))
+            return [_result(future) for future in futures]
+        except Terminated:  # each piece that is running stops by itself, once it has saved its chunk
             pool.shutdown(cancel_futures=True)
             raise
+        except BaseException:
+            cancelled.set()
+            wait([future for future in futures if not future.cancel()], _GRACE_SECONDS)
+            wait_for_tracing()
+            raise
+        finally:
+            cancelled.set()
+            pool.shutdown(wait=False)
+
+
+def _result(future: Future[Result]) -> Result:
+    """Wait in short spells, since a signal that the system hands to another thread does not wake this one."""
+    while True:
+        raise_if_cancelled()
+        try:
+            future.exception(timeout=0.2)
+        except TimeoutError:
+            continue
+        return future.result()
 
 
 def in_chunks(function: Callable[[Any], Any], rows: Any, numbers: float = 1.0, most: int = 100) -> Any:

@@ -1,0 +1,80 @@
+"""Keep the compiled programs that are in use, release the others, and mend JAX's cache of them on disk."""
+
+import functools
+import gc
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import jax
+
+#: A fit and its forecast take from three programs to about ten, for each model and shape of data.
+MOST_PROGRAMS = 160
+#: Linux allows a process so many memory maps, and XLA crashes without one. A large program takes hundreds.
+SHARE_OF_MAPS = 0.5
+_FEWEST_PROGRAMS = 16
+
+
+@dataclass
+class Program:
+    """One function for one shape of its arguments. JAX frees its code when nothing refers to it."""
+
+    run: Callable[..., Any]
+    ready: bool = False
+    compiling: threading.Lock = field(default_factory=threading.Lock)
+
+
+_programs: OrderedDict[Hashable, Program] = OrderedDict()  # the least recently used first
+_lock = threading.Lock()
+
+
+def program_for(key: Hashable, build: Callable[[], Callable[..., Any]]) -> Program:
+    """The program with this key. A new one takes the place of those that have gone unused for longest."""
+    with _lock:
+        if (program := _programs.get(key)) is not None:
+            _programs.move_to_end(key)
+            return program
+        while len(_programs) >= MOST_PROGRAMS:
+            _programs.popitem(last=False)
+        while len(_programs) > _FEWEST_PROGRAMS and _short_of_maps():
+            for _ in range(len(_programs) // 8):
+                _programs.popitem(last=False)
+            gc.collect()
+        program = _programs[key] = Program(build())
+        return program
+
+
+def _short_of_maps() -> bool:
+    try:
+        allowed = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") > SHARE_OF_MAPS * allowed
+    except OSError:
+        return False
+
+
+@functools.cache
+def mend_disk_cache() -> None:
+    """Have JAX delete an entry of its compilation cache that it cannot read, so that it writes a new one.
+
+    JAX writes entries in place and never replaces them, so one that a killed process cut short would cost a warning
+    and a compilation in every later run. There is no public hook. Without this private one, JAX's way stands.
+    """
+    with suppress(ImportError, AttributeError):
+        from jax._src import compilation_cache
+
+        read = compilation_cache.get_executable_and_time
+
+        def read_or_delete(cache_key: str, *arguments: Any, **options: Any) -> Any:
+            try:
+                return read(cache_key, *arguments, **options)
+            except Exception:
+                with suppress(OSError):
+                    Path(jax.config.values["jax_compilation_cache_dir"], f"{cache_key}-cache").unlink()
+                    return None, None
+                raise
+
+        compilation_cache.get_executable_and_time = read_or_delete  # type: ignore[assignment]
