@@ -184,7 +184,10 @@ def _whole_receipt(part: Part, log: Log) -> dict[str, Any] | None:
     if receipt is None:
         return None
     for name, size in receipt["bytes"].items():
-        path, digest = part.folder / name, receipt.get("sha256", {}).get(name)  # older receipts have sizes alone
+        path, digest = (
+            part.folder / name,
+            receipt.get("sha256", {}).get(name),
+        )  # older receipts have sizes alone
         if not path.is_file() or path.stat().st_size != size or digest not in (None, _digest(path)):
             log(f"{path} is missing, truncated or changed, so its part will be run again")
             return None

@@ -73,11 +73,13 @@ def _on_pool(pool: Any, work: Callable, tasks: Sequence[Any], finish: Callable, 
                 pending[pool.submit(work, task)] = task
             except futures.BrokenExecutor:
                 fail(task, broken)
-        for future in futures.as_completed(pending):
-            if isinstance(future.exception(), futures.BrokenExecutor):
-                fail(pending.pop(future), broken)
-            else:
-                finish(pending.pop(future), future.result())
+        while pending:
+            raise_if_cancelled()
+            for future in futures.wait(pending, _POLL_SECONDS, futures.FIRST_COMPLETED).done:
+                if isinstance(future.exception(), futures.BrokenExecutor):
+                    fail(pending.pop(future), broken)
+                else:
+                    finish(pending.pop(future), future.result())
     finally:
         cancelled.set()
         for future in pending:
@@ -89,7 +91,10 @@ def _on_dask(client: Any, work: Callable, tasks: Sequence[Any], finish: Callable
     # Dask blames every task that a dying worker held, even those that only waited there. So each gets a turn alone.
     for task in suspects:
         if len(suspects) == 1 or _dask_round(client, work, [task], finish):
-            fail(task, f"KilledWorker: {_KILLED} Give the workers more memory, or lower draws, chains or particles.")
+            fail(
+                task,
+                f"KilledWorker: {_KILLED} Give the workers more memory, or lower draws, chains or particles.",
+            )
 
 
 def _dask_round(client: Any, work: Callable, tasks: Sequence[Any], finish: Callable) -> list[Any]:
@@ -106,7 +111,9 @@ def _dask_round(client: Any, work: Callable, tasks: Sequence[Any], finish: Calla
                     outcome = future.result(timeout=patience)
                 except KilledWorker:
                     suspects.append(pending.pop(future))
-                except TimeoutError:  # a large result, or one that went with its worker and is being made again
+                except (
+                    TimeoutError
+                ):  # a large result, or one that went with its worker and is being made again
                     if future.status == "error":
                         raise
                     patience *= 2

@@ -27,7 +27,6 @@ KINDS = ("semiparametric", "parametric", "residual")
 _BATCH = 125
 
 
-@interruptible()
 def bootstrap(
     fit: Result,
     draws: int = 1000,
@@ -78,7 +77,12 @@ def bootstrap(
     options = json.loads(attrs["options"])
 
     outcomes, replays = [], []
-    with precision(), serial_blas(), progress_bar("Bootstrap", draws * len(stored.parts), progress) as tick:
+    with (
+        interruptible(),
+        precision(),
+        serial_blas(),
+        progress_bar("Bootstrap", draws * len(stored.parts), progress) as tick,
+    ):
         for index, part in enumerate(stored.parts):
             outcomes.append(_refits(model, part, draws, (int(seed), index), kind, options, tick))
             replays.append(replay(model, part.cells, outcomes[-1].draws.flat()))

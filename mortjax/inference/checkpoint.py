@@ -58,11 +58,21 @@ class Checkpoint(NamedTuple):
         cure = "Delete it to start afresh, or give checkpoint= another path."
         try:
             with self.path.open("rb") as file, np.load(file) as archive:
-                if archive.zip.testzip():  # NumPy can stop short of an array's end, where its checksum is tested
+                if (
+                    archive.zip.testzip()
+                ):  # NumPy can stop short of an array's end, where its checksum is tested
                     raise zipfile.BadZipFile
                 saved = dict(archive)
             version, options, data = (saved[name].item() for name in ("version", "options", "data"))
-        except (zipfile.BadZipFile, ValueError, KeyError, EOFError, OSError, TypeError, RuntimeError) as error:
+        except (
+            zipfile.BadZipFile,
+            ValueError,
+            KeyError,
+            EOFError,
+            OSError,
+            TypeError,
+            RuntimeError,
+        ) as error:
             raise DataError(f"{self.path} is truncated, damaged or not a checkpoint. {cure}") from error
         if version > FORMAT_VERSION:
             raise DataError(

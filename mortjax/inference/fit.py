@@ -40,7 +40,6 @@ SAMPLERS = ("nuts", "gibbs", "pmmh")
 RESUMABLE = (*SAMPLERS, "saem")
 
 
-@interruptible()
 def fit(
     model: Model,
     data: xr.Dataset,
@@ -122,6 +121,7 @@ def fit(
         return job, _judged(job, method, outcome, replayed), replayed
 
     with (
+        interruptible(),
         runtime.precision(precision),
         serial_blas(),
         nullcontext() if checkpoint is None else deferring_sigterm(),
@@ -136,7 +136,8 @@ def fit(
         "estimate": "posterior" if method in SAMPLERS else "point",
         "options": json.dumps(options, default=lambda value: np.asarray(value).tolist()),
     }
-    result = pack(model, data, [job.cells for job in jobs], outcomes, replays, attrs)
+    with deferring_interrupts():  # the first result imports ArviZ
+        result = pack(model, data, [job.cells for job in jobs], outcomes, replays, attrs)
     for own, job, outcome, replayed in zip(parts, jobs, outcomes, replays, strict=True):
         where = "" if own is data else f"{own['population'].item()}: "
         for caution in model.cautions(job.cells, replayed.values):

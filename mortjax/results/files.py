@@ -84,7 +84,9 @@ def load(path: str | os.PathLike[str]) -> Result:
 
 def _read(file: BinaryIO, path: Path) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
     if is_damaged(file):
-        raise DataError(f"{path} is damaged: it does not match the checksum that it was saved with. {_RESTORE}")
+        raise DataError(
+            f"{path} is damaged: it does not match the checksum that it was saved with. {_RESTORE}"
+        )
     try:
         with h5py.File(file, "r") as opened:
             if reference := outside_reference(opened):
@@ -94,8 +96,15 @@ def _read(file: BinaryIO, path: Path) -> tuple[dict[str, Any], dict[str, xr.Data
                 )
         file.seek(0)
         with xr.open_datatree(file, engine="h5netcdf") as tree:
-            require_memory(tree.nbytes / 8, f"The result in {path}", "Open it with xarray, which reads on demand.")
-            content = {name: _seed_as_number(node.to_dataset().load()) for name, node in tree.children.items()}
+            require_memory(
+                tree.nbytes / 8,
+                f"The result in {path}",
+                "Open it with xarray, which reads on demand.",
+                copied=False,
+            )
+            content = {
+                name: _seed_as_number(node.to_dataset().load()) for name, node in tree.children.items()
+            }
             return dict(_seed_as_number(tree.to_dataset()).attrs), content
     except (DataError, MemoryError):
         raise

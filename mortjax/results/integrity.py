@@ -57,7 +57,9 @@ def outside_reference(file: h5py.File) -> str:
         shown = repr(name.decode(errors="replace"))
         if link.type not in (h5py.h5l.TYPE_HARD, h5py.h5l.TYPE_SOFT):
             return f"{shown} is an external link"
-        if link.type == h5py.h5l.TYPE_HARD and isinstance(item := h5py.h5o.open(file.id, name), h5py.h5d.DatasetID):
+        if link.type == h5py.h5l.TYPE_HARD and isinstance(
+            item := h5py.h5o.open(file.id, name), h5py.h5d.DatasetID
+        ):
             storage = item.get_create_plist()
             if storage.get_external_count():
                 return f"{shown} is kept in external storage"

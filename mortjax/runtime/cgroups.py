@@ -25,7 +25,9 @@ def cpu_quota(process: Path = PROCESS) -> float:
     """How many cores' worth of time the tightest quota allows. Infinite if there is none."""
     cores = math.inf
     for folder in _folders("cpu", process):
-        words = " ".join(_text(folder / name) for name in ("cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us"))
+        words = " ".join(
+            _text(folder / name) for name in ("cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")
+        )
         with suppress(ValueError):  # no such files, or "max"
             quota, period = map(int, words.split())
             if quota > 0:

@@ -16,7 +16,10 @@ def _limits(on_device: bool) -> Iterator[tuple[float, str]]:
     yield psutil.virtual_memory().total - held.rss, "on this machine"
     yield cgroups.memory_left(held.rss), "under the memory limit of this job or container"
     if psutil.LINUX:
-        for resource, used, flag in ((psutil.RLIMIT_AS, held.vms, "-v"), (psutil.RLIMIT_DATA, held.data, "-d")):
+        for resource, used, flag in (
+            (psutil.RLIMIT_AS, held.vms, "-v"),
+            (psutil.RLIMIT_DATA, held.data, "-d"),
+        ):
             if (limit := process.rlimit(resource)[0]) != psutil.RLIM_INFINITY:
                 yield limit - used, f"under ulimit {flag}"
     if on_device:
@@ -27,8 +30,10 @@ def _limits(on_device: bool) -> Iterator[tuple[float, str]]:
                 yield stats["bytes_limit"] - stats.get("bytes_in_use", 0), f"on the device {device}"
 
 
-def require_memory(numbers: float, what: str, cure: str, *, on_device: bool = False) -> None:
-    """Raise ``MemoryError`` if ``numbers`` float64 values, and a working copy of them, cannot be held.
+def require_memory(
+    numbers: float, what: str, cure: str, *, on_device: bool = False, copied: bool = True
+) -> None:
+    """Raise ``MemoryError`` if ``numbers`` float64 values, and a working copy if they are ``copied``, cannot be held.
 
     With ``on_device`` they are inside one compiled call, so they must also fit in an accelerator's own memory.
     """
@@ -36,9 +41,10 @@ def require_memory(numbers: float, what: str, cure: str, *, on_device: bool = Fa
     if size <= CHUNK_BYTES:
         return
     left, where = min(_limits(on_device))
-    if 2 * size > left:
+    if (1 + copied) * size > left:
+        again = " and as much again to work on," if copied else ""
         raise MemoryError(
-            f"{what} would take {_gigabytes(size)}, and as much again to work on, "
+            f"{what} would take {_gigabytes(size)},{again} "
             f"but only {_gigabytes(max(left, 0))} of memory are left {where}. {cure}"
         )
 

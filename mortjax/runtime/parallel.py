@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from .cancellation import Cancelled, Terminated, interruptible, raise_if_cancelled, run_until
+from .cancellation import Cancelled, Terminated, deferring_interrupts, raise_if_cancelled, run_until
 from .cgroups import cpu_quota
 from .compile import in_double, take, to_host, wait_for_tracing
 from .memory import CHUNK_BYTES
@@ -85,7 +85,10 @@ def spread(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Re
 
     pool = ThreadPoolExecutor(count)
     futures: list[Future[Result]] = []
-    with serial_blas(), interruptible():
+    with (
+        serial_blas(),
+        deferring_interrupts(),
+    ):  # Ctrl-C is raised between waits, never inside the pool's locks
         try:
             for index in range(len(items)):
                 futures.append(pool.submit(contextvars.copy_context().run, run, index))
@@ -104,11 +107,11 @@ def spread(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Re
 
 
 def _result(future: Future[Result]) -> Result:
-    """Wait in short spells, since a signal that the system hands to another thread does not wake this one."""
+    """Wait in short spells, and look for Ctrl-C between them."""
     while True:
         raise_if_cancelled()
         try:
-            future.exception(timeout=0.2)
+            future.exception(timeout=0.1)
         except TimeoutError:
             continue
         return future.result()

@@ -2,6 +2,7 @@
 
 import functools
 import gc
+import itertools
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
@@ -17,6 +18,7 @@ MOST_PROGRAMS = 160
 #: Linux allows a process so many memory maps, and XLA crashes without one. A large program takes hundreds.
 SHARE_OF_MAPS = 0.5
 _FEWEST_PROGRAMS = 16
+_RELEASES_BETWEEN_SWEEPS = 32
 
 
 @dataclass
@@ -30,6 +32,7 @@ class Program:
 
 _programs: OrderedDict[Hashable, Program] = OrderedDict()  # the least recently used first
 _lock = threading.Lock()
+_releases = itertools.count(1)
 
 
 def program_for(key: Hashable, build: Callable[[], Callable[..., Any]]) -> Program:
@@ -39,13 +42,24 @@ def program_for(key: Hashable, build: Callable[[], Callable[..., Any]]) -> Progr
             _programs.move_to_end(key)
             return program
         while len(_programs) >= MOST_PROGRAMS:
-            _programs.popitem(last=False)
+            _release_oldest()
         while len(_programs) > _FEWEST_PROGRAMS and _short_of_maps():
             for _ in range(len(_programs) // 8):
-                _programs.popitem(last=False)
+                _release_oldest()
             gc.collect()
         program = _programs[key] = Program(build())
         return program
+
+
+def _release_oldest() -> None:
+    _programs.popitem(last=False)
+    if next(_releases) % _RELEASES_BETWEEN_SWEEPS == 0:
+        # JAX also keeps a trace of each jax.numpy function for every shape that it has seen, without limit.
+        # The public clear_caches would take the programs that are in use too, the user's own among them.
+        with suppress(ImportError, AttributeError):
+            from jax._src.interpreters.partial_eval import trace_to_jaxpr
+
+            trace_to_jaxpr.cache_clear()
 
 
 def _short_of_maps() -> bool:

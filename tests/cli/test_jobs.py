@@ -8,11 +8,11 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import xarray as xr
-from click.testing import CliRunner
 
 import mortjax as mj
-from mortjax.cli import commands, forecasts, jobs, main
+from mortjax.cli import forecasts, jobs
 from mortjax.cli.jobfile import read_job
+from tests.runtime.conftest import run as run
 
 SHIPPED = Path(__file__).parents[2] / "inference"
 JOB = """
@@ -31,18 +31,6 @@ draws = 200
 figures = false
 """
 BACKTEST = "[backtest]\norigins = [2016]\nhorizon = 3\ndraws = 200\n"
-
-
-@pytest.fixture
-def run(monkeypatch, tmp_path):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(commands, "start_quickly", lambda: None)
-
-    def invoke(text, *flags):
-        Path("job.toml").write_text(text)
-        return CliRunner().invoke(main, ["run", "job.toml", *flags], catch_exceptions=False)
-
-    return invoke
 
 
 @pytest.fixture
@@ -71,9 +59,10 @@ def test_a_grid_runs_and_resumes_from_its_whole_parts(run, fits):
 
     (folders[0] / "done.json").unlink()
     (folders[1] / "fit.nc").write_bytes(b"cut short")
+    (folders[2] / "rates.csv").write_bytes((folders[2] / "rates.csv").read_bytes().replace(b"1", b"2"))
     second = run(JOB)
     assert second.exit_code == 0 and "truncated" in second.stderr
-    assert len(fits) == 4 + 2 and tables("o") == before
+    assert len(fits) == 4 + 3 and tables("o") == before
 
     for changed in (JOB.replace("horizon = 5", "horizon = 6"), JOB.replace("2005", "2006")):
         refused = run(changed)
@@ -134,6 +123,22 @@ def test_the_whole_file_is_checked_before_any_work(run, fits, old, new, message)
     assert not fits and not Path("o").exists()
 
 
+@pytest.mark.parametrize("file", ["o", "o/forecast", "o/forecast/lc/1_1_male", "o/backtest/male"])
+def test_a_file_in_the_place_of_a_folder_fails_the_check(run, file):
+    Path(file).parent.mkdir(parents=True, exist_ok=True)
+    Path(file).write_text("mine")
+    result = run(JOB + BACKTEST, "--check")
+    assert result.exit_code == 2 and f"{file} is a file, not a folder" in result.stderr
+    Path(file).unlink()
+    before = set(Path().rglob("*"))
+    assert run(JOB + BACKTEST, "--check").exit_code == 0 and set(Path().rglob("*")) == before
+
+
+def test_a_forecast_that_cannot_fit_in_memory_is_refused_before_its_fit(run, fits):
+    result = run(JOB.replace("draws = 200", f"draws = {10**12}"))
+    assert result.exit_code == 1 and "Lower draws= or horizon=" in result.stderr and not fits
+
+
 def test_there_is_a_sound_job_for_each_engine():
     shipped = {path.stem: read_job(path) for path in SHIPPED.glob("*.toml")}
     assert set(shipped) == {"two_stage", "moments", "mle", "saem", "gibbs", "pmmh", "nuts"}
@@ -174,7 +179,7 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_same_results(run):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGTERM])
+@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT])
 def test_a_killed_job_resumes_to_the_same_draws(tmp_path, stop):
     job = JOB.replace('"lee-carter"', '"lee-carter"\nmethod = "nuts"\nfit = { chains = 2, draws = 1000 }')
     (tmp_path / "job.toml").write_text(job)

@@ -1,6 +1,9 @@
 import errno
 from pathlib import Path
 
+import arviz as az
+import h5netcdf
+import h5py
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -53,6 +56,88 @@ def test_a_full_disk_leaves_the_earlier_file_whole(result, tmp_path, monkeypatch
         mj.save(result, path)
     assert path.read_bytes() == before
     assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.fixture(scope="module")
+def saved(result, tmp_path_factory):
+    path = tmp_path_factory.mktemp("saved") / "run.nc"
+    mj.save(result, path)
+    return path.read_bytes()
+
+
+@pytest.fixture
+def path(saved, tmp_path):
+    (tmp_path / "run.nc").write_bytes(saved)
+    return tmp_path / "run.nc"
+
+
+def test_a_flipped_bit_anywhere_is_found(saved, path):
+    with h5py.File(path) as file:
+        in_array = file["posterior/kappa"].id.get_offset() + 3
+    anywhere = np.random.default_rng(0).integers(len(saved), size=100)
+    for place in (in_array, *range(50), *anywhere, *range(-100, 0)):
+        damaged = bytearray(saved)
+        damaged[place] ^= 1
+        path.write_bytes(damaged)
+        with pytest.raises(mj.DataError, match=r"does not match the checksum.*Restore it"):
+            mj.load(path)
+    path.write_bytes(saved[:-4096] + bytes(4096))
+    with pytest.raises(mj.DataError, match="checksum"):
+        mj.load(path)
+
+
+def test_plain_arviz_opens_a_file_and_what_it_saves_again_still_loads(result, path, tmp_path):
+    opened = az.from_netcdf(path, engine="h5netcdf")
+    np.testing.assert_array_equal(opened["posterior"]["kappa"], result["posterior"]["kappa"])
+    opened["posterior"]["kappa"] = opened["posterior"]["kappa"] + 1
+    opened.to_netcdf(str(tmp_path / "changed.nc"), engine="h5netcdf")
+    changed = mj.load(tmp_path / "changed.nc")
+    np.testing.assert_array_equal(changed["posterior"]["kappa"], result["posterior"]["kappa"] + 1)
+
+
+def test_a_file_that_is_changed_in_place_still_loads(saved, path):
+    with h5py.File(path, "r+") as file:
+        file["posterior/kappa"][...] = 7.0
+    assert (mj.load(path)["posterior"]["kappa"] == 7).all()
+    path.write_bytes(saved)
+    xr.Dataset({"x": 1}).to_netcdf(path, mode="a", group="notes", engine="h5netcdf")
+    assert mj.load(path)["notes"]["x"] == 1
+
+
+@pytest.mark.parametrize("place", ["stolen", "posterior/stolen", "posterior/deeper/stolen"])
+@pytest.mark.parametrize("cause", ["external storage", "external link", "virtual dataset"])
+def test_a_file_that_would_read_another_is_refused(path, tmp_path, cause, place):
+    other = str(tmp_path / "other.h5")
+    with h5py.File(other, "w") as file:
+        file["secret"] = np.arange(4.0)
+    with h5py.File(path, "r+") as file:
+        if cause == "external storage":
+            file.create_dataset(place, (4,), "u1", external=[(other, 0, 4)])
+        elif cause == "external link":
+            file[place] = h5py.ExternalLink(other, "secret")
+        else:
+            layout = h5py.VirtualLayout((4,), float)
+            layout[:] = h5py.VirtualSource(other, "secret", (4,))
+            file.create_virtual_dataset(place, layout)
+    with pytest.raises(mj.DataError, match=f"'{place}' is .*{cause}"):
+        mj.load(path)
+
+
+def test_a_small_file_that_declares_a_vast_array_is_refused(path):
+    with h5netcdf.File(path, "a") as file:
+        file["posterior"].dimensions["vast"] = 10**13
+        file["posterior"].create_variable("zeros", ("vast",), float, chunks=(1000,))
+    with pytest.raises(MemoryError, match=r"80,000\.0 GB"):
+        mj.load(path)
+
+
+@pytest.mark.parametrize("seed", [2**64 - 1, 2**127 + 1])
+def test_a_seed_of_any_size_is_saved(small, tmp_path, seed):
+    made = mj.forecast(mj.fit(mj.models.LeeCarter(), small, seed=seed), 3, draws=10, seed=seed + 1)
+    mj.save(made, tmp_path / "run.nc")
+    loaded = mj.load(tmp_path / "run.nc")
+    assert int(loaded.attrs["seed"]) == seed and loaded.attrs == made.attrs
+    assert loaded["predictions"].attrs == made["predictions"].attrs
 
 
 def test_files_that_cannot_be_read_get_the_reason(result, tmp_path):

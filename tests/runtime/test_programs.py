@@ -1,0 +1,113 @@
+import gc
+import os
+import subprocess
+import sys
+from collections import OrderedDict
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax._src.interpreters.partial_eval import trace_to_jaxpr
+
+from mortjax.runtime import programs
+from mortjax.runtime.compile import compiled_lightly
+from mortjax.runtime.parallel import spread
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="counts Linux's memory maps")
+
+
+def maps():
+    gc.collect()
+    return Path("/proc/self/maps").read_bytes().count(b"\n")
+
+
+@pytest.fixture
+def compilations(monkeypatch):
+    """Count compilations, and keep the other tests' programs out of reach."""
+    monkeypatch.setattr(programs, "_programs", OrderedDict())
+    seen = []
+
+    def listen(event, *_, **__):
+        if event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@compiled_lightly
+def wave(x):
+    return jnp.sin(x) + 1
+
+
+@pytest.mark.slow  # it empties JAX's cache of traces, which would slow the quick tests after it
+def test_maps_and_traces_level_off_while_a_shape_in_steady_use_is_compiled_once(compilations, monkeypatch):
+    monkeypatch.setattr(programs, "MOST_PROGRAMS", 20)
+    users_own, steady, seen = jax.jit(lambda x: x + 2), np.zeros(1, "f"), {}
+    wave(steady), users_own(steady)
+    compilations.clear()
+    for size in range(2, 202):
+        np.testing.assert_array_equal(wave(np.zeros(size, "f")), np.ones(size))
+        assert wave(steady) == 1 and users_own(steady) == 2
+        if size in (2, 20, 101, 201):
+            seen[size] = maps()
+    assert len(compilations) == 200
+    assert (
+        seen[201] - seen[101] < seen[20] - seen[2]
+    )  # a hundred more shapes cost less than the first eighteen
+    assert trace_to_jaxpr.cache_info().currsize < 200
+
+
+def test_programs_are_freed_when_maps_run_short_and_come_back_when_needed(compilations, monkeypatch):
+    monkeypatch.setattr(programs, "_FEWEST_PROGRAMS", 7)
+    live = jax.devices()[0].client.live_executables
+    for size in range(1, 9):
+        wave(np.zeros(size, "f"))
+    gc.collect()
+    held = len(live())
+    monkeypatch.setattr(programs, "SHARE_OF_MAPS", 0.0)
+    compilations.clear()
+    for size in (9, 8, 1):
+        np.testing.assert_array_equal(wave(np.zeros(size, "f")), np.ones(size))
+    assert len(compilations) == 2 and len(live()) <= held
+
+
+def test_two_threads_compile_a_shape_once(compilations, two_threads):
+    wave(np.zeros(1, "f"))
+    compilations.clear()
+    spread(wave, [np.zeros(2, "f")] * 4)
+    assert len(compilations) == 1
+
+
+TWICE = """
+import pathlib, sys, warnings
+import jax, numpy as np
+from mortjax.runtime.compile import compiled
+
+warnings.simplefilter("error")
+hits = []
+jax.monitoring.register_event_listener(lambda event, **_: hits.append(event.endswith("cache_hits")))
+
+def double(x):
+    return 2 * x
+
+def from_disk():
+    hits.clear()
+    assert compiled(double)(np.float32(2)) == 4
+    return any(hits)
+
+from_disk()
+(entry,) = pathlib.Path(sys.argv[1]).glob("jit_double-*-cache")
+for damage in (lambda whole: whole[: len(whole) // 2], lambda whole: b"", lambda whole: whole[::-1]):
+    entry.write_bytes(damage(entry.read_bytes()))
+    assert not from_disk() and from_disk()
+"""
+
+
+@pytest.mark.slow
+def test_a_damaged_entry_in_the_compilation_cache_is_written_again(tmp_path):
+    cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    subprocess.run([sys.executable, "-c", TWICE, tmp_path], env=os.environ | cache, check=True)

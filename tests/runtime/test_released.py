@@ -1,0 +1,44 @@
+"""What mortjax 0.1.0 left behind when it was stopped must resume. Never write the files in ``released`` again.
+
+The data are simulated. Each checkpoint is from the middle of its run, and ``finished`` is the job's folder.
+"""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import mortjax as mj
+from mortjax.inference.checkpoint import Checkpoint
+from tests.toys import Walk
+
+RELEASED = Path(__file__).parent / "released"
+SHORT = {"chains": 2, "draws": 50, "warmup": 25}
+RUNS = {"nuts": SHORT, "pmmh": SHORT | {"particles": 4}, "gibbs": SHORT, "saem": {"iterations": (4, 6)}}
+#: The last drift of that version's unbroken run.
+DRIFTS = {
+    "nuts": -0.039532845143185336,
+    "pmmh": -0.033994470577644,
+    "gibbs": -0.09015005891513998,
+    "saem": -0.02256273954749817,
+}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mortjax.ConvergenceWarning")
+@pytest.mark.parametrize("method", RUNS)
+def test_a_checkpoint_resumes_to_the_draws_of_its_own_version(method, tmp_path, monkeypatch):
+    path, save, saves = shutil.copy(RELEASED / f"{method}.npz", tmp_path), Checkpoint.save, []
+    monkeypatch.setattr(Checkpoint, "save", lambda *arguments: (saves.append(arguments[1]), save(*arguments)))
+    model = mj.models.StateSpaceLeeCarter() if method == "gibbs" else Walk()
+    fit = mj.fit(model, mj.read_table(RELEASED / "table.csv"), method, checkpoint=path, **RUNS[method])
+    assert saves[0] == (7 if method == "saem" else 3)
+    np.testing.assert_allclose(fit["posterior"]["drift"][-1, -1], DRIFTS[method], rtol=1e-6)
+
+
+def test_a_jobs_finished_parts_and_windows_are_kept(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(RELEASED, tmp_path / "copy"))
+    for module in ("cli.forecasts", "evaluation.windows"):
+        monkeypatch.setattr(f"mortjax.{module}.fit", lambda *_, **__: pytest.fail("it was fitted again"))
+    assert mj.run_job("job.toml", out="finished")["status"].tolist() == ["done", "done"]
