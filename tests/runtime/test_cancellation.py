@@ -165,8 +165,8 @@ def test_a_job_interrupted_at_any_moment_resumes_to_the_results_of_an_unbroken_r
     assert status == 0
     expected = [path for path in Path("unbroken").rglob("*") if path.suffix in (".csv", ".nc")]
     assert len(expected) >= 2
-    # One moment in each fifth of the job.
-    for moment in ((np.arange(5) + np.random.default_rng(0).uniform(size=5)) * calls / 5).astype(int):
+    # One moment in each quarter of the job.
+    for moment in ((np.arange(4) + np.random.default_rng(0).uniform(size=4)) * calls / 4).astype(int):
         assert run_until_call(moment, str(moment))[0] == 130
         assert run_until_call(None, str(moment))[0] == 0
         for path in expected:

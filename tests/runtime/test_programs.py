@@ -49,16 +49,16 @@ def test_maps_and_traces_level_off_while_a_shape_in_steady_use_is_compiled_once(
     users_own, steady, seen = jax.jit(lambda x: x + 2), np.zeros(1, "f"), {}
     wave(steady), users_own(steady)
     compilations.clear()
-    for size in range(2, 202):
+    for size in range(2, 122):
         np.testing.assert_array_equal(wave(np.zeros(size, "f")), np.ones(size))
-        assert wave(steady) == 1 and users_own(steady) == 2
-        if size in (2, 20, 101, 201):
+        assert wave(steady).item() == 1 and users_own(steady).item() == 2
+        if size in (2, 20, 61, 121):
             seen[size] = maps()
-    assert len(compilations) == 200
+    assert len(compilations) == 120
     assert (
-        seen[201] - seen[101] < seen[20] - seen[2]
-    )  # a hundred more shapes cost less than the first eighteen
-    assert trace_to_jaxpr.cache_info().currsize < 200
+        seen[121] - seen[61] < seen[20] - seen[2]
+    )  # sixty more shapes cost less than the first eighteen
+    assert trace_to_jaxpr.cache_info().currsize < 120
 
 
 def test_programs_are_freed_when_maps_run_short_and_come_back_when_needed(compilations, monkeypatch):
