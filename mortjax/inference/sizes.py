@@ -52,7 +52,7 @@ def require_room(job: Job, method: str, options: Mapping[str, Any], fits: int, l
         return
     # XLA's own accounts of these programs come to between one and two times these counts.
     particles, ages = option("particles"), cells / steps
-    each = steps * (2 * states + 1)
+    each: float = steps * (2 * states + 1)
     if method == "mle":  # the gradient keeps every step's intermediate values
         each += steps * (ages + states**2)
     require(particles * each, "The particles", "particles=")

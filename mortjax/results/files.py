@@ -45,8 +45,8 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
     ):
         tree.to_netcdf(buffer, engine="h5netcdf")
     append_checksum(buffer)
-    with atomic_path(path) as scratch:
-        scratch.write_bytes(buffer.getbuffer())
+    with atomic_path(path) as scratch, buffer.getbuffer() as whole:
+        scratch.write_bytes(whole)
 
 
 def load(path: str | os.PathLike[str]) -> Result:
@@ -74,7 +74,7 @@ def load(path: str | os.PathLike[str]) -> Result:
     version = attrs.pop("format_version", None)
     if not isinstance(version, Integral) or "mortjax_version" not in attrs:
         raise DataError(f"{path} was not written by mortjax.save. Open it with arviz.from_netcdf or xarray.")
-    if version > FORMAT_VERSION:
+    if int(version) > FORMAT_VERSION:
         raise DataError(
             f"{path} has format version {version}, and this mortjax reads up to {FORMAT_VERSION}. Upgrade mortjax."
         )

@@ -55,9 +55,7 @@ def test_maps_and_traces_level_off_while_a_shape_in_steady_use_is_compiled_once(
         if size in (2, 20, 61, 121):
             seen[size] = maps()
     assert len(compilations) == 120
-    assert (
-        seen[121] - seen[61] < seen[20] - seen[2]
-    )  # sixty more shapes cost less than the first eighteen
+    assert seen[121] - seen[61] < seen[20] - seen[2]  # sixty more shapes cost less than the first eighteen
     assert trace_to_jaxpr.cache_info().currsize < 120
 
 
