@@ -11,6 +11,7 @@ import numpy as np
 from ..errors import ConvergenceWarning
 from ..models.checks import check_choice, check_count
 from ..results.groups import Result, record
+from ..runtime.cancellation import interruptible
 from ..runtime.compile import precision, take
 from ..runtime.memory import CHUNK_BYTES, require_memory
 from ..runtime.parallel import serial_blas, spread
@@ -76,7 +77,12 @@ def bootstrap(
     options = json.loads(attrs["options"])
 
     outcomes, replays = [], []
-    with precision(), serial_blas(), progress_bar("Bootstrap", draws * len(stored.parts), progress) as tick:
+    with (
+        interruptible(),
+        precision(),
+        serial_blas(),
+        progress_bar("Bootstrap", draws * len(stored.parts), progress) as tick,
+    ):
         for index, part in enumerate(stored.parts):
             outcomes.append(_refits(model, part, draws, (int(seed), index), kind, options, tick))
             replays.append(replay(model, part.cells, outcomes[-1].draws.flat()))
