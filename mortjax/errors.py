@@ -5,6 +5,10 @@ class DataError(ValueError):
     """The data cannot be read or used; the message names the cause and the cure."""
 
 
+class NotFiniteError(DataError, FloatingPointError):
+    """A model has no finite likelihood or estimate for these data."""
+
+
 class DataWarning(UserWarning):
     """The data were used, but some cells were set aside or cannot inform the fit."""
 

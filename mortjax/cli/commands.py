@@ -1,5 +1,6 @@
 """The commands and their options."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,8 @@ import click
 from mortjax import __version__
 from mortjax.cli import options
 from mortjax.cli.process import log, reported, start_quickly
+from mortjax.cli.skipping import skip_years_option, without_years
+from mortjax.errors import ForecastWarning
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
@@ -25,6 +28,7 @@ def main() -> None:
 @click.option("--horizon", type=click.IntRange(1), default=30, help="Periods to forecast.")
 @options.out
 @options.data
+@skip_years_option
 @click.option(
     "--option", multiple=True, metavar="KEY=VALUE", callback=options.settings, help="Of the model: factors=2."
 )
@@ -44,6 +48,7 @@ def forecast(
     out: str,
     option: dict[str, Any],
     fit: dict[str, Any],
+    skip_years: list[int],
     jump_off: str,
     level: float,
     draws: int,
@@ -60,11 +65,14 @@ def forecast(
         from mortjax.cli import forecasts, loading, outputs, zoo
 
         chosen, engine = zoo.choose(model, option, {"method": method, "seed": seed, **fit})
+        engine = without_years(engine, skip_years)
         data = loading.load(**reading)
         click.echo(loading.summary(data) + "\n")
         folder = outputs.prepare(out)
         projection = forecasts.Projection(horizon=horizon, draws=draws, jump_off=jump_off, level=level)
         made = forecasts.make(chosen, data, engine, projection)
+        if made.warning:
+            warnings.warn(made.warning, ForecastWarning, stacklevel=1)
         names = forecasts.write(made, folder)
         click.echo(f"{forecasts.summary(made, model)}\n\nWrote {', '.join(names)} to {folder}")
 
@@ -106,10 +114,11 @@ def forecast(
 )
 @options.out
 @options.data
+@skip_years_option
 @options.level
 @options.draws
 @options.seed
-def backtest(models: list[str], out: str, **given: Any) -> None:
+def backtest(models: list[str], out: str, skip_years: list[int], **given: Any) -> None:
     """Score forecasts from past years against what happened.
 
     DATA is as for `mortjax forecast`. Writes scores.csv, and figures of skill and coverage.
@@ -120,10 +129,10 @@ def backtest(models: list[str], out: str, **given: Any) -> None:
         from mortjax.evaluation.backtest import backtest as run
 
         design = {key: given.pop(key) for key in (*backtests.DESIGN, "seed") if key in given}
-        entries = {
-            entry: zoo.choose(entry.partition(":")[0], {}, {"method": entry.partition(":")[2] or None})
-            for entry in models
-        }
+        entries = {}
+        for entry in models:
+            name, _, method = entry.partition(":")
+            entries[entry] = zoo.choose(name, {}, without_years({"method": method or None}, skip_years))
         data = loading.load(**given)
         click.echo(loading.summary(data) + "\n")
         folder = outputs.prepare(out)

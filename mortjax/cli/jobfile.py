@@ -16,6 +16,7 @@ import xarray as xr
 from mortjax.cli import loading, zoo
 from mortjax.cli.forecasts import Projection
 from mortjax.cli.outputs import file_names
+from mortjax.cli.skipping import without_years
 from mortjax.data.selection import sex_list, split_populations
 from mortjax.data.validation import observations
 from mortjax.errors import DataWarning
@@ -23,18 +24,19 @@ from mortjax.evaluation.backtest import backtest, plan
 from mortjax.evaluation.tasks import derived_seed
 from mortjax.forecasting.schedules import from_age
 from mortjax.inference.packing import split
+from mortjax.inference.weights import cell_weights, weights_within
 from mortjax.models.base import Model
 from mortjax.models.cells import Cells
 
 _NAMES = (str, list)
 # The types that each table's keys may have.
-_JOB = {"out": str, "seed": int, "scheduler": str} | dict.fromkeys(
+_JOB = {"out": str, "seed": int, "scheduler": str, "skip_years": list} | dict.fromkeys(
     ("data", "grid", "models", "forecast", "backtest"), dict
 )
 _DATA = {
     **dict.fromkeys(("source", "sex", "sum_over", "sheet"), _NAMES),
     **dict.fromkeys(("ages", "years", "age_groups"), list),
-    **dict.fromkeys(("exposure", "holds", "grid", "decimal", "encoding"), str),
+    **dict.fromkeys(("exposure", "exposure_kind", "holds", "grid", "decimal", "encoding"), str),
     **dict.fromkeys(("columns", "where"), dict),
     "year": (int, str),
 }
@@ -105,16 +107,20 @@ def read_job(path: str | os.PathLike[str], *, out: Any = None, scheduler: str | 
         ):
             with _within(f"[{name}]"):
                 tables[name] = _table(job.get(name, {}), types)
-        models = {name: _model(name, entry) for name, entry in job["models"].items()}
+        models = {
+            name: _model(name, entry, job.get("skip_years", [])) for name, entry in job["models"].items()
+        }
         folder = Path(out or os.path.expandvars(job.get("out", "mortjax-out"))).expanduser().absolute()
         seed, parts, windows = job.get("seed", 0), [], 0
         if seed < 0:
             raise ValueError("seed must not be negative.")
         with _within("[data]"):
             data = _data(tables["data"], tables["grid"])
-        for name, (model, _) in models.items():
+        for name, (model, engine) in models.items():
             with _within(f"[models.{name}]"):
                 _check_suits(model, next(iter(data.values())))
+                if isinstance(engine.get("weights"), dict):
+                    cell_weights(engine["weights"], next(iter(data.values())))
         if "forecast" in job:
             with _within("[forecast]"):
                 parts = _parts(models, data, Projection(**tables["forecast"]), seed, folder)
@@ -148,13 +154,13 @@ def _table(table: Any, types: Mapping[str, Any]) -> dict[str, Any]:
     return table
 
 
-def _model(name: str, entry: Any) -> tuple[Model, dict[str, Any]]:
+def _model(name: str, entry: Any, skipped: list[int]) -> tuple[Model, dict[str, Any]]:
     with _within(f"[models.{name}]"):
         entry = _table(entry, _MODEL)
         engine = {"method": entry.get("method"), **entry.get("fit", {})}
         if set_by_job := {"seed", "checkpoint", "progress"} & set(engine):
             raise ValueError(f"The job sets {set_by_job.pop()} itself; take it out of fit.")
-        return zoo.choose(entry.get("model", name), entry.get("options", {}), engine)
+        return zoo.choose(entry.get("model", name), entry.get("options", {}), without_years(engine, skipped))
 
 
 def _data(reading: dict[str, Any], grid: dict[str, Any]) -> dict[str, xr.Dataset]:
@@ -199,6 +205,8 @@ def _parts(
         }
         for population, leaf in file_names(members).items():
             options = engine | {"seed": derived_seed(seed, population)}
+            if "weights" in options:
+                options["weights"] = weights_within(options["weights"], members[population])
             folder = out / "forecast" / stem / leaf
             parts.append(Part(name, population, model, options, members[population], projection, folder))
     return parts

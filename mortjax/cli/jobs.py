@@ -48,7 +48,7 @@ def run_job(
     -------
     pandas.DataFrame
         For each part its ``work``, ``model``, ``population`` and ``folder``, and a ``status`` of ``"done"``,
-        ``"unconverged"`` or ``"failed"`` with the ``problem``.
+        ``"unconverged"`` or ``"failed"`` with the ``problem``. That also holds a forecast's warning.
     """
     job = read_job(path, out=out)
     refuse_other_results(job)
@@ -114,6 +114,8 @@ def _forecast(job: Job, executor: Any, log: Log) -> list[tuple[str, ...]]:
     def done(part: Part, outcome: Outcome) -> None:
         made, problem, seconds = outcome
         status = "failed" if made is None else "unconverged" if problem else "done"
+        if made is not None and made.warning:
+            problem = f"{problem} Warning: {made.warning}".strip()
         results[part.folder] = status, problem
         if made is not None:
             _keep(part, made, {"status": status, "problem": problem})
@@ -213,5 +215,7 @@ def _backtest(job: Job, executor: Any, log: Log) -> list[tuple[str, ...]]:
         for name, own in scores.groupby("model", sort=False):
             problem = next(filter(None, own["problem"]), "")
             status = "failed" if own["failed"].any() else "unconverged" if problem else "done"
+            if warning := next(filter(None, own["warning"]), ""):
+                problem = f"{problem} Warning: {warning}".strip()
             rows.append(("backtest", str(name), f"all {sex}".strip(), _inside(job, folder), status, problem))
     return rows

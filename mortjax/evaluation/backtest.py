@@ -2,9 +2,10 @@
 
 import json
 import os
+import re
 import warnings
-from collections import UserDict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ import pandas as pd
 import xarray as xr
 
 from mortjax.data.validation import validate
-from mortjax.errors import ConvergenceWarning, DataError
+from mortjax.errors import ConvergenceWarning, DataError, ForecastWarning
 from mortjax.evaluation.executors import run_tasks
 from mortjax.evaluation.scales import SCALES
 from mortjax.evaluation.scores import check_level
@@ -21,6 +22,7 @@ from mortjax.evaluation.summary import mean_scores
 from mortjax.evaluation.tasks import check_fit, fingerprint, require_forecast_memory, with_checkpoint
 from mortjax.evaluation.windows import CELL, FORECAST_OPTIONS, Scoring, Window, cut, score_window
 from mortjax.forecasting.schedules import from_age
+from mortjax.inference.weights import cell_weights, is_by_year
 from mortjax.models.base import Model
 from mortjax.models.checks import check_choice, check_count
 from mortjax.runtime.files import atomic_path
@@ -91,20 +93,20 @@ def backtest(
     pandas.DataFrame
         ``model``, ``scale`` and the columns of ``by``; ``mae`` (of the median), ``mse`` (of the mean),
         ``coverage``, ``interval_score``, ``crps`` and ``log_score`` (minus the log density); the number of
-        ``cells`` scored; ``converged``, with the ``problem`` where it is false; and ``failed`` for a window
-        that could not be fitted at all, and has no scores.
+        ``cells`` scored; ``converged``, with the ``problem`` where it is false; ``failed`` for a window
+        that could not be fitted at all, and has no scores; and the ``warning`` that its forecast deserved, if any.
     """
     windows, keys = plan(models, data, origins, window, horizon, scale, by, level, draws, age, seed)
     cells = _score(windows, executor, checkpoint, progress)
-    marked = cells.loc[~cells["converged"], ["model", "population", "origin", "problem"]].drop_duplicates()
-    if len(marked):
-        model, population, origin, problem = marked.iloc[0]
-        warnings.warn(
-            f"{len(marked)} window(s) failed or did not converge; see the column 'converged'. "
-            f"The first is {model!r} on {population} up to {origin}. {problem}",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
+    for column, category, fault in (
+        ("problem", ConvergenceWarning, "failed or did not converge; see the column 'converged'"),
+        ("warning", ForecastWarning, "gave a forecast that should not be used; see the column 'warning'"),
+    ):
+        marked = cells.loc[cells[column] != "", ["model", "population", "origin", column]].drop_duplicates()
+        if len(marked):
+            model, population, origin, text = marked.iloc[0]
+            first = f"The first is {model!r} on {population} up to {origin}. {text}"
+            warnings.warn(f"{len(marked)} window(s) {fault}. {first}", category, stacklevel=2)
     table = mean_scores(cells, *keys)
     table.attrs["level"] = level
     return table
@@ -140,6 +142,9 @@ def plan(
         from_age(data["age"], age)
 
     scoring, cuts = Scoring(horizon, scales, level, draws, age, seed), cut(data, origins, window, horizon)
+    for _, options in _entries(models).values():
+        if is_by_year(options.get("weights")):
+            cell_weights(options["weights"], data)  # each window will pass over the years that it lacks
     each = [data.isel(population=i) for i in range(data.sizes.get("population", 0))] or [data]
     windows = [
         Window(name, model, options, part.isel(year=past), part.isel(year=future), scoring)
@@ -189,10 +194,26 @@ def _score(windows: list[Window], executor: Any, checkpoint: Any, progress: bool
             path.with_suffix(".npz").unlink(missing_ok=True)
         advance(1)
 
-    with progress_bar("Backtest", len(tasks), progress) as advance, warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # the table says it
-        run_tasks(_work, tasks, done, _lost, executor)
+    with progress_bar("Backtest", len(tasks), progress) as advance, _each_warning_once():
+        run_tasks(_work, tasks, done, lambda task, reason: score_window(task[0], reason), executor)
     return pd.concat([scored[id(window)] for window in windows], ignore_index=True)
+
+
+@contextmanager
+def _each_warning_once() -> Iterator[None]:
+    """Show only the first of the warnings that differ in nothing but their numbers or their population."""
+    show, shown = warnings.showwarning, set()
+
+    def show_first(message: Any, *arguments: Any, **options: Any) -> None:
+        kind = re.sub(r"(-?\d[\d.e+-]*,? ?)+|\bin .+(?= has no)", "", str(message))
+        if kind not in shown:
+            shown.add(kind)
+            show(message, *arguments, **options)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # the table says it
+        warnings.showwarning = show_first
+        yield
 
 
 def _in_order(windows: list[Window]) -> list[Window]:
@@ -212,19 +233,9 @@ def _work(task: tuple[Window, Path | None]) -> pd.DataFrame:
     return score_window(window)
 
 
-class _Unavailable(UserDict):
-    """Options whose reading fails, which makes ``score_window`` give the rows of a failed window."""
-
-    def keys(self) -> Any:
-        raise RuntimeError(self["reason"])
-
-
-def _lost(task: tuple[Window, Path | None], reason: str) -> pd.DataFrame:
-    return score_window(replace(task[0], options=_Unavailable(reason=reason))).assign(problem=reason)
-
-
 def _read(path: Path) -> pd.DataFrame:
     try:
-        return pd.DataFrame(json.loads(path.read_text()))
+        cells = pd.DataFrame(json.loads(path.read_text()))
+        return cells if "warning" in cells else cells.assign(warning="")  # from before forecasts were checked
     except ValueError:
         raise DataError(f"{path} is truncated or damaged. Delete it, and its window is run again.") from None

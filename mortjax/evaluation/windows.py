@@ -14,7 +14,7 @@ from mortjax.errors import DataError
 from mortjax.evaluation.scales import on_scale
 from mortjax.evaluation.scores import SCORES, score_draws
 from mortjax.evaluation.tasks import derived_seed
-from mortjax.forecasting.forecast import project
+from mortjax.forecasting.forecast import project as forecast
 from mortjax.forecasting.verdict import examine
 from mortjax.inference.fit import fit
 from mortjax.inference.weights import weights_within
@@ -96,11 +96,11 @@ def cut(
     return cuts
 
 
-def score_window(window: Window) -> pd.DataFrame:
-    """One row for each scale, population, year and age. A window that fails has rows without scores."""
+def score_window(window: Window, lost: str = "") -> pd.DataFrame:
+    """One row for each scale, population, year and age. A window that fails, or was ``lost``, has no scores."""
     futures = split_populations(window.future)
     try:
-        drawn, problem, faults = _predict(window)
+        drawn, problem, faults = (None, lost, {}) if lost else _predict(window)
     except FAILURES as error:
         drawn, problem, faults = None, f"{type(error).__name__}: {error}", {}
 
@@ -143,7 +143,7 @@ def _predict(window: Window) -> tuple[np.ndarray, str, dict[int, str]]:
     if "exposure" in window.future:
         known = window.future["exposure"].values
         exposure[..., : known.shape[-2], :] = np.where(known > 0, known, 1)
-    out = project(result, horizon, window.scoring.draws, seed=seed, exposure=exposure, **projection)
+    out = forecast(result, horizon, window.scoring.draws, seed=seed, exposure=exposure, **projection)
     deaths = group(out, "predictions")["deaths"].values
     if not np.isfinite(deaths).all():
         raise FloatingPointError("The forecast is not finite.")

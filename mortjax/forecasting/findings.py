@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..data.kannisto import OLD_AGE
 from .closure import is_closable
 from .evidence import Evidence
 
@@ -241,4 +242,6 @@ def _cure(evidence: Evidence) -> str:
             f"With {_yearly_deaths(evidence):.0f} deaths a year there are too few data to tell a trend from "
             "chance: use SmoothTrend(), whose priors steady it, or take the trend from a national population."
         )
+    if is_closable(evidence.ages, evidence.widths) and evidence.last_age < OLD_AGE:
+        return "Add older ages, since most of the life table is extrapolated, or shorten horizon=."
     return "Shorten horizon=, fit more years, merge sparse ages by group_ages, or use a simpler model."

@@ -16,7 +16,7 @@ import numpy as np
 import xarray as xr
 
 from ..data.validation import validate
-from ..errors import ConvergenceWarning, ModelWarning
+from ..errors import ConvergenceWarning, ModelWarning, NotFiniteError
 from ..models.base import Model
 from ..models.checks import check_choice, check_count
 from ..models.primitives import RAW
@@ -116,7 +116,12 @@ def fit(
         require_room(job, method, options, len(parts), log_likelihood)
         if held and method in OWN_ESTIMATORS:
             job.unconstrain({})  # checks the values
-        outcome = engine(job, **options)
+        try:
+            outcome = engine(job, **options)
+        except FloatingPointError as error:
+            raise NotFiniteError(
+                f"{type(model).__name__} cannot describe the data of {years[0]}-{years[-1]}. {error}"
+            ) from error
         replayed = replay(model, cells, outcome.draws.flat(), *["pointwise"] * bool(log_likelihood))
         return job, _judged(job, method, outcome, replayed), replayed
 
@@ -220,7 +225,7 @@ def _judged(job: Job, method: str, outcome: Outcome, replayed: Replayed) -> Outc
     """Add the chains' diagnostics to an outcome, and refuse one that is not finite."""
     sites = replayed.values | replayed.derived
     if broken := [name for name, value in sites.items() if not np.isfinite(value).all()]:
-        raise FloatingPointError(
+        raise NotFiniteError(
             f"method={method!r} ended with values of {', '.join(broken)} that are not finite. {outcome.problem} "
             "Check the priors and fixed values, or fit a simpler model or a narrower range of ages."
         )

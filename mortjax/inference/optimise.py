@@ -73,8 +73,9 @@ def maximise(
         value, gradient = objective(whitening.centre)
         if not np.isfinite(value) or not np.isfinite(gradient).all():
             raise FloatingPointError(
-                "The likelihood or its gradient is not finite where the search starts. Check the priors and fixed "
-                "values; a model of your own can give starting values in start(self, cells)."
+                "The likelihood or its gradient is not finite where the search starts. Fit fewer, more recent "
+                "years or other ages, and check the priors and fixed values. A model of your own can give "
+                "starting values in start(self, cells)."
             )
         whitening, is_saddle = _measure(objective if near is None else near(whitening.centre), whitening)
         shortfall = 0.5 * (whitening.pull(gradient) ** 2).sum()

@@ -130,3 +130,22 @@ def test_the_compilation_cache_outlives_the_process(tmp_path):
         check=True,
     )
     assert list(tmp_path.rglob("mortjax/jax/*"))
+
+
+def test_an_incomplete_year_is_warned_of_in_flags_and_can_be_skipped(run, tmp_path):
+    data = mj.example_data(ages=(60, 69), years=(2005, 2019))
+    data["deaths"][-1] *= 0.4
+    data.to_dataframe()[["deaths", "exposure"]].to_csv("table.csv")
+    warned = run("forecast", "table.csv", *SMALL)
+    assert warned.stderr.count("Warning") == 1 and "--skip-years 2019" in warned.stderr
+    assert "Do not use these figures" in warned.stdout
+    cured = run("forecast", "table.csv", *SMALL, "--skip-years", "2010-2011,2019", "--out", "o")
+    assert cured.exit_code == 0 and not cured.stderr
+    weight = mj.load("o/fit.nc")["constant_data"]["weight"].sum("age")
+    assert weight["year"].values[weight.values == 0].tolist() == [2010, 2011, 2019]
+    assert "2005 to 2019" in run("forecast", "table.csv", *SMALL, "--skip-years", "2020").stderr
+
+    job = "[data]\nsource = 'table.csv'\n[models.lee-carter]\n[forecast]\nhorizon = 5\nfigures = false"
+    for start, problem in (("", "Warning: Deaths in 2019"), ("skip_years = [2019]\n", "")):
+        (tmp_path / "job.toml").write_text(start + job)
+        assert mj.run_job("job.toml", out=f"job{len(start)}")["problem"][0][:23] == problem

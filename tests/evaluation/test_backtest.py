@@ -162,3 +162,16 @@ def test_published_skill_of_lee_carter(hmd_dir):
     entry = (LC, {"parameter_uncertainty": False})
     (row,) = mj.backtest(entry, data, origins=[1989, 1999, 2009], window=30, by=()).itertuples()
     assert (row.coverage, row.interval_score, row.mae) == pytest.approx((0.763, 1.612, 0.160), rel=0.01)
+
+
+def test_each_warning_is_given_once_and_weights_by_year_reach_the_windows_that_hold_them():
+    data = mj.example_data(ages=(80, 89), years=(1990, 2019), sex=["female", "male"])
+    origins = HOW["origins"]
+    data["deaths"].loc[{"year": origins[-1]}] *= 0.4
+    data["deaths"][..., 0] = np.nan
+    with pytest.warns() as caught:
+        scores = mj.backtest({"all": LC, "skips": (LC, {"weights": {origins[-1]: 0}})}, data, **HOW)
+    assert sorted(one.category.__name__ for one in caught) == ["DataWarning", "ForecastWarning"]
+    marked = scores[scores["warning"] != ""]
+    assert set(zip(marked["model"], marked["origin"], strict=True)) == {("all", origins[-1])}
+    assert marked["warning"].str.contains("incomplete").all()

@@ -136,7 +136,7 @@ def test_a_small_fund_is_told_that_it_has_too_few_data_and_the_cure_works(hmd_di
         ("runaway", lambda rate: 0.9 ** (rate["year"] - 2020)),
         ("runaway", lambda rate: xr.where(rate["age"] == 71, 1.2, 1.0) ** (rate["year"] - 2020)),
         ("wide_interval", lambda rate: 1.15 ** ((rate["draw"] % 3 - 1) * (rate["year"] - 2020))),
-        ("narrow_interval", lambda rate: 1.17 * rate.median("draw") / rate),
+        ("narrow_interval", lambda rate: 1.3 * rate.median("draw") / rate),
         ("exploded", lambda rate: xr.where((rate["draw"] == 7) & (rate["year"] == 2029), 1e12, 1.0)),
         ("level", lambda rate: 1000.0),
     ],

@@ -39,7 +39,7 @@ def quietly(*arguments, **options):
         ({"fixed": {"drift": np.nan}}, ValueError, "must be a finite number"),
         ({"fixed": {"drift": [0, 1]}}, ValueError, r"'drift' has shape \(\)"),
         ({"fixed": {"sigma_kappa": -1}}, ValueError, "outside the support"),
-        ({"weights": np.ones(7)}, mj.DataError, "weights= must broadcast"),
+        ({"weights": np.ones(7)}, mj.DataError, "weights= must map years.*or broadcast"),
         ({"weights": -1.0}, mj.DataError, "zero or more"),
         ({"draws": 10**10}, MemoryError, r"[\d,.]+ GB.*Lower draws="),
         ({"method": "mle", "checkpoint": "x"}, ValueError, "keeps no checkpoint"),
