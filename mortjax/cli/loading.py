@@ -33,8 +33,9 @@ def load(source: Sequence[str] = (), age_groups: Sequence[int] | None = None, **
 
 def summary(data: xr.Dataset) -> str:
     """What was read, as a table."""
-    table = describe(data).reset_index().rename(columns=lambda name: name.replace("_", " "))
+    table = describe(data).drop(columns="notes", errors="ignore")
+    table = table.reset_index().rename(columns=lambda name: name.replace("_", " "))
     lines = [f"Data: {data.attrs['source']}"[:200], table.to_string(index=False)]
     if "unused_columns" in data.attrs:
         lines.append(f"Columns not used: {data.attrs['unused_columns']}")
-    return "\n".join(lines)
+    return "\n".join([*lines, *data.attrs.get("notes", "").splitlines()])

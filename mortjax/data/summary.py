@@ -17,6 +17,8 @@ def describe(data: xr.Dataset) -> pd.DataFrame:
     pandas.DataFrame
         ``sex``; the ``ages`` and ``years`` that have data; the numbers of ``cells``, of ``missing`` cells and
         of cells with ``zero_deaths``; and for counts, cells with ``zero_exposure`` and the total ``deaths``.
+        If the reader recognised a layout, or converted or filled anything, ``notes`` says so. Print
+        ``data.attrs["notes"]`` to read them at full length.
     """
     rows = {}
     for name, one in split_populations(validate(data)).items():
@@ -35,7 +37,8 @@ def describe(data: xr.Dataset) -> pd.DataFrame:
                 "zero_exposure": int((one["exposure"] == 0).sum()),
                 "deaths": round(np.nansum(values)),
             }
-    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("population")
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("population")
+    return table.assign(notes=" ".join(data.attrs["notes"].splitlines())) if "notes" in data.attrs else table
 
 
 def _extent(data: xr.Dataset, dim: str, held: np.ndarray) -> str:

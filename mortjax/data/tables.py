@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeAlias
 import pandas as pd
 import xarray as xr
 
-from mortjax.data.reading import headers, r_objects
+from mortjax.data.reading import headers, notes, r_objects
 from mortjax.data.reading.assemble import assemble
 from mortjax.data.reading.blocks import Block, table_blocks
 from mortjax.data.reading.options import Options, listing, warn
@@ -112,21 +112,25 @@ def read_table(
     items = list(source) if isinstance(source, list | tuple) else [source]
     if not items:
         raise DataError("The list of files to read is empty.")
-    blocks = [block for item in items for block in _read(item, holds, exposure is not None, options)]
-    if exposure is not None:
-        exposures = list(_read(exposure, "exposure", False, options))
-        if not {"exposure", "january"} & {block.quantity for block in exposures}:
-            raise DataError(
-                f"{exposures[0].source} was given as the exposure, but holds {exposures[0].quantity}. "
-                "Are deaths and exposures swapped?"
-            )
-        blocks += [block for block in exposures if block.quantity in ("exposure", "january")]
-
     listed = any(isinstance(choice, list | tuple) for choice in (sex, populations))
     folders = isinstance(source, list | tuple) and all(
         isinstance(item, str | os.PathLike) and os.path.isdir(item) for item in items
     )
-    return assemble(pair_blocks(blocks, options), ages, years, listed or folders)
+    with notes.collected() as made:
+        blocks = [block for item in items for block in _read(item, holds, exposure is not None, options)]
+        blocks += [] if exposure is None else _exposures(exposure, options)
+        data = assemble(pair_blocks(blocks, options), ages, years, listed or folders)
+    return data.assign_attrs(notes="\n".join(made)) if made else data
+
+
+def _exposures(item: Readable, options: Options) -> list[Block]:
+    blocks = list(_read(item, "exposure", False, options))
+    if not (exposures := [block for block in blocks if block.quantity in ("exposure", "january")]):
+        raise DataError(
+            f"{blocks[0].source} was given as the exposure, but holds {blocks[0].quantity}. "
+            "Are deaths and exposures swapped?"
+        )
+    return exposures
 
 
 def _names(names: str | Sequence[str] | None) -> tuple[str, ...] | None:

@@ -157,7 +157,9 @@ def test_cdc_wonder(file):
     with pytest.warns(mj.DataWarning, match="Suppressed|not stated") as caught:
         data = mj.read_table(path)
     assert len(caught) == 2
-    same(data, EXPECTED.where((EXPECTED["year"] != 2000) | (EXPECTED["age"] != 5)))
+    shown = (EXPECTED["year"] != 2000) | (EXPECTED["age"] != 5)
+    same(data.where(shown), EXPECTED.where(shown))
+    assert 1 < data["deaths"].sel(year=2000, age=5) < 9
 
 
 def test_ambiguous_numbers(file):

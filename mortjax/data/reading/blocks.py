@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mortjax.data.labels import infer_age_widths, span_label
-from mortjax.data.reading import headers
+from mortjax.data.reading import headers, publishers
 from mortjax.data.reading.duplicates import one_row_per_cell
 from mortjax.data.reading.layouts import Layout, as_long, find_layout
 from mortjax.data.reading.options import MAX_YEAR_SPAN, Options, check_cells, warn
@@ -44,7 +44,7 @@ def table_blocks(
         r"\(cohort|\bc(mx|exposures)\b|[fmb]ltcoh", f"{table.title} {headers.words(hints[-1])}", re.I
     ):
         raise _cohort_refusal(table)
-    table = as_long(table, options)
+    table = as_long(publishers.recognise(table, options), options)
     layout = find_layout(table, options)
     hinted = next(filter(None, map(headers.quantity_in, hints)), None)
     if headers.place_in_title(table.title):  # HMD's own title outranks any name

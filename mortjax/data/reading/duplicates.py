@@ -7,17 +7,20 @@ from mortjax.data.reading.headers import plain
 from mortjax.data.reading.layouts import Layout, column_named
 from mortjax.data.reading.numbers import looks_numeric
 from mortjax.data.reading.options import Options, listing, warn
+from mortjax.data.reading.partial_years import lacking_parts, parts_of_a_year, whole_years
 from mortjax.data.reading.records import parsed
 from mortjax.data.reading.sheets import Table
+from mortjax.data.reading.suppression import fill_hidden
 from mortjax.errors import DataError
 
 
 def one_row_per_cell(table: Table, layout: Layout, records: pd.DataFrame, options: Options) -> pd.DataFrame:
     """The records, with exactly one row for each population, sex, year and age."""
-    keys = [key for key in ("population", "sex", "year", "age", "age_width") if key in records]
+    series = [key for key in ("population", "sex") if key in records]
+    keys = [*series, "year", "age", "age_width"]
     summed = [column_named(table, name) for name in options.sum_over]
     if not records.duplicated(keys).any():
-        return records
+        return fill_hidden(table, layout, records, series)
     cohort = next((i for i in layout.others if plain(table.header[i]) == "cohort"), None)
     triangles = cohort is not None and cohort not in summed and _are_triangles(table, cohort, records)
     if cohort is not None and triangles:
@@ -30,6 +33,13 @@ def one_row_per_cell(table: Table, layout: Layout, records: pd.DataFrame, option
     if any(measure.quantity == "rate" for measure in layout.measures):
         raise DataError(f"{table.name} holds rates, which cannot be summed. Choose rows with where=.")
 
+    for column in summed:
+        if full := parts_of_a_year(table.header[column]):
+            part = f"part {column}"
+            # A month may be labelled with its year, as in "Jan., 2020", but its series runs across the years.
+            records = records.assign(**{part: records[part].str.replace(r"\d{4}", "", regex=True)})
+            records = records[whole_years(table.name, records, lacking_parts(records, part, full))]
+    records = fill_hidden(table, layout, records, series + ([] if triangles else [*parts]))
     for column in summed:
         del parts[f"part {column}"]
         records = _sum(table, layout, records, [*keys, *parts], column, triangles and column == cohort)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,9 @@ from mortjax.data.reading.headers import plain, text
 from mortjax.data.reading.layouts import Layout, column_named, refuse_long_rows
 from mortjax.data.reading.numbers import looks_numeric, read_numbers
 from mortjax.data.reading.options import LAST_YEAR, Options, listing, warn
+from mortjax.data.reading.partial_years import labelled_partial, whole_years
 from mortjax.data.reading.sheets import Table
+from mortjax.data.reading.suppression import hidden_ranges
 from mortjax.errors import DataError
 
 _TOTAL = re.compile(r"(grand|sub)?totals?|tot|all(ages|years|causes|races|origins)?|sum|insgesamt")
@@ -38,7 +41,7 @@ def read_records(table: Table, layout: Layout, options: Options) -> tuple[Table,
             f"{table.at(short.argmax())} has fewer values than the header. Is the file cut short?"
         )
 
-    records: dict[Any, Any] = dict(zip(columns, read_numbers(table, columns, options.decimal).T, strict=True))
+    records = _numbers(table, layout, options)
     records["age"], records["age_width"] = parsed(table, layout.keys["age"], parse_age).T
     if "year" in layout.keys:
         records["year"], records["year_width"] = parsed(table, layout.keys["year"], _calendar_year).T
@@ -47,7 +50,24 @@ def read_records(table: Table, layout: Layout, options: Options) -> tuple[Table,
     for role, parse in (("sex", parse_sex), ("population", _name)):
         if role in layout.keys:
             records[role] = parsed(table, layout.keys[role], parse)
-    return table, pd.DataFrame(records)
+    frame = pd.DataFrame(records)
+    partial = labelled_partial(table, layout.keys.get("year"))
+    if "year" in layout.keys:
+        partial |= frame["year"].isin(table.facts.partial_years).to_numpy()
+    whole = whole_years(table.name, frame, partial)
+    return table.rows(whole), frame[whole].reset_index(drop=True)
+
+
+def _numbers(table: Table, layout: Layout, options: Options) -> dict[Any, Any]:
+    """Each measure's numbers, and the ends of the range that a hidden count lies in."""
+    found: dict[Any, Any] = {}
+    for column, quantity, _ in layout.measures:
+        if quantity == "deaths" and (ranges := hidden_ranges(table, column)) is not None:
+            found[f"low {column}"], found[f"high {column}"] = ranges.T
+            table = replace(table, cells=table.cells.copy())
+            table.cells[~np.isnan(ranges[:, 0]), column] = ""
+    columns = [measure.column for measure in layout.measures]
+    return found | dict(zip(columns, read_numbers(table, columns, options.decimal).T, strict=True))
 
 
 def parsed(table: Table, column: int, parse: Callable[[str], Any]) -> np.ndarray:
@@ -83,7 +103,7 @@ def _data_rows(table: Table, layout: Layout) -> Table:
     """Leave out empty rows, notes, repeated headers, totals, and deaths of unknown age or sex."""
     labels = [layout.keys[role] for role in ("age", "year") if role in layout.keys]
     keep = np.ones(len(table.cells), dtype=bool)
-    starts = re.compile(r"\D{0,12}\d.{0,24}")
+    starts = re.compile(r"\D{0,12}\d.{0,40}")
     labelled = np.logical_and.reduce(
         [parsed(table, i, lambda label: bool(starts.fullmatch(label))) for i in labels]
     )

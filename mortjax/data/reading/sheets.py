@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from mortjax.data.reading import options as limits
+from mortjax.data.reading.facts import Facts
 from mortjax.data.reading.headers import is_header, text
 from mortjax.data.reading.options import Options, check_cells, listing
 from mortjax.data.reading.sources import check_unpacked
@@ -41,6 +42,7 @@ class Table:
     title: str = ""
     delimiter: str | None = None
     sheet: str | None = None
+    facts: Facts = field(default_factory=Facts)
     _labels: dict[int, tuple[np.ndarray, list[str]]] = field(default_factory=dict, init=False)
 
     def labels(self, column: int) -> tuple[np.ndarray, list[str]]:
@@ -54,6 +56,11 @@ class Table:
     def rows(self, keep: np.ndarray) -> "Table":
         """The table with only the rows in a mask."""
         return self if keep.all() else replace(self, cells=self.cells[keep], lines=self.lines[keep])
+
+    def footer(self) -> str:
+        """The text of the rows that hold a remark in place of data."""
+        remarks = self.cells[~self.cells[:, 1:3].astype(bool).any(axis=1), 0]
+        return " ".join(filter(None, map(text, remarks)))
 
     def at(self, row: Any) -> str:
         """Where a row is, for messages."""
