@@ -5,6 +5,7 @@ from typing import Any
 
 import xarray as xr
 
+from mortjax.cli.options import as_flags
 from mortjax.data.example import example_data
 from mortjax.data.regroup import group_ages
 from mortjax.data.summary import describe
@@ -38,4 +39,4 @@ def summary(data: xr.Dataset) -> str:
     lines = [f"Data: {data.attrs['source']}"[:200], table.to_string(index=False)]
     if "unused_columns" in data.attrs:
         lines.append(f"Columns not used: {data.attrs['unused_columns']}")
-    return "\n".join([*lines, *data.attrs.get("notes", "").splitlines()])
+    return "\n".join([*lines, *as_flags(data.attrs.get("notes", "")).splitlines()])

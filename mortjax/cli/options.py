@@ -7,6 +7,8 @@ from typing import Any
 
 import click
 
+from mortjax.data.reading.options import EXPOSURE_KINDS, HOLDS
+
 
 def span(_: click.Context, __: click.Parameter, text: str | None) -> tuple[int | None, int | None] | None:
     """``0-100``, ``1961-`` or ``65`` as a pair of ends."""
@@ -73,7 +75,10 @@ _DATA = (
     click.option("--where", multiple=True, metavar="COLUMN=VALUE", callback=pairs, help="Keep these rows."),
     click.option("--sum-over", multiple=True, metavar="COLUMN", help="Add up the rows of this column."),
     click.option("--sheet", multiple=True, help="A sheet of the workbook to read."),
-    click.option("--holds", type=click.Choice(["deaths", "rate"]), help="What unlabelled numbers are."),
+    click.option("--holds", type=click.Choice(HOLDS), help="What unlabelled numbers are."),
+    click.option(
+        "--exposure-kind", type=click.Choice(EXPOSURE_KINDS), help="Person-years, or when heads were counted."
+    ),
     click.option("--year", help="The year or period of a table that has none."),
     click.option("--grid", metavar="5x1", help="Which files of an HMD folder to read."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if it is ambiguous."),
@@ -109,7 +114,8 @@ def as_flags(message: str) -> str:
     message = re.sub(r"(--(?:ages|years) [\d-]*)None", r"\1", message)
     message = re.sub(r"read_table\(deaths, exposure\)", "DEATHS --exposure EXPOSURES", message)
     names = (
-        "ages|years|sex|where|sum_over|sheet|holds|year|grid|decimal|encoding|origins|window|horizon|draws"
+        "ages|years|sex|where|sum_over|sheet|holds|exposure_kind|year|grid|decimal|encoding|"
+        "origins|window|horizon|draws"
     )
     message = re.sub(rf"(?<![\w'(-])({names})=(?=([\w']?))", _flag, message)
     return re.sub(r"\b(column|population)s=", r"--\1", message)

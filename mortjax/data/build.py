@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from mortjax.data.labels import infer_age_widths, parse_age, parse_year
+from mortjax.data.labels import infer_age_widths, parse_age, parse_year, without_shared_ends
 from mortjax.data.validation import DIMS, validate
 from mortjax.errors import DataError
 
@@ -56,6 +56,7 @@ def from_arrays(
         raise DataError("Give deaths and exposure, or rates= with or without exposure.")
     age, age_width = np.array([parse_age(age) for age in ages]).reshape(-1, 2).T
     year, year_width = np.array([parse_year(year) for year in years]).reshape(-1, 2).T
+    age_width, year_width = without_shared_ends(age, age_width), without_shared_ends(year, year_width)
     order = np.argsort(age)
     age_width[order] = infer_age_widths(age[order], age_width[order])
     if open_ended:

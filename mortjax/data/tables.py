@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import PurePath
 from typing import Any, Literal, TypeAlias
 
@@ -10,12 +11,16 @@ import xarray as xr
 
 from mortjax.data.reading import headers, notes, r_objects
 from mortjax.data.reading.assemble import assemble
-from mortjax.data.reading.blocks import Block, table_blocks
-from mortjax.data.reading.options import Options, listing, warn
+from mortjax.data.reading.block import Block
+from mortjax.data.reading.blocks import table_blocks
+from mortjax.data.reading.frames import frame_table, load_frame
+from mortjax.data.reading.options import EXPOSURE_KINDS, HOLDS, Options, listing
 from mortjax.data.reading.pairing import pair_blocks
-from mortjax.data.reading.sheets import Table, frame_table, read_tables
+from mortjax.data.reading.publishers import xtbml
+from mortjax.data.reading.sheets import read_tables
 from mortjax.data.reading.sources import GRIDS, Source, find_sources
-from mortjax.data.selection import Span, sex_list
+from mortjax.data.reading.workbooks import placed_sheets
+from mortjax.data.selection import Span, sex_list, span_ends
 from mortjax.errors import DataError
 
 Readable: TypeAlias = str | os.PathLike[str] | pd.DataFrame
@@ -33,7 +38,8 @@ def read_table(
     where: Mapping[str, Any] | None = None,
     sum_over: str | Sequence[str] = (),
     sheet: str | Sequence[str] | None = None,
-    holds: Literal["deaths", "rate"] | None = None,
+    holds: Literal["deaths", "rate", "q", "survivors"] | None = None,
+    exposure_kind: Literal["central", "initial", "mid_year", "january", "december"] | None = None,
     year: int | str | None = None,
     grid: str | None = None,
     decimal: Literal[".", ","] | None = None,
@@ -44,8 +50,8 @@ def read_table(
     Parameters
     ----------
     source
-        A DataFrame; a CSV, TSV, xlsx or R data file; a CDC WONDER export; anything that `read_hmd` takes;
-        or a list of these.
+        A DataFrame; a CSV, TSV, xlsx, Parquet, Stata, XTbML or R data file, or a zip of one; anything that
+        `read_hmd` takes; or a list of these. The layouts of the main statistical agencies are recognised.
     exposure
         The matching exposures, if they are in a table of their own.
     sex
@@ -56,8 +62,8 @@ def read_table(
     populations
         The name of the population to read, or a list; all by default.
     columns
-        The table's own names for any of ``age``, ``year``, ``sex``, ``population``, ``deaths``, ``exposure``
-        and ``rate``, as in ``{"deaths": "Tote"}``.
+        The table's own names for any of ``age``, ``year``, ``sex``, ``population``, ``deaths``, ``exposure``,
+        ``rate``, ``q`` and ``survivors``, as in ``{"deaths": "Tote"}``. They win over any guess.
     where
         Keep only rows with these values, as in ``{"Race": "White"}``.
     sum_over
@@ -65,7 +71,12 @@ def read_table(
     sheet
         The sheets of a workbook to read; by default all that hold a table.
     holds
-        What the numbers in ``source`` are, if its header, title and name do not say.
+        What the numbers in ``source`` are, if its header, title and name do not say: ``"deaths"``, central
+        death rates (``"rate"``), probabilities of dying (``"q"``) or a life table's ``"survivors"``.
+    exposure_kind
+        What the exposure is, if the table does not say: person-years (``"central"``), lives at the start of the
+        year of age (``"initial"``), or head counts at ``"mid_year"``, on 1 January (``"january"``) or on
+        31 December (``"december"``). Each is converted to person-years.
     year
         The year or period (``"2020-2024"``) of a table with no year column.
     grid
@@ -78,7 +89,8 @@ def read_table(
     Returns
     -------
     xarray.Dataset
-        ``deaths`` and ``exposure``, or ``rate`` alone, over ``([population], year, age)``.
+        ``deaths`` and ``exposure``, or ``rate`` alone, over ``([population], year, age)``. ``attrs["notes"]``
+        says what was recognised and converted, if anything was.
 
     Raises
     ------
@@ -86,7 +98,8 @@ def read_table(
         If the table is ambiguous or incomplete; the message names the argument that settles it.
     """
     for name, value, allowed in (
-        ("holds", holds, ("deaths", "rate")),
+        ("holds", holds, HOLDS),
+        ("exposure_kind", exposure_kind, EXPOSURE_KINDS),
         ("decimal", decimal, (".", ",")),
         ("grid", grid, GRIDS),
     ):
@@ -97,6 +110,10 @@ def read_table(
             f"columns= has the unknown role {listing(unknown)}. "
             f"It maps {listing(headers.NAMES)} to the table's names."
         )
+    items = list(source) if isinstance(source, list | tuple) else [source]
+    if not items:
+        raise DataError("The list of files to read is empty.")
+    ages, years = span_ends(ages, "ages"), None if years is None else span_ends(years, "years")
     options = Options(
         sexes=None if sex is None else tuple(sex_list(sex)),
         places=_names(populations),
@@ -108,24 +125,30 @@ def read_table(
         grid=grid,
         decimal=decimal,
         encoding=encoding,
+        holds=holds,
+        exposure_kind=exposure_kind,
+        years=years or (None, None),
+        oldest=ages[1],
+        beside_exposure=exposure is not None,
+        unmatched=set(columns or ()) if len(items) > 1 or exposure is not None else None,
     )
-    items = list(source) if isinstance(source, list | tuple) else [source]
-    if not items:
-        raise DataError("The list of files to read is empty.")
     listed = any(isinstance(choice, list | tuple) for choice in (sex, populations))
     folders = isinstance(source, list | tuple) and all(
         isinstance(item, str | os.PathLike) and os.path.isdir(item) for item in items
     )
     with notes.collected() as made:
-        blocks = [block for item in items for block in _read(item, holds, exposure is not None, options)]
+        blocks = [block for item in items for block in _read(item, options)]
         blocks += [] if exposure is None else _exposures(exposure, options)
+        if options.unmatched:
+            names = listing(options.columns[role] for role in sorted(options.unmatched))
+            raise DataError(f"None of the tables has the column {names}, which columns= names.")
         data = assemble(pair_blocks(blocks, options), ages, years, listed or folders)
-    return data.assign_attrs(notes="\n".join(made)) if made else data
+    return notes.attached(data, made)
 
 
 def _exposures(item: Readable, options: Options) -> list[Block]:
-    blocks = list(_read(item, "exposure", False, options))
-    if not (exposures := [block for block in blocks if block.quantity in ("exposure", "january")]):
+    blocks = list(_read(item, replace(options, holds="exposure", beside_exposure=False)))
+    if not (exposures := [block for block in blocks if block.quantity == "exposure"]):
         raise DataError(
             f"{blocks[0].source} was given as the exposure, but holds {blocks[0].quantity}. "
             "Are deaths and exposures swapped?"
@@ -137,44 +160,35 @@ def _names(names: str | Sequence[str] | None) -> tuple[str, ...] | None:
     return None if names is None else (names,) if isinstance(names, str) else tuple(map(str, names))
 
 
-def _read(item: Any, holds: str | None, beside_exposure: bool, options: Options) -> Iterator[Block]:
+def _read(item: Any, options: Options) -> Iterator[Block]:
     if isinstance(item, pd.DataFrame):
-        yield from table_blocks(
-            frame_table(item, options), "", None, holds or ("deaths" if beside_exposure else None), options
-        )
+        yield from table_blocks(frame_table(item, options), "", None, options)
     elif isinstance(item, str | os.PathLike):
         for source in find_sources(item, options):
-            named = headers.quantity_in(PurePath(source.name).name)
-            assumed = "deaths" if beside_exposure and named != "rate" else None
-            yield from _read_source(source, holds or assumed, options)
+            yield from _read_source(source, options)
     else:
         raise DataError(
             f"Cannot read a {type(item).__name__}. Pass a path or a DataFrame, or use from_arrays."
         )
 
 
-def _read_source(source: Source, holds: str | None, options: Options) -> Iterator[Block]:
+def _read_source(source: Source, options: Options) -> Iterator[Block]:
     content = source.read()
     if PurePath(source.name).suffix.lower() in r_objects.SUFFIXES:
         blocks: list[Block] = []
         for key, item in r_objects.load_objects(source.name, content).items():
             if isinstance(item, pd.DataFrame):
-                blocks += table_blocks(frame_table(item, options), source.name, key, holds, options)
-            blocks += r_objects.object_blocks(source.name, key, item)
+                blocks += table_blocks(frame_table(item, options), source.name, key, options)
+            blocks += r_objects.object_blocks(source.name, key, item, options.exposure_kind)
         if not blocks:
             raise DataError(f"{source.name} holds no StMoMoData object, demogdata object or data frame.")
         yield from blocks
         return
-    tables = read_tables(source.name, content, options)
-    if len(tables) > 1 and options.sheets is None and any(map(_is_labelled, tables)):
-        if skipped := [table.sheet for table in tables if not _is_labelled(table)]:
-            warn(f"{source.name}: skipped the sheet(s) {listing(skipped)}, which do not say what they hold.")
-        tables = list(filter(_is_labelled, tables))
-    for table in tables:
-        by_sheet = len(tables) > 1 and not headers.place_in_title(table.title)
-        place = headers.place_in_sheet(table.sheet or "") if by_sheet else source.place
-        yield from table_blocks(table, source.name, place, holds, options)
-
-
-def _is_labelled(table: Table) -> bool:
-    return any(map(headers.quantity_in, [table.sheet or "", table.title, *table.header]))
+    if (frame := load_frame(source.name, content)) is not None:
+        tables = [frame_table(frame, options, source.name)]
+    elif xtbml.is_xml(content):
+        tables = [xtbml.read(source.name, content, options)]
+    else:
+        tables = read_tables(source.name, content, options)
+    for table, place in placed_sheets(source, tables, options):
+        yield from table_blocks(table, source.name, place, options)

@@ -123,6 +123,7 @@ def test_fitted_rates_are_not_biased(tmp_path, model, method):
     def ratio(data):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", mj.ModelWarning)
+            warnings.simplefilter("ignore", mj.DataWarning)
             rates = mj.fitted_rates(mj.fit(getattr(mj.models, model)(), data, method))
         return np.mean(rates.values.reshape(-1, *RATES.shape)[..., ages] / RATES[:, ages])
 

@@ -216,7 +216,8 @@ def test_r_objects(tmp_path):
     expected = EXPECTED.assign_coords(age_width=("age", [1.0, 4, 5, 5]))
     counts = {"Dxt": DEATHS.T, "Ext": (EXPOSURE + DEATHS / 2).T, "ages": ages, "years": years}
     rdata.write_rds(tmp_path / "a.rds", counts | {"type": "initial", "series": "male", "label": "Land"})
-    same(mj.read_table(tmp_path / "a.rds"), expected)
+    with pytest.warns(mj.DataWarning, match="summed over its single ages"):
+        same(mj.read_table(tmp_path / "a.rds"), expected)
     rates = {
         "rate": {"female": (DEATHS / EXPOSURE).T},
         "pop": {"female": EXPOSURE.T},

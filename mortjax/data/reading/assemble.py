@@ -1,5 +1,6 @@
 """Populations side by side, over the chosen ages and years."""
 
+from collections import defaultdict
 from pathlib import PurePath
 from typing import Any
 
@@ -38,6 +39,7 @@ def assemble(
     year, step = _calendar(periods, years)
     check_cells(len(names) * len(year) * len(age), "The data")
     arrays = {quantity: np.full((len(names), len(year), len(age)), np.nan) for quantity in members[0]}
+    lacking: dict[tuple[int, ...], list[str]] = defaultdict(list)
     for i, (grid, mask) in enumerate(zip(grids, masks, strict=True)):
         held = np.isin(grid.years, year) & (grid.year_widths == step)
         if not held.any():
@@ -47,11 +49,12 @@ def assemble(
             )
         inside = (year >= grid.years[held][0]) & (year <= grid.years[held][-1])
         if len(absent := np.setdiff1d(year[inside] if years is None else year, grid.years)):
-            warn(
-                f"{names[i]} lacks {len(absent)} year(s), which are treated as missing: {listing(absent, 4)}."
-            )
+            lacking[tuple(absent)].append(names[i])
         for quantity, block in members[i].items():
             arrays[quantity][i, np.searchsorted(year, grid.years[held])] = block.values[held][:, mask]
+    for gap, those in lacking.items():
+        who = f"{those[0]} lacks" if len(those) == 1 else f"{listing(those, 3)} lack"
+        warn(f"{who} {len(gap)} year(s), which are treated as missing: {listing(gap, 4)}.")
 
     coords: dict[str, Any] = {"population": names, "age": age, "age_width": ("age", age_width), "year": year}
     coords["year_width"] = ("year", np.full(len(year), step))
@@ -77,7 +80,10 @@ def _calendar(periods: np.ndarray, span: Span | None) -> tuple[np.ndarray, int]:
     step = int(widths.max())
     full = starts[widths == step]
     if ((full - full[0]) % step).any():
-        raise DataError(f"The {step}-year periods overlap or do not line up: they start in {listing(full)}.")
+        raise DataError(
+            f"The {step}-year periods overlap or do not line up: they start in {listing(full)}. Periods that "
+            "overlap count the same deaths twice. Choose ones that follow on, by their labels in where= or sheet=."
+        )
     if (short := widths < step).any():
         dropped = listing(map(span_label, starts[short], widths[short]))
         warn(f"Dropped {dropped}: shorter than the other periods, which have {step} years.")

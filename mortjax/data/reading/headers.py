@@ -1,37 +1,66 @@
 """What column names, titles and file names say about a table."""
 
 import re
-from collections.abc import Mapping, Sequence
 from typing import Any
 
-from mortjax.data.labels import known_sex
+from mortjax.data.words import fold
 
-# For each role, its usual names without case or punctuation; the earlier wins when a table has two.
+# For each role, its usual names without case, accents or punctuation; the earlier wins when a table has two.
 _NAMES = {
     "age": "age ages agegroup agegroups agegrp ageband ageclass agelabel ageinyears ageyears ageatdeath "
-    "singleyearages fiveyearagegroups tenyearagegroups alter x",
-    "year": "year years calendaryear yearofdeath yr period timeperiod time jahr",
-    "sex": "sex gender geschlecht",
-    "deaths": "deaths death numberofdeaths deathcount deathcounts ndeaths dxt dx ndx d",
+    "singleyearages fiveyearagegroups tenyearagegroups alter x agex exactage attainedage agelastbirthday "
+    "ageinterval singleyearofage altersjahre altersgruppe altersgruppen vollendetesalter groupedage edad idade "
+    "eta leeftijd alder ika wiek",
+    "year": "year years calendaryear yearofdeath yr period timeperiod time jahr annee ano anno jaar ar vuosi rok "
+    "periode periodo perioden tid zeit stichtag referencedate date",
+    "sex": "sex gender geschlecht sexe sexo sesso geslacht kon kjønn køn sukupuoli płec",
+    "deaths": "deaths death numberofdeaths deathcount deathcounts ndeaths dxt dx ndx d gestorbene sterbefalle "
+    "todesfalle deces defunciones obitos decessi morti overledenen doda døde kuolleet zgony",
     "exposure": "exposure exposures exposuretorisk exposedtorisk centralexposure personyears pyears expo "
-    "ext ex e midyearpopulation population pop nx",
+    "ext ex e midyearpopulation population pop nx bevolkerung bevolkerungsstand einwohner poblacion populacao "
+    "popolazione bevolking folkmangd medelfolkmangd folkemengde folketal befolkning vaesto ludnosc",
     "rate": "rate rates mx nmx mxt deathrate deathrates mortalityrate centraldeathrate",
+    "q": "qx nqx qxt q",
+    "survivors": "lx survivors",
     "population": "popname population pop country countryname countrycode location region state geo area",
 }
 NAMES = {role: names.split() for role, names in _NAMES.items()}
-QUANTITIES = ("deaths", "exposure", "rate")
+KEYS = ("age", "year", "sex", "population")
+QUANTITIES = ("deaths", "exposure", "rate", "q", "survivors")
 
 _QUANTITY_WORDS = {
-    "rate": r"life tables?|[fmb]lt(per|coh)|c?mx|(death |mortality )?rates?",
-    "exposure": r"c?exposures?( to risk)?|person years|populations?( size)?|pops?|ext",
-    "deaths": r"deaths?|dxt",
+    "q": r"n?qx|q x|probabilit(y|ies) of (dying|death)|(death|mortality) ?prob(s|abilit(y|ies))|"
+    r"sterbewahrscheinlichkeit(en)?|quotients? de mortalite|probabilit(a|e|ad) d[ei] (morte|deces|muerte)|"
+    r"sterftekans(en)?|dodsrisk(er)?",
+    "survivors": r"lx|survivors|uberlebende|survivants|supervivientes|sopravviventi",
+    "rate": r"c?mx|(death |mortality )?rates?",
+    "life table": r"life tables?|[fmb]lt(per|coh)|sterbetafel",
+    "exposure": r"c?exposures?( to risk)?|person years|populations?( size)?|pops?|ext|"
+    + "|".join(NAMES["exposure"][NAMES["exposure"].index("bevolkerung") :]),
+    "deaths": r"deaths?|dxt|" + "|".join(NAMES["deaths"][NAMES["deaths"].index("gestorbene") :]),
 }
 _SEX_WORDS = {
-    "female": r"females?|women|flt(per|coh)",
-    "male": r"males?|men|mlt(per|coh)",
+    "female": r"females?|women|flt(per|coh)|weiblich|frauen|femmes|mujeres|femmine|vrouwen|kvinnor",
+    "male": r"males?|men|mlt(per|coh)|mannlich|manner|hommes|hombres|maschi|mannen",
     "total": r"both sexes|persons|blt(per|coh)|life tables .* total",
 }
-_YEAR = re.compile(r"[xX]?(1[5-9]|2[0-4])\d\d(\.0|\s*[-\u2013.]\s*\d{4})?")
+# When heads were counted.
+_KIND_WORDS = {
+    "january": r"0?1(st|er)? ?(de )?(jan|enero|gennaio)[a-z]*|jan[a-z]*( ?0?1(st)?)?|"
+    r"(start|beginning)( of( the)? year)?|jahresanfang|boy",
+    "december": r"31(st)? ?(de )?(de[cz]|dic)[a-z]*|dec(ember)?( ?31(st)?)?|31 12|(year )?end( of( the)? year)?|"
+    r"jahresende|eoy",
+    "mid_year": r"mid( ?year)?|0?1(st)? ?jul[a-z]*|july?( ?1(st)?)?|30(th)? ?june?|june? ?30|mean|average",
+    "initial": r"initial|(at )?exact age( x)?",
+}
+_TRIMMINGS = re.compile(
+    rf"\b({'|'.join(_KIND_WORDS.values())}|number|no|total|counts?|observed|actual|central|resident|size|"
+    r"estimates?|age specific|anzahl|antal|nombre|(in )?thousands?|000s?|per \d[\d ]*[a-z ]*|on|at|as|of|the|am|au)\b"
+)
+NOT_MORTALITY = re.compile(r"expectancy|lebenserwartung|esperance|improvement|projection scale|fertility")
+_ABOUT_A_NUMBER = re.compile(
+    r"\b(margin|error|se|lower|upper|confidence|ci|standardi[sz]ed|adjusted|flags?|log)\b"
+)
 
 
 def text(cell: Any) -> str:
@@ -42,34 +71,86 @@ def text(cell: Any) -> str:
 
 
 def plain(name: Any) -> str:
-    """A name without case, spaces or punctuation."""
-    return re.sub(r"[\W_]", "", text(name).casefold())
+    """A name without case, accents, spaces or punctuation."""
+    return re.sub(r"[\W_]", "", fold(text(name)))
 
 
 def words(name: str) -> str:
     """Lower-case words, separated by single spaces."""
-    return " ".join(re.findall(r"[^\W_]+", name.casefold()))
+    return " ".join(re.findall(r"[^\W_]+", fold(name)))
 
 
-def is_year_column(name: str) -> bool:
-    """Whether a column of a wide table is meant as a year, even if it is mistyped."""
-    return bool(re.match(r"[xX]?\d{3}", name))
+def key_named(name: str) -> str | None:
+    """Age, year or sex, if a column has one of their usual names."""
+    return next((role for role in KEYS[:3] if plain(name) in NAMES[role]), None)
 
 
-def is_header(row: Sequence[Any], columns: Mapping[str, str]) -> bool:
-    """Whether a row names the columns of a long table, or the years or the ages of a wide one."""
-    cells = [cell for cell in map(text, row) if cell]
-    if len(cells) < 2:
-        return False
-    names = {plain(cell) for cell in cells}
-    roles = {role for role, usual in NAMES.items() if names & {*usual, plain(columns.get(role, usual[0]))}}
-    if "age" in roles and (len(roles) > 1 or any(map(known_sex, cells))):
-        return True
-    if len(cells) > 2 and plain(cells[0]) in NAMES["year"]:
-        return all(re.match(r"[xX<]?\d{1,3}(?!\d)", cell) for cell in cells[1:3])
-    years = [cell for cell in cells if _YEAR.fullmatch(cell)]
-    numbers = [cell for cell in cells if re.fullmatch(r"[xX]?[\d.,+ \u2013-]+", cell)]
-    return len(years) >= max(2 - ("age" in roles), 0.8 * len(numbers))
+def quantity_named(name: str) -> str | None:
+    """The quantity that a column's name stands for, as ``Population on 1 January (thousands)`` does."""
+    said = _spaced(name)
+    if NOT_MORTALITY.search(said) or _ABOUT_A_NUMBER.search(said):
+        return None
+    for core in (plain(name), plain(_TRIMMINGS.sub("", said))):
+        if found := next((quantity for quantity in QUANTITIES if core in NAMES[quantity]), None):
+            return found
+    if re.fullmatch(r"1 ?000 ?qx?", said):
+        return "q"
+    if re.search(r"\bn?mx\b", said):
+        return "rate"
+    return mentioned if (mentioned := quantity_in(name)) in ("q", "survivors") else None
+
+
+def _spaced(name: str) -> str:
+    """The words of a name, even if they are run together as in ``PopJan1``."""
+    return words(re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z]|\d)", " ", name))
+
+
+def says_person_years(name: str) -> bool:
+    """Whether a name calls its numbers exposure, and not a population that may have been counted on a day."""
+    return bool(re.search(r"expos|person ?years|pyears|^(expo|ext?|e)$", words(name)))
+
+
+def kind_in(name: str) -> str | None:
+    """The kind of exposure that a column's name gives."""
+    if plain(name) == "lx":
+        return "initial"
+    found = [kind for kind, pattern in _KIND_WORDS.items() if re.search(rf"\b({pattern})\b", _spaced(name))]
+    return next(
+        (kind for kind in ("initial", "mid_year") if kind in found), found[0] if len(found) == 1 else None
+    )
+
+
+def kind_in_title(title: str) -> str | None:
+    """The kind of exposure in a title or file name. A date counts only if it is next to the population."""
+    people, link = (
+        _QUANTITY_WORDS["exposure"],
+        r"( (on|at|as|of|the|am|au|a|al|op|den|per|size|estimates?))* ",
+    )
+    for line in map(_spaced, title.splitlines()):
+        for kind, when in _KIND_WORDS.items():
+            for match in re.finditer(
+                rf"\b({people}){link}(?P<a>{when})\b|\b(?P<b>{when}) ({people})\b", line
+            ):
+                # A bare month before a year is the date of a download.
+                if not re.match(
+                    r"(jan|dec|jul)[a-z]* \d{4}", line[match.start("a" if match["a"] else "b") :]
+                ):
+                    return kind
+    return None
+
+
+def scale_in(name: str, quantity: str) -> float:
+    """What to multiply by, if a name says that counts are in thousands or that rates are per 1,000."""
+    said = re.sub(r"(?<=\d) (?=000)", "", _spaced(name))
+    if quantity in ("deaths", "exposure"):
+        return (
+            1e3 if re.search(r"(?<!per )\b(thousands?|000s?|(in|x) 1000|tausend|milliers)\b", said) else 1.0
+        )
+    if match := re.search(r"\b(?:per|pour|por|je|pro) (10{2,6})\b|^(1000) ?q", said):
+        return 1 / int(match[1] or match[2])
+    if "\u2030" in name or re.search(r"\bper (mille|thousand)\b", said):
+        return 1e-3
+    return 1e-2 if re.search(r"(?<![\d ])\s*%", name) else 1.0
 
 
 def quantity_in(name: str) -> str | None:
@@ -82,7 +163,10 @@ def quantity_in(name: str) -> str | None:
         return quantity_in(said.replace("total population", ""))
     if "civilian population" in said and len(found) > 1:
         return quantity_in(said.replace("civilian population", ""))
-    return "rate" if "rate" in found else found[0] if len(found) == 1 else None
+    if "q" in found and ("survivors" in found or re.search(r"\bmx\b", said)):
+        return "life table"
+    # Rates are of deaths in a population, so those words do not count against them.
+    return found[0] if len(found) == 1 or (found and found[0] not in ("exposure", "deaths")) else None
 
 
 def sex_in(name: str) -> str | None:

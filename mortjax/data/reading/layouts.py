@@ -1,4 +1,4 @@
-"""Which column is which, in long tables, wide tables and HMD's layout of one column for each sex."""
+"""Which column is which, in long tables and HMD's layout of one column for each sex."""
 
 import re
 from dataclasses import replace
@@ -6,15 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mortjax.data.labels import known_sex
+from mortjax.data.labels import is_age, known_sex
 from mortjax.data.reading import headers
-from mortjax.data.reading.headers import NAMES, QUANTITIES, plain, text
-from mortjax.data.reading.numbers import looks_numeric
+from mortjax.data.reading.headers import KEYS, NAMES, QUANTITIES, plain
+from mortjax.data.reading.measures import choose_measures
+from mortjax.data.reading.notes import note
+from mortjax.data.reading.numbers import holds_numbers, looks_numeric, rough_numbers
 from mortjax.data.reading.options import Options, listing
-from mortjax.data.reading.sheets import Table
+from mortjax.data.reading.table import Table, position
 from mortjax.errors import DataError
 
-_VALUE = "value"
+_VALUES = ("value", "obsvalue", "count", "values", "valeur", "valor", "valore", "wert", "anzahl")
+_SAMPLE = 500  # rows
+_MOST_INDICATORS = 40
 
 
 class Measure(NamedTuple):
@@ -33,107 +37,142 @@ class Layout(NamedTuple):
     others: list[int]
 
 
-def column_named(table: Table, name: str) -> int:
-    """The position of the column that the caller named."""
-    for spelling in (text, plain):
-        if spelling(name) in (names := [spelling(cell) for cell in table.header]):
-            return names.index(spelling(name))
-    raise DataError(f"{table.name} has no column {name!r}; it has {listing(filter(None, table.header), 20)}.")
-
-
-def as_long(table: Table, options: Options) -> Table:
-    """A wide table, with years or ages across the top, as one row for each cell; a long table as it is."""
-    names = [plain(name) for name in table.header]
-    age, year = ({*NAMES[role], plain(options.columns.get(role, role))} for role in ("age", "year"))
-    if not age & set(names) and year & set(names):
-        across, down = "age", "year"
-        spread = [i for i, name in enumerate(table.header) if re.search(r"\d", name)]
-    else:
-        across, down = "year", "age"
-        spread = (
-            []
-            if year & set(names)
-            else [i for i, name in enumerate(table.header) if headers.is_year_column(name)]
-        )
-    if not spread:
-        return table
-
-    header = table.header[: spread[0]]
-    if not (age | year) & set(names[: spread[0]]):
-        unnamed = [i for i in range(spread[0]) if not any(names[i] in usual for usual in NAMES.values())]
-        if not unnamed:
-            raise DataError(f"{table.name} has years across the top, but no column of ages before them.")
-        header[unnamed[-1]] = options.columns.get(down, down)
-    labels = table.cells[:, next(i for i, name in enumerate(header) if plain(name) in age | year)]
-    last = max((row for row, label in enumerate(labels) if re.search(r"\d", text(label))), default=-1)
-    table = table.rows(np.arange(len(labels)) <= last)  # what follows is totals, notes and scratch work
-    refuse_long_rows(table)
-
-    described = [i for i in range(spread[-1], len(names)) if names[i] in NAMES["sex"] + NAMES["population"]]
-    rows, count = len(table.cells), len(spread)
-    cells = np.column_stack(
-        [
-            np.repeat(table.cells[:, [*range(len(header)), *described]], count, axis=0),
-            np.tile(np.array(table.header, dtype=object)[spread], rows),
-            table.cells[:, spread].ravel(),
-        ]
+def by_indicator(table: Table, options: Options) -> list[Table]:
+    """A table for each quantity, if the numbers are in one column and another says what each row's is."""
+    value = (
+        table.find(table.facts.columns["value"]) if "value" in table.facts.columns else _value(table.header)
     )
-    header = [*header, *(table.header[i] for i in described), options.columns.get(across, across), _VALUE]
-    return replace(table, header=header, cells=cells, lines=np.repeat(table.lines, count))
+    if value is None or any(role in QUANTITIES for role in table.facts.columns):
+        return [table]
+    asked = {role: name for role, name in options.columns.items() if role in QUANTITIES}
+    if any(table.find(name) is not None for name in asked.values()):
+        return [table]
+    for column, name in enumerate(table.header):
+        if column == value or not name or name in table.named(options).values() or name in options.sum_over:
+            continue
+        codes, labels = table.labels(column)
+        if len(labels) > _MOST_INDICATORS or any(plain(name) in NAMES[role] for role in KEYS):
+            continue
+        named = {role: i for role, label in asked.items() if (i := position(labels, label)) is not None}
+        names = {i: label for i, label in enumerate(labels) if len(label) > 1}  # a lone letter is a flag
 
+        def numbers(code: int, codes: np.ndarray = codes) -> np.ndarray:
+            return rough_numbers(table.cells[codes == code, value][:_SAMPLE])
 
-def refuse_long_rows(table: Table) -> None:
-    """Refuse rows with numbers beyond the header, since their columns have slipped."""
-    for column in table.cells[:, len(table.header) :].T:
-        for row in np.flatnonzero(column.astype(bool)):
-            if looks_numeric(column[row]):
-                raise DataError(
-                    f"{table.at(row)} has more values than the header has names. A number with a separator "
-                    "inside, such as 1,234, must be in quotes."
+        if chosen := choose_measures(table.name, names, numbers, named, options):
+            (options.unmatched or set()).difference_update(named)
+            if len(labels) > 1 or table.facts.publisher:
+                note(
+                    table.name,
+                    f"read the rows whose {name} is {listing(labels[i] for i in chosen.values())}.",
                 )
+            return [
+                _part(table, codes == code, value, column, quantity, labels[code])
+                for quantity, code in chosen.items()
+            ]
+        if any(headers.NOT_MORTALITY.search(headers.words(label)) for label in labels):
+            raise DataError(
+                f"{table.name} holds {listing(labels)}, and no deaths, rates or probabilities of dying."
+            )
+    return [table]
+
+
+def _part(table: Table, rows: np.ndarray, value: int, indicator: int, quantity: str, label: str) -> Table:
+    header = list(table.header)
+    header[value], header[indicator] = label, ""
+    columns = {role: name for role, name in table.facts.columns.items() if role != "value"} | {
+        quantity: label
+    }
+    return replace(table.rows(rows), header=header, facts=replace(table.facts, columns=columns))
 
 
 def find_layout(table: Table, options: Options) -> Layout:
-    """Give each column its role: as the caller said, or else by its usual name."""
+    """Give each column its role: as the caller or the publisher said, or else by its usual name."""
     names = [plain(name) for name in table.header]
-    roles = {role: column_named(table, name) for role, name in options.columns.items()}
-    life_table = bool({"mx", "nmx"} & set(names)) and bool({"lx", "qx", "nqx"} & set(names))
-    for role, usual in NAMES.items():
-        if role in roles or (life_table and role in ("deaths", "exposure")):
-            continue
-        for name in usual:
-            found = [i for i, other in enumerate(names) if other == name and i not in roles.values()]
-            if name in NAMES["population"] and name in NAMES["exposure"]:  # a head count, or a name
-                found = [i for i in found if _holds_numbers(table.cells[:, i]) == (role == "exposure")]
-            if len(found) > 1:
-                raise DataError(
-                    f"{table.name} has two columns called {table.header[found[0]]!r}. Rename one."
-                )
-            if found:
-                roles[role] = found[0]
-                break
+    named = table.named(options)
+    if any(role in QUANTITIES for role in table.facts.columns):  # the rest may be in other rows
+        named = {role: name for role, name in named.items() if role in KEYS or table.find(name) is not None}
+    roles = {role: table.column(name) for role, name in named.items()}
+    (options.unmatched or set()).difference_update(
+        role for role in named if named[role] == options.columns.get(role)
+    )
+    summed = {table.find(name) for name in options.sum_over}
+    for role in KEYS:
+        if role not in roles and (found := _key(table, role, {*roles.values(), *summed})) is not None:
+            roles[role] = found
+    keys = {role: roles.pop(role) for role in KEYS if role in roles}
+    free = [i for i in range(len(names)) if names[i] and i not in keys.values()]
 
-    measures = [Measure(roles.pop(quantity), quantity) for quantity in QUANTITIES if quantity in roles]
-    if len(measures) == len(QUANTITIES):
-        measures.pop()  # rates follow from the counts
-    free = [i for i in range(len(names)) if names[i] and i not in roles.values()]
-    if not measures and "sex" not in roles:
-        for i in free:
-            if sex := known_sex(names[i]) or headers.sex_in(table.header[i]):
-                measures.append(Measure(i, headers.quantity_in(table.header[i]), sex))
-    if not measures:
-        measures = [Measure(i, None) for i in free if names[i] in (_VALUE, "obsvalue", "count")][:1]
-    if "age" not in roles or not measures:
-        lacking = "age" if "age" not in roles else "deaths"
-        hint = " Probabilities (qx) are not central rates; convert them first." if "qx" in names else ""
+    value = roles.pop("value", None)
+    if value is not None and not roles:
+        measures = [Measure(value, None)]
+    elif (
+        any(role in QUANTITIES for role in table.facts.columns) and roles.keys() <= table.facts.columns.keys()
+    ):
+        measures = [Measure(column, quantity) for quantity, column in roles.items()]
+    else:
+        chosen = choose_measures(
+            table.name,
+            {i: table.header[i] for i in free},
+            lambda i: rough_numbers(table.cells[:_SAMPLE, i]),
+            roles,
+            options,
+        )
+        measures = [Measure(column, quantity) for quantity, column in chosen.items()]
+    measures = measures or _unnamed_measures(table, free, "sex" in keys, options)
+    if "age" not in keys or not measures:
+        lacking = "age" if "age" not in keys else "deaths"
+        others = ", or as 'rate' or 'q' if it holds death rates or probabilities of dying" * (
+            lacking == "deaths"
+        )
         raise DataError(
             f"{table.name} has no column for {lacking}; it has {listing(filter(None, table.header), 20)}. "
-            f"Name it with columns={{{lacking!r}: ...}}.{hint}"
+            f"Name it with columns={{{lacking!r}: ...}}{others}."
         )
     used = {measure.column for measure in measures}
     codes = {f"{name}code" for name in names if name}  # CDC WONDER repeats each column as a code
-    return Layout(roles, measures, [i for i in free if i not in used and names[i] not in codes])
+    return Layout(keys, measures, [i for i in free if i not in used and names[i] not in codes])
 
 
-def _holds_numbers(column: np.ndarray) -> bool:
-    return any(map(looks_numeric, column[:: max(len(column) // 200, 1)]))
+def _key(table: Table, role: str, taken: set[int | None]) -> int | None:
+    names = {i: plain(name) for i, name in enumerate(table.header) if i not in taken}
+    for usual in NAMES[role]:
+        found = [i for i, name in names.items() if name == usual]
+        if usual in NAMES["exposure"]:  # a head count, or a name
+            found = [i for i in found if not holds_numbers(table.cells[:, i])]
+        if len(found) > 1:
+            raise DataError(f"{table.name} has two columns called {table.header[found[0]]!r}. Rename one.")
+        if found:
+            return found[0]
+    if role != "sex":
+        return None
+    # Under any name or none, a column of nothing but sexes is the sex.
+    ages = next((i for i, name in enumerate(table.header) if headers.key_named(name) == "age"), None)
+    for i in (
+        i for i in names if ages is not None and not looks_numeric(table.cells[len(table.cells) // 2, i])
+    ):
+        labels = set(table.each(i, str)[table.each(ages, is_age)]) if ages is not None else set()
+        sexes = set(map(known_sex, labels))
+        if None not in sexes and (
+            {"female", "male"} <= sexes or (sexes - {"total"} and min(map(len, labels)) > 2)
+        ):
+            return i
+    return None
+
+
+def _value(names: list[str]) -> int | None:
+    return next((i for i, name in enumerate(names) if plain(name) in _VALUES), None)
+
+
+def _unnamed_measures(table: Table, free: list[int], has_sex: bool, options: Options) -> list[Measure]:
+    """A column for each sex, a column called "value", or the only column of numbers if its meaning is given."""
+    sexes = {i: known_sex(table.header[i]) or headers.sex_in(table.header[i]) for i in free}
+    sexes = {i: sex for i, sex in sexes.items() if sex and not re.search("flag", table.header[i], re.I)}
+    if sexes and not has_sex:
+        return [Measure(i, headers.quantity_in(table.header[i]), sex) for i, sex in sexes.items()]
+    if (value := _value([name if i in free else "" for i, name in enumerate(table.header)])) is not None:
+        return [Measure(value, None)]
+    numeric = [i for i in free if holds_numbers(table.cells[:, i])]
+    if len(numeric) == 1 and (options.holds or plain(table.header[numeric[0]]) == "total"):
+        return [Measure(numeric[0], None)]
+    return []

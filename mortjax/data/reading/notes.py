@@ -5,15 +5,17 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import PurePath
 
+import xarray as xr
+
 from mortjax.data.reading.options import warn
 
-_NOTES: ContextVar[dict[str, None]] = ContextVar("notes")
+_NOTES: ContextVar[dict[str, list[str]]] = ContextVar("notes")
 
 
 @contextmanager
-def collected() -> Iterator[dict[str, None]]:
-    """Gather the notes made inside the block, in order and each once."""
-    notes: dict[str, None] = {}
+def collected() -> Iterator[dict[str, list[str]]]:
+    """Gather the notes made inside the block, by file."""
+    notes: dict[str, list[str]] = {}
     token = _NOTES.set(notes)
     try:
         yield notes
@@ -21,9 +23,16 @@ def collected() -> Iterator[dict[str, None]]:
         _NOTES.reset(token)
 
 
-def note(source: str, message: str) -> None:
+def attached(data: xr.Dataset, notes: dict[str, list[str]]) -> xr.Dataset:
+    """The data with the notes as an attribute, one to a line and each once."""
+    lines = [f"{source}: {message}" for source in notes for message in dict.fromkeys(notes[source])]
+    return data.assign_attrs(notes="\n".join(lines)) if lines else data
+
+
+def note(source: str, message: str, first: bool = False) -> None:
     """Record something about a file. Its folder is left out, since the notes are saved with a fit."""
-    _NOTES.get({})[f"{PurePath(source).name}: {message}"] = None
+    messages = _NOTES.get({}).setdefault(PurePath(source).name, [])
+    messages.insert(0 if first else len(messages), message)
 
 
 def caution(source: str, message: str) -> None:

@@ -7,14 +7,20 @@ import numpy as np
 import pandas as pd
 
 from mortjax.data.reading.headers import text
+from mortjax.data.reading.notes import caution, note
 from mortjax.data.reading.options import warn
-from mortjax.data.reading.sheets import Table
+from mortjax.data.reading.table import Table
 from mortjax.errors import DataError
 
 _BLANK = frozenset(
     ["", ".", "..", "...", "-", "\u2013", "\u2014", ":", "na", "n/a", "#n/a", "nan", "null", "none"]
 )
-_WITHHELD = frozenset(["suppressed", "not applicable", "not available", "missing", "unreliable"])
+_WITHHELD = frozenset(
+    ["suppressed", "not applicable", "not available", "missing", "unreliable", "[x]", "[c]", "[z]"]
+)
+# Eurostat's letters, such as p for provisional, or a footnote's star.
+_FLAG = re.compile(r"(?<=[\d:])(\s+[bcdefnprsuz]{1,4}|\s*[(\[][a-z]{1,3}[)\]]|\s*\*+)$")
+_DASHES = ("-", "\u2013", "\u2014")
 _SPACING = re.compile(r"(?<=\d)[\s'\u2019](?=\d{3}(?!\d))")
 _AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _WRITTEN = {
@@ -27,7 +33,7 @@ _WRITTEN = {
 
 def looks_numeric(cell: object) -> bool:
     """Whether a cell is a number under some convention."""
-    return bool(re.fullmatch(r"[-+]?[\s.,']*\d[\d\s.,']*([eE][-+]?\d+)?", text(cell)))
+    return bool(re.fullmatch(r"[-+]?[\s.,']*\d[\d\s.,']*([eE][-+]?\d+)?", _FLAG.sub("", text(cell))))
 
 
 def read_numbers(table: Table, columns: Sequence[int], decimal: str | None) -> np.ndarray:
@@ -46,10 +52,17 @@ def read_numbers(table: Table, columns: Sequence[int], decimal: str | None) -> n
 
     codes, distinct = pd.factorize(cells, use_na_sentinel=False)
     written = {
-        i: _SPACING.sub("", text(cell))
+        i: _SPACING.sub("", _FLAG.sub("", text(cell)))
         for i, cell in enumerate(distinct)
         if not isinstance(cell, int | float)
     }
+    if any(_FLAG.search(text(distinct[i])) for i in written):
+        note(table.name, "numbers that carry a flag, such as p for provisional, are used as they are.")
+    if dashes := [i for i, cell in written.items() if cell in _DASHES]:
+        if table.facts.dash_is_zero:
+            written |= dict.fromkeys(dashes, "0")
+        else:
+            caution(table.name, "dashes are treated as missing. If they stand for none, replace them with 0.")
     withheld = [i for i, cell in written.items() if cell.casefold() in _WITHHELD]
     numbers = {i: cell for i, cell in written.items() if cell.casefold() not in _BLANK | _WITHHELD}
 
@@ -72,13 +85,34 @@ def read_numbers(table: Table, columns: Sequence[int], decimal: str | None) -> n
             raise DataError(
                 f"{where(i)} is not a number with {mark!r} as decimal mark. Correct it, or leave it blank."
             )
-        values[i] = float(cell.replace("," if mark == "." else ".", "").replace(",", "."))
+        values[i] = _to_float(cell, mark)
     if withheld:
         kinds = " or ".join(sorted({written[i] for i in withheld}))
         warn(
             f"{table.name}: {np.isin(codes, withheld).sum()} value(s) marked {kinds} are treated as missing."
         )
     return values[codes].reshape(-1, len(columns))
+
+
+def rough_numbers(cells: np.ndarray) -> np.ndarray:
+    """Floats for judging what a column holds, with NaN for whatever is not plainly a number."""
+    written = [_SPACING.sub("", _FLAG.sub("", text(cell))) for cell in cells]
+    mark = _decimal_mark([cell for cell in written if looks_numeric(cell)]) or "."
+    return np.array(
+        [
+            _to_float(cell, mark) if looks_numeric(cell) and _WRITTEN[mark].fullmatch(cell) else np.nan
+            for cell in written
+        ]
+    )
+
+
+def holds_numbers(column: np.ndarray) -> bool:
+    """Whether any of a sample of a column's cells is a number."""
+    return any(map(looks_numeric, column[:: max(len(column) // 200, 1)]))
+
+
+def _to_float(cell: str, mark: str) -> float:
+    return float(cell.replace("," if mark == "." else ".", "").replace(",", "."))
 
 
 def _plain_floats(cells: np.ndarray) -> np.ndarray:

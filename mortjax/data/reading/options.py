@@ -1,5 +1,6 @@
 """What the caller has said about the files, and the limits on what is read."""
 
+import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -7,9 +8,13 @@ from typing import Any
 
 from mortjax.errors import DataError, DataWarning
 
+HOLDS = ("deaths", "rate", "q", "survivors")
+EXPOSURE_KINDS = ("central", "initial", "mid_year", "january", "december")
+
 # Each is several times what the whole Human Mortality Database needs.
 MAX_FILE_BYTES = 512 * 2**20
 MAX_UNPACKED_BYTES = 16 * 2**30
+MAX_XML_BYTES = 16 * 2**20
 MAX_CELLS = 50_000_000
 MAX_YEAR_SPAN = 1000
 LAST_YEAR = 2500
@@ -29,6 +34,18 @@ class Options:
     grid: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    holds: str | None = None
+    exposure_kind: str | None = None
+    years: tuple[int | None, int | None] = (None, None)
+    oldest: int | None = None  # the last age that is wanted
+    beside_exposure: bool = False  # the exposure was passed separately
+    # With several files, a name in columns= need be in only one. These roles have not been met yet.
+    unmatched: set[str] | None = None
+
+    def wants(self, first: float = -math.inf, last: float = math.inf) -> bool:
+        """Whether any year from ``first`` to ``last`` is to be read."""
+        start, end = self.years
+        return (start is None or start <= last) and (end is None or end >= first)
 
 
 def check_cells(count: int, name: str) -> None:

@@ -1,15 +1,18 @@
 """Matching deaths with their exposure, for each population and sex."""
 
 from collections import Counter, defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import PurePath
 
 import numpy as np
 
-from mortjax.data.labels import span_label
-from mortjax.data.reading.blocks import Block
+from mortjax.data.reading.age_groups import on_shared_ages
+from mortjax.data.reading.block import Block
+from mortjax.data.reading.head_counts import central_exposure
 from mortjax.data.reading.options import Options, listing, warn
 from mortjax.data.validation import refuse_swapped
+from mortjax.data.words import name_key, one_spelling
 from mortjax.errors import DataError
 
 # The blocks of one population and sex: "deaths" and "exposure" on one grid, or "rate".
@@ -18,16 +21,41 @@ Series = dict[str, Block]
 
 def pair_blocks(blocks: list[Block], options: Options) -> dict[tuple[str, str | None], Series]:
     """The series of each chosen population and sex."""
-    by_place: dict[str, list[Block]] = defaultdict(list)
-    for block in _with_places(blocks):
-        by_place[str(block.place)].append(block)
-    if absent := [place for place in options.places or () if place not in by_place]:
+    by_place = _by_place(_with_places(blocks))
+    spelt = {name_key(place): place for place in by_place}
+    places = [
+        place if place in by_place else spelt.get(name_key(place), place) for place in options.places or ()
+    ]
+    if absent := [place for place in places if place not in by_place]:
         raise DataError(f"There is no population {listing(absent)}; the data have {listing(by_place, 60)}.")
     return {
-        (place, sex): _series(by_place[place], sex)
-        for place in options.places or by_place
-        for sex in options.sexes or _default_sexes(by_place[place])
+        (place, sex): _series(by_place[place], sex, options.oldest)
+        for place in places or _complete(by_place)
+        for sex in _sexes(by_place[place], options.sexes)
     }
+
+
+def _by_place(blocks: list[Block]) -> dict[str, list[Block]]:
+    """Names that differ only in case are one population, unless each has all that it needs."""
+    by_place: dict[str, list[Block]] = defaultdict(list)
+    for block in blocks:
+        by_place[str(block.place)].append(block)
+    for old, new in one_spelling(by_place).items():
+        if old != new and not _repeats(by_place[old] + by_place[new]):
+            by_place[new] += by_place.pop(old)
+    return by_place
+
+
+def _complete(by_place: dict[str, list[Block]]) -> list[str]:
+    """The populations to read. Two tables of many countries seldom list just the same ones."""
+    held = {place: {block.quantity for block in blocks} for place, blocks in by_place.items()}
+    halves = [place for place in held if held[place] in ({"deaths"}, {"exposure"})]
+    whole = [place for place in held if place not in halves]
+    shared = {block.source for place in whole for block in by_place[place]}
+    if not halves or any(block.source not in shared for place in halves for block in by_place[place]):
+        return list(by_place)
+    warn(f"Left out {listing(halves)}, for which only one of deaths and exposure is given.")
+    return whole
 
 
 def _with_places(blocks: list[Block]) -> list[Block]:
@@ -51,16 +79,22 @@ def _stem(block: Block) -> str:
     return PurePath(block.source).stem
 
 
-def _default_sexes(blocks: list[Block]) -> list[str | None]:
+def _sexes(blocks: list[Block], asked: tuple[str, ...] | None) -> Sequence[str | None]:
     sexes = {block.sex for block in blocks}
-    if None in sexes and len(sexes) > 2:
+    if None in sexes and (len(sexes) > 2 if asked is None else len(asked) > 1):
         unknown = next(block for block in blocks if block.sex is None)
-        raise DataError(f"{unknown.source} does not say which sex it is for. Pass sex=.")
-    return ["total"] if "total" in sexes else [*sorted(filter(None, sexes))] or [None]
+        raise DataError(
+            f"{unknown.source} does not say which sex it is for. Pass that one sex as sex=, which is 'total' if "
+            "it counts both together."
+        )
+    return asked or (["total"] if "total" in sexes else [*sorted(filter(None, sexes))] or [None])
 
 
-def _series(blocks: list[Block], sex: str | None) -> Series:
+def _series(blocks: list[Block], sex: str | None, oldest: int | None) -> Series:
     found: dict[str, Block] = {}
+    # Exposure that is given as such is better than any from head counts.
+    given = any(block.quantity == "exposure" and block.kind == "central" for block in blocks)
+    blocks = [block for block in blocks if not given or block.kind not in ("january", "december")]
     for block in blocks:
         if block.sex in (sex, None):
             if block.quantity in found:
@@ -69,15 +103,19 @@ def _series(blocks: list[Block], sex: str | None) -> Series:
                     f"{block.place}. Read one of them (for a workbook, with sheet=)."
                 )
             found[block.quantity] = block
-    sexes = {block.sex for block in blocks}
-    if sex == "total" and {"female", "male"} <= sexes and len(found) < len({b.quantity for b in blocks}):
-        return _both_sexes(_series(blocks, "female"), _series(blocks, "male"))
-    if not found:
-        raise DataError(
-            f"{blocks[0].source} has no data for sex={sex!r}; it has {listing(sorted(map(str, sexes)))}."
-        )
+    for quantity in dict.fromkeys(block.quantity for block in blocks if block.quantity not in found):
+        by_sex = {block.sex: block for block in blocks if block.quantity == quantity}
+        if sex == "total" and {"female", "male"} <= by_sex.keys():
+            if quantity == "rate":
+                return _both_sexes(_series(blocks, "female", oldest), _series(blocks, "male", oldest))
+            found |= _both_sexes({quantity: by_sex["female"]}, {quantity: by_sex["male"]})
+        elif quantity != "rate" or len(found) < 2:
+            raise DataError(
+                f"{next(iter(by_sex.values())).source} has no data for sex={sex!r}; it has "
+                f"{listing(sorted(map(str, by_sex)))}."
+            )
 
-    exposure = found.get("exposure") or found.get("january")
+    exposure = found.get("exposure")
     events = found.get("deaths") or found.get("rate")
     if events is None:
         raise _lacking(next(iter(found.values())), "exposure", "deaths or rates")
@@ -93,14 +131,20 @@ def _series(blocks: list[Block], sex: str | None) -> Series:
     if exposure is None:
         return {"rate": events}
 
-    events, exposure = _on_one_grid(events, exposure)
+    events, exposure = _on_one_grid(events, exposure, oldest)
+    if events.quantity == "deaths":
+        _refuse_swapped(events, exposure)
+    exposure = central_exposure(events, exposure)
     if events.quantity == "rate":
         events = replace(events, values=np.where(exposure.values == 0, 0, events.values * exposure.values))
+    return {"deaths": events, "exposure": exposure}
+
+
+def _refuse_swapped(events: Block, exposure: Block) -> None:
     try:
         refuse_swapped(events.values, exposure.values, events.ages)
     except DataError as error:
         raise DataError(f"{listing(dict.fromkeys([events.source, exposure.source]))}: {error}") from None
-    return {"deaths": events, "exposure": exposure}
 
 
 def _lacking(block: Block, held: str, needed: str) -> DataError:
@@ -115,7 +159,8 @@ def _refuse_scaled(rate: Block) -> None:
     young = rate.values[:, rate.ages < 90]
     if (young > 1).sum() > 0.1 * (~np.isnan(young)).sum():
         raise DataError(
-            f"Many rates in {rate.source} are above 1. Divide rates per 1,000 or 100,000 by that number."
+            f"Many rates in {rate.source} are above 1. If they are per 1,000 or 100,000, say so in the "
+            "column's name, as in 'rate per 1,000'. If they are not rates, say what they are with holds=."
         )
 
 
@@ -126,26 +171,18 @@ def _both_sexes(female: Series, male: Series) -> Series:
     return {name: replace(one, values=one.values + other.values) for name, (one, other) in pairs.items()}
 
 
-def _on_one_grid(one: Block, other: Block) -> tuple[Block, Block]:
-    """Two blocks over the years that they share."""
+def _on_one_grid(one: Block, other: Block, oldest: int | None = None) -> tuple[Block, Block]:
+    """Two blocks over the years and ages that they share."""
     names = f"{one.source} and {other.source}"
     if one.country and other.country and one.country != other.country:
         raise DataError(f"{names} are for different populations: {one.country} and {other.country}.")
-    groups = [set(map(span_label, block.ages, block.age_widths)) for block in (one, other)]
-    same_but_open = (
-        np.array_equal(one.ages, other.ages) and np.isinf([one.age_widths[-1], other.age_widths[-1]]).any()
-    )
-    if groups[0] != groups[1] and not same_but_open:
-        raise DataError(
-            f"{names} have different ages: only one has {listing(sorted(groups[0] ^ groups[1]), 4)}."
-        )
+    one, other = on_shared_ages(one, other, oldest)
     years, here, there = np.intersect1d(one.years, other.years, return_indices=True)
     if not len(years) or (one.year_widths[here] != other.year_widths[there]).any():
         raise DataError(f"{names} do not cover the same periods. Use files on one grid, such as 1x1.")
     if len(lost := np.setxor1d(one.years, other.years)):
         warn(f"Left out {len(lost)} year(s) that only one of {names} has: {listing(lost, 4)}.")
-    widths = np.maximum(one.age_widths, other.age_widths)
-    shared = {"years": years, "year_widths": one.year_widths[here], "age_widths": widths}
+    shared = {"years": years, "year_widths": one.year_widths[here]}
     return replace(one, values=one.values[here], **shared), replace(
         other, values=other.values[there], **shared
     )

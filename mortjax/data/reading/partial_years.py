@@ -8,7 +8,7 @@ import pandas as pd
 from mortjax.data.reading.headers import NAMES, plain
 from mortjax.data.reading.notes import caution
 from mortjax.data.reading.options import listing
-from mortjax.data.reading.sheets import Table
+from mortjax.data.reading.table import Table
 from mortjax.errors import DataError
 
 _PARTS_OF_A_YEAR = {"week|woche|semaine": 52, "month|monat|mois": 12, "quarter|quartal|trimestre": 4}

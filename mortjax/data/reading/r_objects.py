@@ -3,12 +3,14 @@
 import io
 import warnings
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from mortjax.data.labels import infer_age_widths, known_sex, parse_age
-from mortjax.data.reading.blocks import Block, period_widths
+from mortjax.data.reading.block import Block, period_widths
+from mortjax.data.reading.head_counts import between_counts
 from mortjax.errors import DataError
 
 SUFFIXES = (".rds", ".rda", ".rdata")
@@ -19,7 +21,7 @@ def load_objects(name: str, content: bytes) -> dict[str | None, Any]:
     try:
         import rdata
     except ImportError:
-        raise DataError(f"Reading {name} needs the rdata package: pip install 'mortjax[r]'.") from None
+        raise DataError(f"Reading {name} needs the rdata package: pip install rdata.") from None
     workspace = content.startswith(b"RD")
     try:
         with warnings.catch_warnings():
@@ -31,15 +33,21 @@ def load_objects(name: str, content: bytes) -> dict[str | None, Any]:
     return {str(key): value for key, value in loaded.items()} if workspace else {None: loaded}
 
 
-def object_blocks(name: str, key: str | None, item: Any) -> Iterator[Block]:
+def object_blocks(name: str, key: str | None, item: Any, exposure_kind: str | None) -> Iterator[Block]:
     """The blocks of a StMoMoData or demogdata object; none for anything else."""
+    for block in _blocks(name, key, item):
+        if block.quantity == "exposure":
+            stated = "initial" if _word(item.get("type")) == "initial" else "central"
+            block = replace(block, kind=exposure_kind or stated)
+        yield between_counts(block, block)
+
+
+def _blocks(name: str, key: str | None, item: Any) -> Iterator[Block]:
     if not isinstance(item, Mapping):
         return
     place = _word(item.get("label")) or key
     if {"Dxt", "Ext", "ages", "years"} <= set(item):
         deaths, exposure = _matrix(item["Dxt"]), _matrix(item["Ext"])
-        if _word(item.get("type")) == "initial" and deaths.shape == exposure.shape:
-            exposure = exposure - deaths / 2
         sex = known_sex(_word(item.get("series")))
         for quantity, values in (("deaths", deaths), ("exposure", exposure)):
             yield _block(name, quantity, values, _ages(item["Dxt"], item["ages"]), item["years"], sex, place)

@@ -1,25 +1,34 @@
 """The rows of a long table that are data, with their labels understood."""
 
 import re
-from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mortjax.data.labels import MAX_AGE, known_sex, parse_age, parse_sex, parse_year
+from mortjax.data.labels import MAX_AGE, is_age, known_sex, parse_age, parse_year, without_shared_ends
 from mortjax.data.reading.headers import plain, text
-from mortjax.data.reading.layouts import Layout, column_named, refuse_long_rows
+from mortjax.data.reading.layouts import Layout
+from mortjax.data.reading.notes import caution, note
 from mortjax.data.reading.numbers import looks_numeric, read_numbers
 from mortjax.data.reading.options import LAST_YEAR, Options, listing, warn
 from mortjax.data.reading.partial_years import labelled_partial, whole_years
-from mortjax.data.reading.sheets import Table
+from mortjax.data.reading.reshaping import refuse_long_rows
 from mortjax.data.reading.suppression import hidden_ranges
+from mortjax.data.reading.table import Table
+from mortjax.data.words import one_spelling
 from mortjax.errors import DataError
 
-_TOTAL = re.compile(r"(grand|sub)?totals?|tot|all(ages|years|causes|races|origins)?|sum|insgesamt")
-_UNSTATED = re.compile(r"notstated|ns|unk(nown)?|unspecified")
+_TOTAL = re.compile(
+    r"(grand|sub)?totals?|tot|(total)?all(ages|agegroups|years|causes|races|origins)?|sum|(ins)?gesamt|zusammen|"
+    r"ensemble|tous(les)?ages|todaslasedades|totale|totaal(leeftijd)?|totalt?(alder|age)?|(alder)?ialt|yhteensa|ogołem"
+)
+_UNSTATED = re.compile(
+    r"(age|alter)?(notstated|ns|unk(nown)?|unspecified|unbekannt|inconnu)(age)?|ohneangabe|noconsta|desconocida|"
+    r"ignorado|nonindicat[ao]|onbekend|okand|uoppgitt|uoplyst|tuntematon"
+)
 
 
 def read_records(table: Table, layout: Layout, options: Options) -> tuple[Table, pd.DataFrame]:
@@ -42,19 +51,29 @@ def read_records(table: Table, layout: Layout, options: Options) -> tuple[Table,
         )
 
     records = _numbers(table, layout, options)
-    records["age"], records["age_width"] = parsed(table, layout.keys["age"], parse_age).T
+    records["age"], records["age_width"] = table.each(layout.keys["age"], parse_age).T
     if "year" in layout.keys:
-        records["year"], records["year_width"] = parsed(table, layout.keys["year"], _calendar_year).T
+        records["year"], records["year_width"] = table.each(layout.keys["year"], _calendar_year).T
     else:
         records["year"], records["year_width"] = _calendar_year(options.year)
-    for role, parse in (("sex", parse_sex), ("population", _name)):
+    for role, parse in (("sex", partial(_sex, table, layout, options)), ("population", _name)):
         if role in layout.keys:
-            records[role] = parsed(table, layout.keys[role], parse)
+            records[role] = table.each(layout.keys[role], parse)
     frame = pd.DataFrame(records)
-    partial = labelled_partial(table, layout.keys.get("year"))
+    for axis in ("age", "year"):
+        labels = frame[[axis, f"{axis}_width"]].drop_duplicates().to_numpy()
+        if (shorter := without_shared_ends(*labels.T) < labels[:, 1]).any():
+            frame[f"{axis}_width"] -= frame[axis].isin(labels[shorter, 0])
+            note(
+                table.name,
+                f"each range of {axis}s ends where the next starts, so its end is not counted in it.",
+            )
+    if "population" in frame:
+        frame["population"] = _merged_spellings(table.name, frame)
+    short = labelled_partial(table, layout.keys.get("year"))
     if "year" in layout.keys:
-        partial |= frame["year"].isin(table.facts.partial_years).to_numpy()
-    whole = whole_years(table.name, frame, partial)
+        short |= frame["year"].isin(table.facts.partial_years).to_numpy()
+    whole = whole_years(table.name, frame, short)
     return table.rows(whole), frame[whole].reset_index(drop=True)
 
 
@@ -70,23 +89,43 @@ def _numbers(table: Table, layout: Layout, options: Options) -> dict[Any, Any]:
     return found | dict(zip(columns, read_numbers(table, columns, options.decimal).T, strict=True))
 
 
-def parsed(table: Table, column: int, parse: Callable[[str], Any]) -> np.ndarray:
-    """Apply ``parse`` to a column, once for each distinct label, and put the line into its errors."""
-    codes, labels = table.labels(column)
-    results = []
-    for code, label in enumerate(labels):
-        try:
-            results.append(parse(label))
-        except DataError as error:
-            raise DataError(f"{table.at((codes == code).argmax())}: {error}") from None
-    return np.array(results)[codes]
-
-
 def _calendar_year(label: Any) -> tuple[int, float]:
     year, width = parse_year(label)
     if year > LAST_YEAR:
         raise DataError(f"The year {year} is past the limit of {LAST_YEAR}. Is it mistyped?")
     return year, width
+
+
+def _sex(table: Table, layout: Layout, options: Options, label: str) -> str:
+    if sex := known_sex(label):
+        return sex
+    column = layout.keys["sex"]
+    if options.sexes and len(options.sexes) == len(table.labels(column)[1]) == 1:
+        return options.sexes[0]
+    raise DataError(
+        f"Unknown sex {label!r}. Use 'female', 'male' or 'total'; or choose its rows with "
+        f"where={{{table.header[column]!r}: {label!r}}}, and say which sex they are with sex=."
+    )
+
+
+def _merged_spellings(source: str, records: pd.DataFrame) -> pd.Series:
+    """The populations, with ``SWEDEN`` as ``Sweden`` unless both give the same cells."""
+    names = records["population"]
+    spelling = {old: new for old, new in one_spelling(names.unique()).items() if old != new}
+    if not spelling:
+        return names
+    cells = records[[key for key in ("population", "sex", "year", "age", "age_width") if key in records]]
+    merged = cells.drop_duplicates().replace({"population": spelling})
+    clashing = set(merged["population"][merged.duplicated()])
+    for old, new in spelling.items():
+        if new in clashing:
+            caution(
+                source,
+                f"{old!r} and {new!r} have rows for the same cells, so they are kept as two populations.",
+            )
+        else:
+            note(source, f"{old!r} is taken to be {new!r}.")
+    return names.replace({old: new for old, new in spelling.items() if new not in clashing})
 
 
 def _name(label: str) -> str:
@@ -96,17 +135,16 @@ def _name(label: str) -> str:
 
 
 def _matches(table: Table, column: int, pattern: re.Pattern[str]) -> np.ndarray:
-    return parsed(table, column, lambda label: bool(pattern.fullmatch(plain(label))))
+    return table.each(column, lambda label: bool(pattern.fullmatch(plain(label))))
 
 
 def _data_rows(table: Table, layout: Layout) -> Table:
     """Leave out empty rows, notes, repeated headers, totals, and deaths of unknown age or sex."""
     labels = [layout.keys[role] for role in ("age", "year") if role in layout.keys]
     keep = np.ones(len(table.cells), dtype=bool)
-    starts = re.compile(r"\D{0,12}\d.{0,40}")
-    labelled = np.logical_and.reduce(
-        [parsed(table, i, lambda label: bool(starts.fullmatch(label))) for i in labels]
-    )
+    labelled = table.each(labels[0], is_age)
+    if "year" in layout.keys:
+        labelled &= table.each(labels[1], lambda label: bool(re.fullmatch(r"\D{0,12}\d.{0,40}", label)))
     unstated = 0.0
     for row in np.flatnonzero(~labelled):
         cells = table.cells[row]
@@ -133,26 +171,29 @@ def _data_rows(table: Table, layout: Layout) -> Table:
     return table.rows(keep)
 
 
-def _chosen_rows(table: Table, layout: Layout, options: Options) -> Table:
+def rows_where(table: Table, options: Options) -> Table:
+    """The rows that ``where=`` asks for."""
     for name, wanted in options.where.items():
-        column = column_named(table, name)
-        found = parsed(table, column, str)
+        found = table.each(table.column(name), str)
         values = [text(value) for value in (wanted if isinstance(wanted, list | tuple | set) else [wanted])]
         if absent := set(values) - set(found):
-            raise DataError(
-                f"{table.name} has no {listing(absent)} under {name!r}; it has {listing(np.unique(found))}."
-            )
+            held = listing(filter(None, np.unique(found)))
+            raise DataError(f"{table.name} has no {listing(absent)} under {name!r}; it has {held}.")
         table = table.rows(np.isin(found, values))
+    return table
+
+
+def _chosen_rows(table: Table, layout: Layout, options: Options) -> Table:
     for name in options.sum_over:
-        totals = _matches(table, column_named(table, name), _TOTAL)
+        totals = _matches(table, table.column(name), _TOTAL)
         if totals.any() and not totals.all():
             warn(
                 f"{table.name}: the totals under {name!r} were left out of the sum, so as not to count twice."
             )
             table = table.rows(~totals)
     if "sex" in layout.keys and options.sexes and "total" not in options.sexes:
-        others = parsed(
-            table, layout.keys["sex"], lambda label: known_sex(label) not in (None, *(options.sexes or ()))
+        others = table.each(
+            layout.keys["sex"], lambda label: known_sex(label) not in (None, *(options.sexes or ()))
         )
         table = table if others.all() else table.rows(~others)
     return table

@@ -1,4 +1,4 @@
-"""Text files, workbooks and DataFrames as grids of cells under a header."""
+"""Text files and workbooks as grids of cells under a header."""
 
 import codecs
 import csv
@@ -7,21 +7,20 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from itertools import zip_longest
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from mortjax.data.reading import options as limits
-from mortjax.data.reading.facts import Facts
-from mortjax.data.reading.headers import is_header, text
+from mortjax.data.reading.header_rows import HEADER_WITHIN, header_row, no_header, whole_header
+from mortjax.data.reading.headers import text
 from mortjax.data.reading.options import Options, check_cells, listing
 from mortjax.data.reading.sources import check_unpacked
+from mortjax.data.reading.table import Table
 from mortjax.errors import DataError
 
-_HEADER_WITHIN = 200  # rows
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -31,81 +30,26 @@ _MARKS = {
 }
 
 
-@dataclass(frozen=True)
-class Table:
-    """Cells under a header. A cell is None only past the end of a row that is too short."""
-
-    name: str
-    header: list[str]
-    cells: np.ndarray  # (row, column) objects
-    lines: np.ndarray  # each row's number in the file
-    title: str = ""
-    delimiter: str | None = None
-    sheet: str | None = None
-    facts: Facts = field(default_factory=Facts)
-    _labels: dict[int, tuple[np.ndarray, list[str]]] = field(default_factory=dict, init=False)
-
-    def labels(self, column: int) -> tuple[np.ndarray, list[str]]:
-        """For each row an index into the distinct labels of a column, and those labels."""
-        if column not in self._labels:
-            codes, distinct = pd.factorize(self.cells[:, column])
-            blank = [""] if (codes < 0).any() else []
-            self._labels[column] = np.where(codes < 0, len(distinct), codes), [*map(text, distinct), *blank]
-        return self._labels[column]
-
-    def rows(self, keep: np.ndarray) -> "Table":
-        """The table with only the rows in a mask."""
-        return self if keep.all() else replace(self, cells=self.cells[keep], lines=self.lines[keep])
-
-    def footer(self) -> str:
-        """The text of the rows that hold a remark in place of data."""
-        remarks = self.cells[~self.cells[:, 1:3].astype(bool).any(axis=1), 0]
-        return " ".join(filter(None, map(text, remarks)))
-
-    def at(self, row: Any) -> str:
-        """Where a row is, for messages."""
-        return f"{self.name}, line {self.lines[row]}"
-
-
 def read_tables(name: str, content: bytes, options: Options) -> list[Table]:
     """The tables of a text file or an xlsx workbook."""
     if content.startswith(b"PK\x03\x04"):
         return _workbook(name, content, options)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise DataError(f"{name} is an old-style or encrypted Excel file. Save it as .xlsx or CSV.")
-    decoded = _decode(name, content, options.encoding)
+    decoded = decode(name, content, options.encoding)
     if re.match(r"\s*<(!doctype|html)", decoded[:200], re.IGNORECASE):
         raise DataError(f"{name} is a web page, perhaps a login page. Log in and download the data again.")
     lines = (re.sub(r"\r\n?", "\n", decoded) if "\r" in decoded else decoded).split("\n")
     table = _from_lines(name, lines, options)
     if table is None:
-        raise _no_header(
+        raise no_header(
             name, next((f"It starts with {line[:80]!r}" for line in lines if line.strip()), "It is empty")
         )
     return [table]
 
 
-def frame_table(frame: pd.DataFrame, options: Options) -> Table:
-    """A DataFrame, with its index as leading columns."""
-    if frame.columns.nlevels > 1:
-        raise DataError("The DataFrame has several levels of columns. Stack them into one row for each cell.")
-    index = frame.index.to_frame(index=False)
-    header = [text(name) if name not in frame.columns else "" for name in frame.index.names]
-    header += map(text, frame.columns)
-    if not is_header(header, options.columns):
-        raise _no_header("the DataFrame", f"Its columns are {listing(frame.columns)}")
-    cells = np.hstack([part.astype(object).to_numpy() for part in (index, frame)])
-    return Table("the DataFrame", header, np.where(pd.isna(cells), "", cells), np.arange(len(frame)) + 1)
-
-
-def _no_header(name: str, found: str) -> DataError:
-    return DataError(
-        f"Found no header in {name}: a row that names age, year, deaths and exposure, or a row of years. "
-        f"{found}. Give other names as columns={{'age': ..., 'year': ..., 'deaths': ..., 'exposure': ...}}."
-    )
-
-
-def _decode(name: str, content: bytes, encoding: str | None) -> str:
+def decode(name: str, content: bytes, encoding: str | None) -> str:
+    """The text of a file, in the given encoding or the one that it appears to have."""
     marked = next((codec for mark, codec in _MARKS.items() if content.startswith(mark)), None)
     head = content[:400]
     if marked is None and head.count(0) > len(head) / 4:
@@ -119,12 +63,12 @@ def _decode(name: str, content: bytes, encoding: str | None) -> str:
 
 
 def _from_lines(name: str, lines: list[str], options: Options) -> Table | None:
-    head = lines[:_HEADER_WITHIN]
+    head = lines[:HEADER_WITHIN]
     for delimiter in "\t;,| ":
         if not any(delimiter in line for line in head):
             continue
         try:
-            start = _header_row(list(_split(head, delimiter)), options)
+            start = header_row(list(_split(head, delimiter)), options)
             if start is not None:
                 table = _regular_table(name, lines, start) if delimiter == " " else None
                 table = table or _table(name, list(_split(lines, delimiter)), start)
@@ -153,21 +97,9 @@ def _split(lines: Iterable[str], delimiter: str) -> Iterator[Sequence[str]]:
     return map(tuple, csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
 
 
-def _header_row(rows: Sequence[Sequence[Any]], options: Options) -> int | None:
-    filled = [i for i, row in enumerate(rows[:_HEADER_WITHIN]) if any(map(text, row))]
-    for here, following in zip(filled, [*filled[1:], None], strict=False):
-        if is_header(rows[here], options.columns):
-            # A title can look like a header, but then the real one follows, and starts with no number.
-            after = [] if following is None else rows[following]
-            if not is_header(after, options.columns) or re.match(
-                r"[\d<]", next(filter(None, map(text, after)))
-            ):
-                return here
-    return None
-
-
 def _table(name: str, rows: Sequence[Sequence[Any]], start: int) -> Table:
-    header, body = [text(cell) for cell in rows[start]], rows[start + 1 :]
+    header, end = whole_header(rows, start)
+    body = rows[end:]
     lengths = np.fromiter(map(len, body), int, len(body))
     if not lengths.any():
         raise DataError(f"{name} has a header but no rows of data.")
@@ -178,14 +110,14 @@ def _table(name: str, rows: Sequence[Sequence[Any]], start: int) -> Table:
         header = ["", *header] if by_row_name else header  # R's write.table leaves the row names unnamed
     cells = np.hstack([cells, np.full((len(cells), max(len(header) - cells.shape[1], 0)), None)])
     title = "\n".join(" ".join(map(text, row)).strip() for row in rows[:start])
-    return Table(name, header, cells, np.arange(len(body)) + start + 2, title).rows(lengths > 0)
+    return Table(name, header, cells, np.arange(len(body)) + end + 1, title).rows(lengths > 0)
 
 
 def _workbook(name: str, content: bytes, options: Options) -> list[Table]:
     tables = []
-    sheets = _sheet_rows(name, content, options.sheets)
+    sheets = sheet_rows(name, content, options.sheets)
     for sheet, rows in sheets.items():
-        label, start = f"{name} [{sheet}]", _header_row(rows, options)
+        label, start = f"{name} [{sheet}]", header_row(rows, options)
         if start is not None:
             table: Table | None = _table(label, rows, start)
         else:  # text pasted into a single column
@@ -193,15 +125,16 @@ def _workbook(name: str, content: bytes, options: Options) -> list[Table]:
         if table is not None:
             tables.append(replace(table, sheet=sheet))
     if not tables:
-        raise _no_header(name, f"Its sheets are {listing(sheets)}")
+        raise no_header(name, f"Its sheets are {listing(sheets)}")
     return tables
 
 
-def _sheet_rows(name: str, content: bytes, wanted: Sequence[str] | None) -> dict[str, list[list[Any]]]:
+def sheet_rows(name: str, content: bytes, wanted: Sequence[str] | None) -> dict[str, list[list[Any]]]:
+    """The cells of a workbook's sheets, by title."""
     try:
         import openpyxl
     except ImportError:
-        raise DataError(f"Reading {name} needs openpyxl: pip install 'mortjax[excel]'.") from None
+        raise DataError(f"Reading {name} needs openpyxl: pip install openpyxl.") from None
     try:
         check_unpacked(zipfile.ZipFile(io.BytesIO(content)), name, limits.MAX_FILE_BYTES)
         with warnings.catch_warnings():

@@ -30,6 +30,7 @@ _NOT_A_PLACE = re.compile(
 # The best way to deaths and exposure first.
 _COMBINATIONS = ("deaths exposure", "mx exposure", "deaths population", "mx population", "mx", "ltper")
 _DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_DOCUMENTATION = re.compile(r"meta_?data|readme|licen[cs]e|\.(pdf|html?|md)$", re.IGNORECASE)
 _DEPTH = 3
 
 
@@ -126,8 +127,9 @@ def _choose(root: Path, root_name: str, members: dict[str, Any], options: Option
             kind = re.sub(r"^[fmb](?=ltper)|(?<=exposure)s", "", match["kind"].lower())
             grid = "5x1" if "population5" in member.name.lower() else match["grid"] and match["grid"].lower()
             found[place].append((kind, grid, Source(f"{root}/{name}", members[name], place)))
-    if not found and len(names) == 1:
-        return [Source(f"{root}/{names[0]}", members[names[0]])]
+    tables = [name for name in names if not _DOCUMENTATION.search(name)] or names
+    if len(tables) == 1 and (not found or (root.suffix.lower() == ".zip" and not tables[0].endswith(".txt"))):
+        return [Source(f"{root}/{tables[0]}", members[tables[0]])]
     if not found:
         raise DataError(
             f"{root} has no period files such as Deaths_1x1.txt and Exposures_1x1.txt; it holds "

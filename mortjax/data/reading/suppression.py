@@ -11,7 +11,7 @@ from mortjax.data.reading.layouts import Layout
 from mortjax.data.reading.notes import caution
 from mortjax.data.reading.numbers import looks_numeric
 from mortjax.data.reading.options import check_cells
-from mortjax.data.reading.sheets import Table
+from mortjax.data.reading.table import Table
 
 _BELOW = re.compile(r"(<=?|\u2264)\s*([1-9]\d?)")
 _MARK = re.compile(r"\W*[sS<\u2264]")

@@ -1,15 +1,19 @@
 """What is peculiar to each publisher. A module's ``recognise`` gives None for any other's table."""
 
+from mortjax.data.reading.notes import note
 from mortjax.data.reading.options import Options
-from mortjax.data.reading.publishers import wonder
-from mortjax.data.reading.sheets import Table
+from mortjax.data.reading.publishers import destatis, eurostat, ssa, statcan, stmf, un, wonder
+from mortjax.data.reading.table import Table
 
-_PUBLISHERS = (wonder,)
+_PUBLISHERS = (wonder, eurostat, un, ssa, destatis, statcan, stmf)
 
 
 def recognise(table: Table, options: Options) -> Table:
     """The table in a form that the general reader understands, with the facts that its publisher implies."""
     for publisher in _PUBLISHERS:
         if (found := publisher.recognise(table, options)) is not None:
-            return found
+            table = found
+            break
+    if table.facts.publisher:
+        note(table.name, f"recognised as a table from {table.facts.publisher}.", first=True)
     return table

@@ -1,13 +1,11 @@
 """Exports from CDC WONDER, whose footer says which rows were hidden and where the last year ends."""
 
 import re
-from dataclasses import replace
 
-from mortjax.data.reading.facts import Facts
+from mortjax.data.labels import known_sex
 from mortjax.data.reading.headers import plain
-from mortjax.data.reading.notes import note
 from mortjax.data.reading.options import Options
-from mortjax.data.reading.sheets import Table
+from mortjax.data.reading.table import Table
 
 _MOST_SUPPRESSED = 9
 
@@ -19,7 +17,6 @@ def recognise(table: Table, options: Options) -> Table | None:
     footer = table.footer()
     if not (any(f"{name}code" in names for name in names) or "Query Parameters" in footer):
         return None
-    note(table.name, "recognised as an export from CDC WONDER.")
     counts = {label.removesuffix(".0") for label in table.labels(names.index("deaths"))[1]}
     # National tables show every count, whatever the footer's setting.
     shows_small = any(str(count) in counts for count in range(1, _MOST_SUPPRESSED + 1))
@@ -27,9 +24,12 @@ def recognise(table: Table, options: Options) -> Table | None:
     hides_small = bool(re.search(r"Show Suppressed: False|suppressed Deaths are hidden", footer, re.I))
     fewest, most = 0 if hides_zero else 1, _MOST_SUPPRESSED if hides_small and not shows_small else 0
     ends = re.findall(r"occurring through (\w+ \d+), ?(\d{4})", footer, re.I)
-    facts = Facts(
+    chosen = re.search(r"\b(?:Gender|Sex): (\w+)\b(?!;)", footer)
+    return table.knowing(
+        publisher="CDC WONDER",
+        exposure_kind="mid_year",
+        sex=known_sex(chosen[1]) if chosen else "total" if "Query Parameters" in footer else None,
         partial_years=tuple(int(year) for day, year in ends if day.casefold() != "december 31"),
         suppressed=(1, _MOST_SUPPRESSED),
         absent=(fewest, most) if fewest <= most else None,
     )
-    return replace(table, facts=facts)

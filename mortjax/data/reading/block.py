@@ -1,0 +1,34 @@
+"""One quantity, for one population and sex, by year and age."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Block:
+    """``(year, age)`` values of "deaths", "exposure" or "rate"; or of "q" or "survivors", until converted."""
+
+    quantity: str
+    values: np.ndarray
+    years: np.ndarray
+    year_widths: np.ndarray
+    ages: np.ndarray
+    age_widths: np.ndarray
+    source: str
+    sex: str | None = None
+    place: str | None = None
+    country: str | None = None  # as the title has it
+    ignored: tuple[str, ...] = ()  # columns
+    kind: str = "central"  # of exposure, as the source gave it
+
+
+def period_widths(years: np.ndarray, stated: np.ndarray) -> np.ndarray:
+    """Lengths for increasing periods, where ``stated`` gives none (NaN).
+
+    Bare years in steps of five or ten mark periods of that length. At any other step they are single years.
+    """
+    steps = np.diff(years)
+    if np.isnan(stated).all() and len(steps) > 1 and steps[0] in (5, 10) and (steps == steps[0]).all():
+        return np.full(len(years), steps[0])
+    return np.nan_to_num(stated, nan=1).astype(int)

@@ -1,0 +1,25 @@
+"""Text compared without regard to case, accents or spacing."""
+
+import unicodedata
+from collections.abc import Iterable
+
+
+def fold(label: str) -> str:
+    """A label in lower case, without accents, and with single spaces."""
+    if not label.isascii():
+        label = "".join(c for c in unicodedata.normalize("NFKD", label) if not unicodedata.combining(c))
+    return " ".join(label.casefold().split())
+
+
+def name_key(name: str) -> str:
+    """What two spellings of one name share. Accents stay, since they can tell places apart."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def one_spelling(names: Iterable[str]) -> dict[str, str]:
+    """Each name, and the spelling that stands for it: the first in mixed case, or else the first."""
+    names = list(names)
+    chosen: dict[str, str] = {}
+    for name in sorted(names, key=lambda name: name.isupper() or name.islower()):
+        chosen.setdefault(name_key(name), name)
+    return {name: chosen[name_key(name)] for name in names}
