@@ -5,6 +5,7 @@ from typing import Any
 
 import xarray as xr
 
+from mortjax.cli.options import as_flags
 from mortjax.data.example import example_data
 from mortjax.data.regroup import group_ages
 from mortjax.data.summary import describe
@@ -33,8 +34,9 @@ def load(source: Sequence[str] = (), age_groups: Sequence[int] | None = None, **
 
 def summary(data: xr.Dataset) -> str:
     """What was read, as a table."""
-    table = describe(data).reset_index().rename(columns=lambda name: name.replace("_", " "))
+    table = describe(data).drop(columns="notes", errors="ignore")
+    table = table.reset_index().rename(columns=lambda name: name.replace("_", " "))
     lines = [f"Data: {data.attrs['source']}"[:200], table.to_string(index=False)]
     if "unused_columns" in data.attrs:
         lines.append(f"Columns not used: {data.attrs['unused_columns']}")
-    return "\n".join(lines)
+    return "\n".join([*lines, *as_flags(data.attrs.get("notes", "")).splitlines()])

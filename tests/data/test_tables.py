@@ -157,7 +157,9 @@ def test_cdc_wonder(file):
     with pytest.warns(mj.DataWarning, match="Suppressed|not stated") as caught:
         data = mj.read_table(path)
     assert len(caught) == 2
-    same(data, EXPECTED.where((EXPECTED["year"] != 2000) | (EXPECTED["age"] != 5)))
+    shown = (EXPECTED["year"] != 2000) | (EXPECTED["age"] != 5)
+    same(data.where(shown), EXPECTED.where(shown))
+    assert 1 < data["deaths"].sel(year=2000, age=5) < 9
 
 
 def test_ambiguous_numbers(file):
@@ -214,7 +216,8 @@ def test_r_objects(tmp_path):
     expected = EXPECTED.assign_coords(age_width=("age", [1.0, 4, 5, 5]))
     counts = {"Dxt": DEATHS.T, "Ext": (EXPOSURE + DEATHS / 2).T, "ages": ages, "years": years}
     rdata.write_rds(tmp_path / "a.rds", counts | {"type": "initial", "series": "male", "label": "Land"})
-    same(mj.read_table(tmp_path / "a.rds"), expected)
+    with pytest.warns(mj.DataWarning, match="summed over its single ages"):
+        same(mj.read_table(tmp_path / "a.rds"), expected)
     rates = {
         "rate": {"female": (DEATHS / EXPOSURE).T},
         "pop": {"female": EXPOSURE.T},
