@@ -9,7 +9,7 @@ import click
 from mortjax import __version__
 from mortjax.cli import options
 from mortjax.cli.process import log, reported, start_quickly
-from mortjax.cli.skipping import skip_years_option, without_years
+from mortjax.cli.skipping import as_flags, skip_years_option, without_years
 from mortjax.errors import ForecastWarning
 
 
@@ -60,7 +60,7 @@ def forecast(
     DATA is an HMD folder or zip, a table, a workbook or an R file, or several. Without it, a simulated
     country is used. Writes fit.nc, rates.csv, life_expectancy.csv and figures.
     """
-    with reported(options.as_flags):
+    with reported(as_flags):
         start_quickly()
         from mortjax.cli import forecasts, loading, outputs, zoo
 
@@ -123,7 +123,7 @@ def backtest(models: list[str], out: str, skip_years: list[int], **given: Any) -
 
     DATA is as for `mortjax forecast`. Writes scores.csv, and figures of skill and coverage.
     """
-    with reported(options.as_flags):
+    with reported(as_flags):
         start_quickly()
         from mortjax.cli import backtests, loading, outputs, zoo
         from mortjax.evaluation.backtest import backtest as run

@@ -1,5 +1,6 @@
 """Years that a command or a job leaves out of its fits."""
 
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -21,6 +22,14 @@ def _years(context: click.Context, parameter: click.Parameter, texts: tuple[str,
 skip_years_option = click.option(
     "--skip-years", multiple=True, metavar="2020,2021", callback=_years, help="Years or ranges to leave out."
 )
+
+
+def as_flags(message: str) -> str:
+    """Reword a message for a command that forecasts."""
+    message = re.sub(
+        r"weights=\{([\d:, ]+)\}", lambda found: "--skip-years " + re.sub(r": 0| ", "", found[1]), message
+    )
+    return options.as_flags(message.replace("jump_off='observed'", "--jump-off observed"))
 
 
 def without_years(engine: Mapping[str, Any], years: Iterable[int]) -> dict[str, Any]:
