@@ -20,7 +20,7 @@ from zoo import SIX, pystmomo_lee_carter
 import mortjax as mj
 from mortjax import models
 from mortjax.inference.diagnostics import diagnose
-from mortjax.inference.program import given
+from mortjax.programs.handlers import given
 from mortjax.runtime.compile import compiled
 from mortjax.statespace.laplace import marginal_loglik
 

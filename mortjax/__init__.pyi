@@ -1,5 +1,11 @@
 from . import models as models
 from . import plots as plots
+from .actuarial.annuities import annuity as annuity
+from .actuarial.lexis import lexis_probabilities as lexis_probabilities
+from .actuarial.lexis import project_population as project_population
+from .actuarial.life_tables import life_expectancy as life_expectancy
+from .actuarial.life_tables import life_table as life_table
+from .actuarial.portfolio import simulate_portfolio as simulate_portfolio
 from .cli.jobs import run_job as run_job
 from .data.build import from_arrays as from_arrays
 from .data.example import example_data as example_data
@@ -23,19 +29,13 @@ from .evaluation.stacking import stacking_weights as stacking_weights
 from .evaluation.validation import validation_scores as validation_scores
 from .evaluation.validation import variance_split as variance_split
 from .forecasting.ages_at_death import ages_at_death as ages_at_death
-from .forecasting.annuities import annuity as annuity
 from .forecasting.check import check as check
 from .forecasting.forecast import forecast as forecast
-from .forecasting.lexis import lexis_probabilities as lexis_probabilities
-from .forecasting.lexis import project_population as project_population
-from .forecasting.life_tables import life_expectancy as life_expectancy
-from .forecasting.life_tables import life_table as life_table
-from .forecasting.portfolio import simulate_portfolio as simulate_portfolio
 from .inference.bootstrap import bootstrap as bootstrap
 from .inference.fit import fit as fit
-from .inference.simulate import simulate as simulate
-from .inference.stored import fitted_rates as fitted_rates
+from .programs.simulate import simulate as simulate
 from .results.files import load as load
 from .results.files import save as save
+from .results.stored import fitted_rates as fitted_rates
 
 __version__: str

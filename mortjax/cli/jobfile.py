@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mortjax.actuarial.schedules import from_age
 from mortjax.cli import loading, zoo
 from mortjax.cli.forecasts import Projection
 from mortjax.cli.outputs import file_names
@@ -22,11 +23,10 @@ from mortjax.data.validation import observations
 from mortjax.errors import DataWarning
 from mortjax.evaluation.backtest import backtest, plan
 from mortjax.evaluation.tasks import derived_seed
-from mortjax.forecasting.schedules import from_age
-from mortjax.inference.packing import split
 from mortjax.inference.weights import cell_weights, weights_within
 from mortjax.models.base import Model
 from mortjax.models.cells import Cells
+from mortjax.programs.populations import split
 
 _NAMES = (str, list)
 # The types that each table's keys may have.

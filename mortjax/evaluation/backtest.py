@@ -13,6 +13,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from mortjax.actuarial.schedules import from_age
 from mortjax.data.validation import validate
 from mortjax.errors import ConvergenceWarning, DataError, ForecastWarning
 from mortjax.evaluation.executors import run_tasks
@@ -21,7 +22,6 @@ from mortjax.evaluation.scores import check_level
 from mortjax.evaluation.summary import mean_scores
 from mortjax.evaluation.tasks import check_fit, fingerprint, require_forecast_memory, with_checkpoint
 from mortjax.evaluation.windows import CELL, FORECAST_OPTIONS, Scoring, Window, cut, score_window
-from mortjax.forecasting.schedules import from_age
 from mortjax.inference.weights import cell_weights, is_by_year
 from mortjax.models.base import Model
 from mortjax.models.checks import check_choice, check_count

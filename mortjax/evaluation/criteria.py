@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import xlogy
 
-from ..inference.packing import is_separate
-from ..inference.replay import replay
-from ..inference.stored import Part, unpack
-from ..results.groups import Result, group, record
-from ..runtime.compile import precision
+from mortjax.programs.populations import is_separate
+from mortjax.programs.replay import replay
+from mortjax.results.groups import Result, group, record
+from mortjax.results.stored import Part, unpack
+from mortjax.runtime.compile import precision
 
 ORDER = ["loglik", "deviance", "n_params", "n_obs", "aic", "bic", "dic", "p_dic", "r2_deviance"]
 ORDER += ["r_hat", "ess", "divergences", "converged"]

@@ -3,11 +3,11 @@
 import numpy as np
 import xarray as xr
 
-from mortjax.inference.job import Draws
-from mortjax.inference.packing import Labels
-from mortjax.inference.replay import Replayed, replay
-from mortjax.inference.stored import Stored, unpack
+from mortjax.programs.draws import Draws
+from mortjax.programs.replay import Replayed, replay
 from mortjax.results.groups import Result, group
+from mortjax.results.packing import Labels
+from mortjax.results.stored import Stored, unpack
 from mortjax.runtime.compile import precision
 
 

@@ -12,7 +12,7 @@ from concurrent import futures
 from typing import Any, TypeVar
 
 from mortjax.runtime.cancellation import interruptible, raise_if_cancelled, run_until
-from mortjax.runtime.parallel import spread
+from mortjax.runtime.parallel import parallel_map
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
@@ -48,7 +48,7 @@ def run_tasks(
 
     with interruptible():
         if executor is None:
-            spread(lambda task: finish(task, work(task)), tasks)
+            parallel_map(lambda task: finish(task, work(task)), tasks)
         elif "distributed" in sys.modules and isinstance(executor, sys.modules["distributed"].Client):
             _on_dask(executor, work, tasks, finish, fail)
         elif hasattr(executor, "submit"):

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..data.validation import observed_rates
-from ..inference.stored import fitted_rates
-from ..models.record import from_json
-from ..results.groups import Result, data_of, group, record
+from mortjax.data.validation import observed_rates
+from mortjax.models.record import from_json
+from mortjax.results.groups import Result, data_of, group, record
+from mortjax.results.stored import fitted_rates
 
 _MOST_DRAWS = 200
 

@@ -3,12 +3,12 @@
 import numpy as np
 import xarray as xr
 
-from ..data.validation import observations
-from ..inference.replay import replay
-from ..inference.stored import unpack
-from ..models.checks import check_choice
-from ..results.groups import Result
-from ..runtime.compile import precision
+from mortjax.data.validation import observations
+from mortjax.models.checks import check_choice
+from mortjax.programs.replay import replay
+from mortjax.results.groups import Result
+from mortjax.results.stored import unpack
+from mortjax.runtime.compile import precision
 
 _MOST_DRAWS = 200
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from mortjax.actuarial.life_tables import life_expectancy, life_table
 from mortjax.errors import DataWarning
-from mortjax.forecasting.life_tables import life_expectancy, life_table
 
 SCALES = ("log_rate", "rate", "deaths", "age_at_death", "life_expectancy")
 _EXPECTANCY_RESOLUTION = 1e-3  # years

@@ -1,1 +1,1 @@
-"""Forecasts, life tables, annuities and portfolios."""
+"""Forecasts and their checks."""

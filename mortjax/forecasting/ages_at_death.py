@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
-from ..inference.stored import unpack
-from ..models.checks import check_count
-from ..results.groups import Result, group, record
-from ..runtime.compile import compiled, precision
-from ..runtime.memory import require_memory
-from ..runtime.parallel import in_chunks
+from mortjax.models.checks import check_count
+from mortjax.results.groups import Result, group, record
+from mortjax.results.stored import unpack
+from mortjax.runtime.compile import compiled, precision
+from mortjax.runtime.memory import require_memory
+from mortjax.runtime.parallel import in_chunks
 
 
 @compiled

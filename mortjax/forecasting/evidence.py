@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ..data.labels import span_label
-from ..statespace.weights import year_weights
-from .closure import Closure, close, closed_groups, is_closable
+from mortjax.data.closure import Closure, close, closed_groups, is_closable
+from mortjax.data.labels import span_label
+from mortjax.statespace.weights import year_weights
 
 #: A few draws show cheaply that all is well. Many are used where an interval comes near its limit.
 _FEW_DRAWS, _MANY_DRAWS = 125, 2000
@@ -119,7 +119,9 @@ class Evidence:
     @cached_property
     def expectancies(self) -> tuple[float, float, np.ndarray]:
         """That in the first year ahead, its gain for a unit fall in all log rates, and draws of the last year's."""
-        found = self.expectancy(np.vstack([self.start * np.exp([[0], [-0.1], [0.1]]), self.some_draws[:, 1]]))
+        found = self.expectancy(
+            np.vstack([self.start * np.exp([[0.0], [-0.1], [0.1]]), self.some_draws[:, 1]])
+        )
         return found[0], max((found[1] - found[2]) / 0.2, 1e-9), found[3:]
 
     def last_intervals(self, closely: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.kannisto import OLD_AGE
-from .closure import is_closable
-from .evidence import Evidence
+from mortjax.data.closure import is_closable
+from mortjax.data.kannisto import OLD_AGE
+from mortjax.forecasting.evidence import Evidence
 
 #: A rate outside these, in deaths per person-year, comes of dynamics that explode. They lie within the
 #: limits at which ``forecast`` clips.

@@ -5,19 +5,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..data.validation import observations, observed_rates
-from ..errors import DataError
-from ..inference.job import Draws
-from ..inference.packing import DRAW, Labels
-from ..inference.replay import replay
-from ..inference.simulate import Simulated, continue_paths
-from ..inference.stored import Part, Stored, unpack
-from ..models.checks import check_choice, check_count
-from ..results.groups import Result, build, groups, record
-from ..runtime.compile import precision, take
-from ..runtime.memory import require_memory
-from ..statespace.weights import year_weights
-from .verdict import warn_if_unsound
+from mortjax.data.validation import observations, observed_rates
+from mortjax.errors import DataError
+from mortjax.forecasting.verdict import warn_if_unsound
+from mortjax.models.checks import check_choice, check_count
+from mortjax.programs.draws import Draws
+from mortjax.programs.replay import replay
+from mortjax.programs.simulate import Simulated, continue_paths
+from mortjax.results.groups import Result, build, groups, record
+from mortjax.results.packing import DRAW, Labels
+from mortjax.results.stored import Part, Stored, unpack
+from mortjax.runtime.compile import precision, take
+from mortjax.runtime.memory import require_memory
+from mortjax.statespace.weights import year_weights
 
 #: No rate is forecast outside these, in deaths per person-year. They bind only when dynamics explode.
 RATE_LIMITS = (1e-30, 1e6)

@@ -8,20 +8,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..errors import ConvergenceWarning
-from ..models.checks import check_choice, check_count
-from ..results.groups import Result, record
-from ..runtime.cancellation import interruptible
-from ..runtime.compile import precision, take
-from ..runtime.memory import CHUNK_BYTES, require_memory
-from ..runtime.parallel import serial_blas, spread
-from ..runtime.progress import progress_bar
-from ..statespace.system import Latent
-from .job import Draws, Outcome
-from .packing import pack
-from .replay import replay
-from .stored import Part, unpack
-from .uncertainty import square_root
+from mortjax.errors import ConvergenceWarning
+from mortjax.inference.uncertainty import square_root
+from mortjax.models.checks import check_choice, check_count
+from mortjax.programs.draws import Draws
+from mortjax.programs.replay import replay
+from mortjax.results.groups import Result, record
+from mortjax.results.outcome import Outcome
+from mortjax.results.packing import pack
+from mortjax.results.stored import Part, unpack
+from mortjax.runtime.cancellation import interruptible
+from mortjax.runtime.compile import precision, take
+from mortjax.runtime.memory import CHUNK_BYTES, require_memory
+from mortjax.runtime.parallel import parallel_map, serial_blas
+from mortjax.runtime.progress import progress_bar
+from mortjax.statespace.system import Latent
 
 KINDS = ("semiparametric", "parametric", "residual")
 _BATCH = 125
@@ -119,7 +120,7 @@ def _refits(
         tick(rows)
         return Draws(values, Latent(found.path)), found.converged
 
-    batches = spread(batch, range(0, count, size))
+    batches = parallel_map(batch, range(0, count, size))
     refits, converged = jax.tree.map(lambda *pieces: np.concatenate(pieces), *batches)
     failed, problem = int((~converged).sum()), ""
     if failed:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ..runtime.compile import compiled, stack, take, to_host
-from ..runtime.parallel import spread
+from ..runtime.parallel import parallel_map
 from .checkpoint import Arrays
 
 #: Draws in one compiled call. Progress, adaptation and checkpoints happen between calls.
@@ -34,7 +34,9 @@ def advance(kernel: Callable, keys: np.ndarray, states: Any, *shared: Any, **opt
     if one_accelerator():
         return to_host(_side_by_side(keys, states, shared, kernel=kernel, options=tuple(options.items())))
     return stack(
-        spread(lambda c: to_host(kernel(keys[c], take(states, c), *shared, **options)), range(len(keys)))
+        parallel_map(
+            lambda c: to_host(kernel(keys[c], take(states, c), *shared, **options)), range(len(keys))
+        )
     )
 
 

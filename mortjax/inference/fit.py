@@ -15,25 +15,27 @@ import jax
 import numpy as np
 import xarray as xr
 
-from ..data.validation import validate
-from ..errors import ConvergenceWarning, ModelWarning, NotFiniteError
-from ..models.base import Model
-from ..models.checks import check_choice, check_count
-from ..models.primitives import RAW
-from ..models.record import to_json
-from ..results.groups import Result
-from ..runtime import compile as runtime
-from ..runtime.cancellation import deferring_interrupts, deferring_sigterm, interruptible
-from ..runtime.parallel import serial_blas, spread
-from ..runtime.progress import progress_bar
-from . import classical
-from .checkpoint import Checkpoint
-from .diagnostics import diagnose
-from .job import Job, Outcome
-from .packing import pack, split
-from .replay import Replayed, replay
-from .sizes import require_room
-from .weights import cell_weights
+from mortjax.data.validation import validate
+from mortjax.errors import ConvergenceWarning, ModelWarning, NotFiniteError
+from mortjax.inference.checkpoint import Checkpoint
+from mortjax.inference.diagnostics import diagnose
+from mortjax.inference.engines import classical
+from mortjax.inference.job import Job
+from mortjax.inference.sizes import require_room
+from mortjax.inference.weights import cell_weights
+from mortjax.models.base import Model
+from mortjax.models.checks import check_choice, check_count
+from mortjax.models.primitives import RAW
+from mortjax.models.record import to_json
+from mortjax.programs.populations import split
+from mortjax.programs.replay import Replayed, replay
+from mortjax.results.groups import Result
+from mortjax.results.outcome import Outcome
+from mortjax.results.packing import pack
+from mortjax.runtime import compile as runtime
+from mortjax.runtime.cancellation import deferring_interrupts, deferring_sigterm, interruptible
+from mortjax.runtime.parallel import parallel_map, serial_blas
+from mortjax.runtime.progress import progress_bar
 
 OWN_ESTIMATORS = ("two_stage", "moments")
 SAMPLERS = ("nuts", "gibbs", "pmmh")
@@ -134,7 +136,7 @@ def fit(
             f"{type(model).__name__} by {method}", len(parts), progress if method in RESUMABLE else False
         ) as tick,
     ):
-        jobs, outcomes, replays = zip(*spread(fit_part, range(len(parts))), strict=True)
+        jobs, outcomes, replays = zip(*parallel_map(fit_part, range(len(parts))), strict=True)
 
     attrs = settings | {
         "problem": next((outcome.problem for outcome in outcomes if outcome.problem), ""),
@@ -173,7 +175,7 @@ def choose_engine(
         known = list(inspect.signature(getattr(model, method)).parameters.values())[2:]
     else:  # imported late, so that a quick fit never loads BlackJAX
         with deferring_interrupts():
-            engine = importlib.import_module(f".{method}", __package__).run
+            engine = importlib.import_module(f".engines.{method}", __package__).run
         known = list(inspect.signature(engine).parameters.values())[1:]
     defaults = {parameter.name: parameter.default for parameter in known}
     for name in options.keys() - defaults.keys():
@@ -238,6 +240,6 @@ def _judged(job: Job, method: str, outcome: Outcome, replayed: Replayed) -> Outc
     )
     problem = outcome.problem
     if faults:
-        advice = importlib.import_module(f".{method}", __package__).advice(job, summary)
+        advice = importlib.import_module(f".engines.{method}", __package__).advice(job, summary)
         problem = f"The chains have not converged: {'; '.join(faults)}. {advice} {problem}".strip()
     return outcome._replace(problem=problem, summary={**outcome.summary, **summary})

@@ -1,61 +1,18 @@
-"""What an engine is given, and what it gives back."""
+"""What an engine is given."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from ..models.base import Model, Values
-from ..models.cells import Cells
-from ..runtime.compile import random_key, take, to_host
-from ..runtime.parallel import in_chunks
-from ..statespace.system import Latent
-from .checkpoint import Checkpoint
-from .program import Outline, constrain, unconstrain
-
-
-class Draws(NamedTuple):
-    """Values of a program's sample sites and of its path, with the same leading axes."""
-
-    values: Values
-    latent: Latent
-
-    def reshape(self, old: int, new: tuple[int, ...]) -> "Draws":
-        """Replace the first ``old`` axes by the shape ``new``."""
-        return jax.tree.map(lambda leaf: np.reshape(leaf, new + np.shape(leaf)[old:]), self)
-
-    def flat(self) -> "Draws":
-        """Merge the axes of chains and draws."""
-        return self.reshape(2, (int(np.prod(self.latent.path.shape[:2])),))
-
-    def thinned(self, most: int) -> "Draws":
-        """At most this many along the first axis, evenly spaced."""
-        held = len(self.latent.path)
-        return take(self, np.linspace(0, held - 1, min(most, held)).astype(int))
-
-    def mean(self) -> "Draws":
-        """The mean over the first axis, which is kept."""
-        return jax.tree.map(lambda leaf: np.mean(leaf, axis=0, keepdims=True, dtype=float), self)
-
-
-class Outcome(NamedTuple):
-    """One engine's answer for one population, or for several that are fitted jointly."""
-
-    draws: Draws  # (chain, draw, ...)
-    #: Why it has not converged, and what to try.
-    problem: str = ""
-    #: Arrays (chain, draw) for ``sample_stats``.
-    stats: Mapping[str, Any] = {}
-    #: Scalars for ``diagnostics``, such as ``n_params`` and ``marginal_loglik``.
-    summary: Mapping[str, Any] = {}
-    #: For a point estimate: draws (draw, ...) of whatever is uncertain, the path perhaps ``None``.
-    uncertainty: Draws | None = None
-    standard_errors: Mapping[str, Any] = {}
-    #: Arrays (iteration, ...).
-    trace: Mapping[str, Any] = {}
+from mortjax.inference.checkpoint import Checkpoint
+from mortjax.models.base import Model, Values
+from mortjax.models.cells import Cells
+from mortjax.programs.handlers import Outline, constrain, unconstrain
+from mortjax.runtime.compile import random_key, to_host
+from mortjax.runtime.parallel import in_chunks
 
 
 @dataclass(frozen=True)

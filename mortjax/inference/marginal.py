@@ -6,14 +6,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..models.base import Model
-from ..models.cells import Cells
-from ..runtime.compile import compiled, to_host
-from ..statespace.laplace import find_mode, marginal_loglik
-from .job import Job
-from .optimise import Objective, Optimum, maximise
-from .program import Unconstrained
-from .target import locate
+from mortjax.inference.job import Job
+from mortjax.inference.mode import locate
+from mortjax.inference.optimise import Objective, Optimum, maximise
+from mortjax.models.base import Model
+from mortjax.models.cells import Cells
+from mortjax.programs.handlers import Unconstrained
+from mortjax.runtime.compile import compiled, to_host
+from mortjax.statespace.laplace import find_mode, marginal_loglik
 
 
 @compiled

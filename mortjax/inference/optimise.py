@@ -13,7 +13,7 @@ import numpy as np
 import scipy.optimize
 
 from ..runtime.compile import in_double
-from ..runtime.parallel import spread
+from ..runtime.parallel import parallel_map
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
@@ -81,7 +81,7 @@ def maximise(
         shortfall = 0.5 * (whitening.pull(gradient) ** 2).sum()
         if (shortfall < tolerance and not is_saddle and attempt) or attempt == rounds:
             break
-        position = _climb(objective, whitening, value, tolerance)
+        position = _maximise(objective, whitening, value, tolerance)
         if refresh is not None:
             objective, position = refresh(position)
         whitening = whitening._replace(centre=position)
@@ -102,7 +102,7 @@ def _measure(objective: Objective, whitening: Whitening) -> tuple[Whitening, boo
                 return change
         return np.zeros_like(gradient)
 
-    products = np.stack(spread(difference, dense.T), axis=1)
+    products = np.stack(parallel_map(difference, dense.T), axis=1)
     # The other coordinates follow the parameters to their conditional maximum.
     coupling = products[n:]
     information = dense.T @ products - coupling.T @ coupling
@@ -117,7 +117,7 @@ def _measure(objective: Objective, whitening: Whitening) -> tuple[Whitening, boo
     return whitening._replace(dense=np.ascontiguousarray(dense)), is_saddle
 
 
-def _climb(objective: Objective, whitening: Whitening, level: float, tolerance: float) -> np.ndarray:
+def _maximise(objective: Objective, whitening: Whitening, level: float, tolerance: float) -> np.ndarray:
     best: list[Any] = [0.0, whitening.centre]
 
     def loss(white: np.ndarray) -> tuple[float, np.ndarray]:

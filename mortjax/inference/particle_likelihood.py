@@ -4,16 +4,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..models.base import Model
-from ..models.cells import Cells
-from ..models.checks import check_choice
-from ..runtime.compile import compiled, to_host
-from ..statespace.particle_filter import FilterInfo
-from ..statespace.particles import particle_smoother
-from ..statespace.proposals import PROPOSALS
-from ..statespace.system import Latent
-from .job import Job
-from .program import Unconstrained
+from mortjax.inference.job import Job
+from mortjax.models.base import Model
+from mortjax.models.cells import Cells
+from mortjax.models.checks import check_choice
+from mortjax.programs.handlers import Unconstrained
+from mortjax.runtime.compile import compiled, to_host
+from mortjax.statespace.particle_filter import FilterInfo
+from mortjax.statespace.particles import particle_smoother
+from mortjax.statespace.proposals import PROPOSALS
+from mortjax.statespace.system import Latent
 
 
 @compiled

@@ -8,16 +8,17 @@ import numpy as np
 import optax
 from jax import Array
 
-from ..models.base import Model
-from ..models.cells import Cells
-from ..runtime.compile import compiled, stack, take, to_host
-from ..runtime.parallel import spread
-from ..statespace.particles import particle_smoother
-from . import point
-from .job import Job, Outcome
-from .marginal import evaluate
-from .particle_likelihood import collapse, estimate_summary, repeated, smoothed
-from .program import Unconstrained
+from mortjax.inference import point
+from mortjax.inference.job import Job
+from mortjax.inference.marginal import evaluate
+from mortjax.inference.particle_likelihood import collapse, estimate_summary, repeated, smoothed
+from mortjax.models.base import Model
+from mortjax.models.cells import Cells
+from mortjax.programs.handlers import Unconstrained
+from mortjax.results.outcome import Outcome
+from mortjax.runtime.compile import compiled, stack, take, to_host
+from mortjax.runtime.parallel import parallel_map
+from mortjax.statespace.particles import particle_smoother
 
 
 @compiled
@@ -63,8 +64,8 @@ def polish(job: Job, top: np.ndarray, axes: np.ndarray, particles: int, proposal
     if job.outline.likelihood == "particle":
         vectors = point.around(job, top, axes, lambda x: float(some_paths(job.key(7), x)[1].loglik))
         rows = zip(job.keys(len(vectors), 8), vectors, strict=True)
-        latent = take(stack(spread(lambda row: some_paths(*row)[0], rows)), (slice(None), 0))
-        at_top = stack(spread(lambda key: some_paths(key, top)[0], job.keys(20, 9)))
+        latent = take(stack(parallel_map(lambda row: some_paths(*row)[0], rows)), (slice(None), 0))
+        at_top = stack(parallel_map(lambda key: some_paths(key, top)[0], job.keys(20, 9)))
         for every, mean in zip(latent, at_top, strict=True):
             every[0] = mean.mean((0, 1))
     else:

@@ -6,16 +6,17 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..models.base import Model, Values
-from ..models.cells import Cells
-from ..runtime.compile import compiled, stack, take
-from ..runtime.parallel import in_chunks
-from ..statespace.laplace import approximate_near
-from ..statespace.system import Latent
-from .job import Draws, Job
-from .program import Unconstrained
-from .replay import replay
-from .uncertainty import screened_draws
+from mortjax.inference.job import Job
+from mortjax.inference.uncertainty import screened_draws
+from mortjax.models.base import Model, Values
+from mortjax.models.cells import Cells
+from mortjax.programs.draws import Draws
+from mortjax.programs.handlers import Unconstrained
+from mortjax.programs.replay import replay
+from mortjax.runtime.compile import compiled, stack, take
+from mortjax.runtime.parallel import in_chunks
+from mortjax.statespace.laplace import approximate_near
+from mortjax.statespace.system import Latent
 
 DRAWS = 200
 

@@ -1,7 +1,7 @@
+from .age_period.cohort import ARIMA as ARIMA
+from .age_period.period import VAR as VAR
+from .age_period.period import RandomWalk as RandomWalk
 from .base import Model as Model
-from .bilinear.cohort import ARIMA as ARIMA
-from .bilinear.period import VAR as VAR
-from .bilinear.period import RandomWalk as RandomWalk
 from .cells import Cells as Cells
 from .classics import APC as APC
 from .classics import CBD as CBD

@@ -5,9 +5,9 @@ from numbers import Real
 
 import numpy as np
 
-from .bilinear.cohort import ARIMA
-from .checks import check_choice, check_count
-from .gapc import AgePeriodCohort, Cohort, Term
+from mortjax.models.age_period.cohort import ARIMA
+from mortjax.models.checks import check_choice, check_count
+from mortjax.models.gapc import AgePeriodCohort, Cohort, Term
 
 Equation = tuple[bool, list[Term], Cohort | None]
 

@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .base import Options
-from .bilinear.cohort import ARIMA
-from .bilinear.layout import CohortPart, Component, Layout
-from .bilinear.model import Bilinear
-from .bilinear.period import VAR, PeriodDynamics, RandomWalk
-from .bilinear.predictor import Factor
-from .checks import check_choice
+from mortjax.bilinear.predictor import Factor
+from mortjax.models.age_period.cohort import ARIMA
+from mortjax.models.age_period.layout import CohortPart, Component, Layout
+from mortjax.models.age_period.model import Bilinear
+from mortjax.models.age_period.period import VAR, PeriodDynamics, RandomWalk
+from mortjax.models.base import Options
+from mortjax.models.checks import check_choice
 
 AgeFunction = str | Callable[[np.ndarray], np.ndarray] | Sequence[float]
 

@@ -12,16 +12,16 @@ import scipy.linalg
 import xarray as xr
 from jax.scipy.linalg import block_diag
 
-from ..errors import DataError
-from ..statespace.dynamics import Dynamics
-from ..statespace.families import Poisson
-from ..statespace.regression import Moments
-from ..statespace.weights import measured_steps
-from .base import Estimate, Model, Values
-from .bilinear.epca import poisson_epca
-from .cells import Cells
-from .checks import check_choice, check_count
-from .primitives import RAW, latent_path
+from mortjax.bilinear.epca import poisson_epca
+from mortjax.errors import DataError
+from mortjax.models.base import Estimate, Model, Values
+from mortjax.models.cells import Cells
+from mortjax.models.checks import check_choice, check_count
+from mortjax.models.primitives import RAW, latent_path
+from mortjax.statespace.dynamics import Dynamics
+from mortjax.statespace.families import Poisson
+from mortjax.statespace.regression import Moments
+from mortjax.statespace.weights import measured_steps
 
 INITIAL_SD = 10.0
 # In units of the scores' variance. It keeps a covariance that goes singular a hair inside the boundary.

@@ -5,20 +5,20 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import xarray as xr
 
-from ..errors import DataError
-from .base import Estimate, Values
-from .bilinear.classical import Classical
-from .bilinear.layout import Component, Layout
-from .bilinear.model import Bilinear
-from .bilinear.newton import Maximum
-from .bilinear.period import VAR, PeriodDynamics, RandomWalk, StationaryVAR
-from .bilinear.predictor import Effects, Factor, Structure
-from .bilinear.solver import Problem
-from .bilinear.starts import first_guess
-from .bilinear.working import Table
-from .cells import Cells
-from .checks import check_choice
-from .gapc import check_dynamics
+from mortjax.bilinear.newton import Maximum
+from mortjax.bilinear.predictor import Effects, Factor, Structure
+from mortjax.bilinear.solver import Problem
+from mortjax.bilinear.starts import first_guess
+from mortjax.bilinear.working import Table
+from mortjax.errors import DataError
+from mortjax.models.age_period.classical import Classical
+from mortjax.models.age_period.layout import Component, Layout
+from mortjax.models.age_period.model import Bilinear
+from mortjax.models.age_period.period import VAR, PeriodDynamics, RandomWalk, StationaryVAR
+from mortjax.models.base import Estimate, Values
+from mortjax.models.cells import Cells
+from mortjax.models.checks import check_choice
+from mortjax.models.gapc import check_dynamics
 
 SPECIFIC = "_specific"
 
@@ -109,12 +109,12 @@ class LiLee(_MultiPopulation):
         found = _two_steps(fit.problem, fit.held)
         return self._estimate(cells, fit, found._replace(effects=fit.identified(found.effects)), np.zeros(1))
 
-    def _climb_again(
+    def _maximise_again(
         self, fit: Classical, responses: np.ndarray, start: Maximum, options: Values
     ) -> list[Maximum]:
         if options.get("estimation") == "two_step":
             return [_two_steps(fit.problem.given(response), fit.held) for response in responses]
-        return super()._climb_again(fit, responses, start, options)
+        return super()._maximise_again(fit, responses, start, options)
 
 
 def _two_steps(problem: Problem, held: Effects) -> Maximum:
@@ -124,19 +124,19 @@ def _two_steps(problem: Problem, held: Effects) -> Maximum:
     # Weighted means with the total weight: for counts, the same likelihood as that of their sums.
     means = [(weight * x).sum(0, keepdims=True) / np.where(total > 0, total, 1) for x in (response, exposure)]
     pooled = Table(means[0], np.where(total > 0, means[1], 1.0), total)
-    first = _climb(
+    first = _maximise(
         replace(problem, structure=Structure((Factor(),)), table=pooled), Effects.empty(total.shape, 1)
     )
 
     held = held._replace(beta=held.beta.copy(), kappa=held.kappa.copy())
     held.beta[:, 0], held.kappa[:, 0] = first.effects.beta[0], first.effects.kappa[0]
     factors = (Factor("fixed", "fixed"), problem.structure.factors[1])
-    second = _climb(replace(problem, structure=Structure(factors)), held)
+    second = _maximise(replace(problem, structure=Structure(factors)), held)
     return second._replace(converged=first.converged & second.converged)
 
 
-def _climb(problem: Problem, held: Effects) -> Maximum:
-    return problem.climb(first_guess(problem.structure, problem.family, problem.table, held))
+def _maximise(problem: Problem, held: Effects) -> Maximum:
+    return problem.maximise(first_guess(problem.structure, problem.family, problem.table, held))
 
 
 @dataclass(frozen=True)

@@ -11,18 +11,18 @@ import numpyro
 import numpyro.distributions as dist
 import xarray as xr
 
-from ..errors import DataError, ModelWarning
-from ..statespace.dynamics import Dynamics
-from ..statespace.families import Gaussian
-from ..statespace.regression import Moments
-from ..statespace.system import Volatility
-from .base import Model, Sweep, Values
-from .bilinear.screening import birth_years
-from .cells import Cells
-from .checks import check_choice, check_equal_steps
-from .primitives import RAW, latent_path
-from .priors import Restricted, RootInverseGamma
-from .state_space_moves import flat_directions
+from mortjax.errors import DataError, ModelWarning
+from mortjax.models.age_period.screening import birth_years
+from mortjax.models.base import Model, Sweep, Values
+from mortjax.models.cells import Cells
+from mortjax.models.checks import check_choice, check_equal_steps
+from mortjax.models.primitives import RAW, latent_path
+from mortjax.models.priors import Restricted, RootInverseGamma
+from mortjax.models.state_space_moves import flat_directions
+from mortjax.statespace.dynamics import Dynamics
+from mortjax.statespace.families import Gaussian
+from mortjax.statespace.regression import Moments
+from mortjax.statespace.system import Volatility
 
 ANCHOR_BETA, KAPPA_0_SD, ZETA_0_SD = 0.2, 10.0, 0.3
 

@@ -1,1 +1,1 @@
-"""ArviZ results: build, read, save and load."""
+"""All that builds, reads, saves or loads an ArviZ object."""

@@ -52,7 +52,7 @@ def workers() -> int:
 _quota = functools.cache(cpu_quota)
 
 
-def spread(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """Return ``[function(item) for item in items]``, computed on threads, with the devices taken in turn.
 
     Compiled code releases the interpreter lock, so threads use every core. The precision carries over.
@@ -138,7 +138,7 @@ def in_chunks(function: Callable[[Any], Any], rows: Any, numbers: float = 1.0, m
         for target, part in zip(jax.tree.leaves(whole), jax.tree.leaves(parts), strict=True):
             target[start : start + size] = part
 
-    spread(store, range(0, count, size))
+    parallel_map(store, range(0, count, size))
     return whole
 
 

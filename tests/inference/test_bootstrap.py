@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import mortjax as mj
+from mortjax.bilinear import solver
 from mortjax.models import APC, CommonAgeEffect, LeeCarter
-from mortjax.models.bilinear import solver
 
 DRAWS = 300
 SPREAD_ERROR = 4 / np.sqrt(2 * DRAWS)  # four standard errors of a standard deviation, relative

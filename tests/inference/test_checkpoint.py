@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import mortjax as mj
-from mortjax.inference import checkpoint, pmmh
+from mortjax.inference import checkpoint
+from mortjax.inference.engines import pmmh
 from mortjax.results.groups import groups
 from tests.toys import Walk, walk_data
 

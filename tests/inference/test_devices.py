@@ -18,7 +18,7 @@ WORK = """
 import sys, warnings
 import jax, numpy as np
 import mortjax as mj
-from mortjax.runtime.parallel import spread
+from mortjax.runtime.parallel import parallel_map
 
 warnings.simplefilter("ignore", mj.ConvergenceWarning)
 data = mj.example_data(ages=(70, 77), years=(2000, 2019), populations=4)
@@ -28,7 +28,7 @@ np.savez(
     populations=mj.fitted_rates(mj.fit(model, data)),
     bootstrap=mj.bootstrap(mj.fit(model, one), draws=400)["posterior"]["kappa"],
     chains=mj.fit(mj.models.IntegratedLeeCarter(), one, "nuts", draws=25, warmup=25)["posterior"]["drift"],
-    used=len(set(spread(lambda _: jax.numpy.zeros(()).device, range(4)))),
+    used=len(set(parallel_map(lambda _: jax.numpy.zeros(()).device, range(4)))),
 )
 """
 

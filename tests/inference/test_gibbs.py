@@ -8,10 +8,10 @@ import pytest
 import xarray as xr
 
 import mortjax as mj
-from mortjax.inference.gibbs import MOST_MOVES, Chain, sweep
-from mortjax.inference.job import Draws
-from mortjax.inference.program import Run, given
+from mortjax.inference.engines.gibbs import MOST_MOVES, Chain, sweep
 from mortjax.models import RootInverseGamma, StateSpaceLeeCarter
+from mortjax.programs.draws import Draws
+from mortjax.programs.handlers import Run, given
 from tests.models.test_state_space import simulated
 from tests.toys import monte_carlo_error
 

@@ -17,7 +17,7 @@ from mortjax.results.groups import groups
 from mortjax.runtime import cancellation, compile
 from mortjax.runtime.cancellation import Cancelled, interruptible, raise_if_cancelled, run_until
 from mortjax.runtime.files import atomic_path
-from mortjax.runtime.parallel import spread
+from mortjax.runtime.parallel import parallel_map
 
 PATIENCE = 60  # only so that a broken test ends
 
@@ -74,7 +74,7 @@ def test_a_failure_cancels_the_running_pieces_and_starts_no_more():
             stopped.set()
 
     with pytest.raises(ZeroDivisionError):
-        spread(piece, range(6))
+        parallel_map(piece, range(6))
     assert stopped.wait(PATIENCE) and sorted(seen) == [0, 1]
 
 
@@ -99,7 +99,7 @@ def test_after_sigterm_every_running_population_saves_its_chunk(tmp_path):
             first_saved.set()
 
     with pytest.raises(SystemExit, match="143"), cancellation.deferring_sigterm():
-        spread(piece, range(3))
+        parallel_map(piece, range(3))
     assert {path.name for path in tmp_path.iterdir()} == {"checkpoint.npz", "checkpoint.1.npz"}
 
 

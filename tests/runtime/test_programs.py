@@ -13,7 +13,7 @@ from jax._src.interpreters.partial_eval import trace_to_jaxpr
 
 from mortjax.runtime import programs
 from mortjax.runtime.compile import compiled_lightly
-from mortjax.runtime.parallel import spread
+from mortjax.runtime.parallel import parallel_map
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="counts Linux's memory maps")
 
@@ -76,7 +76,7 @@ def test_programs_are_freed_when_maps_run_short_and_come_back_when_needed(compil
 def test_two_threads_compile_a_shape_once(compilations, two_threads):
     wave(np.zeros(1, "f"))
     compilations.clear()
-    spread(wave, [np.zeros(2, "f")] * 4)
+    parallel_map(wave, [np.zeros(2, "f")] * 4)
     assert len(compilations) == 1
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..bilinear.constraints import bridge, scale_anchor
+from mortjax.bilinear.constraints import bridge, scale_anchor
 
 
 class Estimates(NamedTuple):

@@ -12,18 +12,18 @@ import numpyro.distributions as dist
 import xarray as xr
 from scipy.special import ndtri
 
-from ...data.validation import observed_rates
-from ...errors import DataError, DataWarning, ModelWarning
-from ...results.groups import Result, data_of, group, record
-from ...statespace.dynamics import Dynamics
-from ...statespace.families import Gaussian
-from ..base import Estimate, Model, Values
-from ..bilinear.constraints import complement, scale_anchor
-from ..cells import Cells
-from ..checks import check_choice, check_count
-from ..primitives import latent_path
-from ..priors import Restricted
-from . import estimators
+from mortjax.bilinear.constraints import complement, scale_anchor
+from mortjax.data.validation import observed_rates
+from mortjax.errors import DataError, DataWarning, ModelWarning
+from mortjax.models.base import Estimate, Model, Values
+from mortjax.models.cells import Cells
+from mortjax.models.checks import check_choice, check_count
+from mortjax.models.integrated import estimators
+from mortjax.models.primitives import latent_path
+from mortjax.models.priors import Restricted
+from mortjax.results.groups import Result, data_of, group, record
+from mortjax.statespace.dynamics import Dynamics
+from mortjax.statespace.families import Gaussian
 
 _LEAST_SIGMA_OBS = 1e-6  # stands for zero, at which the data have no density
 

@@ -1,0 +1,108 @@
+"""Run the compiled ascent from several starts, or on many tables."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from mortjax.bilinear.newton import Maximum, maximise
+from mortjax.bilinear.predictor import Effects, Structure, predictor
+from mortjax.bilinear.starts import across_the_ridge, has_rival_terms
+from mortjax.bilinear.working import Table, height
+from mortjax.runtime.compile import compiled, take
+from mortjax.runtime.parallel import in_chunks, parallel_map
+
+MAX_STEPS = 500
+_TRIAL_STEPS = 60  # what each of several starts gets before the highest goes on alone
+
+
+@compiled
+def _maximise(*arrays: Any, structure: Structure, family: str) -> Maximum:
+    with jax.default_matmul_precision("highest"):
+        return maximise(structure, family, *arrays)
+
+
+@compiled
+def _maximise_together(
+    responses: Any, table: Table, *arrays: Any, structure: Structure, family: str
+) -> Maximum:
+    def one(response: Any) -> Maximum:
+        return _maximise(table._replace(response=response), *arrays, structure=structure, family=family)
+
+    return jax.vmap(one)(responses)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A likelihood to maximise. ``projector`` (C, C) confines the cohort effect."""
+
+    structure: Structure
+    family: str
+    table: Table
+    projector: np.ndarray
+
+    def maximise(self, start: Effects, dispersion: float = 1e3, max_steps: int = MAX_STEPS) -> Maximum:
+        """The maximum above one start, in NumPy float64."""
+        arrays = (self.table, start, self.projector, np.float64(dispersion), np.int32(max_steps))
+        found = jax.device_get(_maximise(*arrays, structure=self.structure, family=self.family))
+        return found._replace(effects=Effects(*(np.array(effect, float) for effect in found.effects)))
+
+    def height(self, found: Maximum) -> float:
+        """The log-likelihood, up to a constant."""
+        with np.errstate(over="ignore", invalid="ignore"):  # a start that went astray simply ranks last
+            return height(
+                self.family, self.table, predictor(self.structure, found.effects), float(found.dispersion)
+            )
+
+    def search(self, starts: list[Effects], rival: Maximum | None = None) -> tuple[Maximum, np.ndarray]:
+        """The highest end point from all starts and a ``rival``, and each start's height if it converged."""
+        if len(starts) == 1 and rival is None:
+            found = self.maximise(starts[0])
+            return found, np.array([self.height(found) if found.converged else np.nan])
+
+        def finish(found: Maximum) -> Maximum:
+            if found.converged or found.steps != _TRIAL_STEPS:
+                return found
+            if has_rival_terms(self.structure):
+                other = self.maximise(
+                    across_the_ridge(found.effects), float(found.dispersion), 2 * _TRIAL_STEPS
+                )
+                if other.converged and self.height(other) > self.height(found):
+                    return other._replace(steps=other.steps + found.steps)
+            more = self.maximise(found.effects, float(found.dispersion), MAX_STEPS - _TRIAL_STEPS)
+            return more._replace(steps=more.steps + found.steps)
+
+        def leader() -> int:
+            return int(np.argmax([np.nan_to_num(self.height(found), nan=-np.inf) for found in ends]))
+
+        ends = parallel_map(lambda start: self.maximise(start, max_steps=_TRIAL_STEPS), starts)
+        ends += [] if rival is None else [rival]
+        first = leader()
+        ends[first] = finish(ends[first])
+        if not ends[first].converged:
+            ends = parallel_map(finish, ends)
+        heights = np.array([self.height(found) if found.converged else np.nan for found in ends])
+        best = leader()
+        # Among starts that reach one maximum, a converged one speaks for it.
+        ties = np.flatnonzero(heights >= self.height(ends[best]) - 1e-4)
+        return ends[ties[0] if len(ties) else best], heights[: len(starts)]
+
+    def given(self, response: np.ndarray) -> "Problem":
+        """The same problem with other deaths."""
+        return replace(self, table=self.table._replace(response=response))
+
+    def refit(self, responses: np.ndarray, start: Effects, dispersion: float) -> list[Maximum]:
+        """Climb from one start on each of many ``responses`` (draw, P, T, X)."""
+        if not _side_by_side():
+            return [self.given(response).maximise(start, dispersion) for response in responses]
+        arrays = (self.table, start, self.projector, np.float64(dispersion), np.int32(MAX_STEPS))
+        options = {"structure": self.structure, "family": self.family}
+        numbers = 4 * len(start.alpha) * sum(effect[0].size for effect in start) ** 2
+        found = in_chunks(lambda rows: _maximise_together(rows, *arrays, **options), responses, numbers)
+        return [take(found, i) for i in range(len(responses))]
+
+
+def _side_by_side() -> bool:
+    """Whether to vectorise refits. A CPU gains nothing by it, and can reuse the program of the first fit."""
+    return jax.default_backend() != "cpu"

@@ -1,0 +1,1 @@
+"""One engine a file, each with a function ``run``."""

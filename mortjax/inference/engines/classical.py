@@ -1,0 +1,38 @@
+"""The engines ``two_stage`` and ``moments``, which run a model's own estimator."""
+
+from typing import Any
+
+import numpy as np
+
+from mortjax.inference.job import Job
+from mortjax.inference.uncertainty import matched_normals, square_root
+from mortjax.models.base import Estimate
+from mortjax.programs.draws import Draws
+from mortjax.results.outcome import Outcome
+from mortjax.statespace.system import Latent
+
+DRAWS = 500
+
+
+def run(job: Job, method: str, **options: Any) -> Outcome:
+    """Call the model's method of that name, and draw the parameters whose covariance it gives."""
+    estimate: Estimate = getattr(job.model, method)(job.cells, job.seed, **options)
+    values = {name: np.asarray(value, float) for name, value in estimate.values.items()}
+    varied = {}
+    if estimate.covariance:
+        sizes = [len(matrix) for matrix in estimate.covariance.values()]
+        normals = np.split(matched_normals(job.rng(0), DRAWS, sum(sizes)), np.cumsum(sizes)[:-1], axis=1)
+        for (name, matrix), noise in zip(estimate.covariance.items(), normals, strict=True):
+            varied[name] = values[name] + (noise @ square_root(matrix)).reshape(DRAWS, *values[name].shape)
+    marginal = {} if estimate.loglik is None else {"marginal_loglik": estimate.loglik}
+    return Outcome(
+        Draws(values, Latent(np.asarray(estimate.path, float))).reshape(0, (1, 1)),
+        estimate.problem,
+        {name: np.reshape(value, (1, 1)) for name, value in estimate.stats.items()},
+        {"n_params": estimate.n_params, **marginal},
+        Draws(varied, Latent(None)) if varied else None,
+        {
+            name: np.sqrt(np.abs(np.diag(matrix))).reshape(values[name].shape)
+            for name, matrix in estimate.covariance.items()
+        },
+    )

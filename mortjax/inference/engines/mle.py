@@ -1,0 +1,66 @@
+"""The engine ``mle``: maximise the likelihood with the path integrated out."""
+
+import numpy as np
+
+from mortjax.inference import point
+from mortjax.inference.job import Job
+from mortjax.inference.marginal import approximate_maximum, evaluate
+from mortjax.models.checks import check_choice, check_count
+from mortjax.results.outcome import Outcome
+from mortjax.runtime.compile import in_double
+from mortjax.statespace.proposals import PROPOSALS
+
+
+def run(
+    job: Job,
+    likelihood: str | None = None,
+    particles: int | None = None,
+    proposal: str = "laplace",
+    steps: int = 200,
+) -> Outcome:
+    """Maximise the marginal likelihood, and give standard errors from its curvature.
+
+    Parameters
+    ----------
+    likelihood : {"kalman", "laplace", "particle"}, optional
+        By default the most exact one without Monte Carlo error; particles for a stochastic volatility.
+    particles, proposal, steps
+        For ``likelihood="particle"``: the filter, and the number of Adam steps. By default there are 350
+        particles, or 100 if each carries a Kalman filter.
+    """
+    natural = job.outline.likelihood
+    likelihood = natural if likelihood is None else likelihood
+    check_choice("likelihood", likelihood, ("kalman", "laplace", "particle"))
+    check_choice("proposal", proposal, PROPOSALS)
+    check_count("steps", steps, least=10)
+    if likelihood not in (natural, "particle") and natural != "kalman":
+        reason = "has a stochastic volatility" if natural == "particle" else "is not linear and Gaussian"
+        raise ValueError(
+            f"This model {reason}, so likelihood={likelihood!r} does not apply. Use likelihood={natural!r}."
+        )
+    optimum = approximate_maximum(job)
+    axes = optimum.whitening.principal_axes()
+    top = optimum.whitening.centre[: len(axes)]
+    if likelihood == "particle":
+        from mortjax.inference.particle_mle import polish  # optax takes a while to import
+
+        particles = particles or (100 if natural == "particle" else 350)
+        return polish(job, top, axes, particles, proposal, steps)
+
+    found, vectors = evaluate(job, top), point.around(job, top, axes, lambda x: evaluate(job, x).value)
+    draws, uncertainty, errors = point.describe(
+        job, vectors, point.gaussian_paths(job, vectors, found.mode), axes
+    )
+    problem = ""
+    if optimum.shortfall > (0.01 if in_double() else 0.1):
+        state = (
+            "is at a saddle point"
+            if np.isinf(optimum.shortfall)
+            else f"could still rise by {optimum.shortfall:.2g}"
+        )
+        problem = (
+            f"The optimiser has not converged: the log-likelihood {state}. Its maximum may lie on a boundary, such "
+            "as a variance of zero. Hold such a parameter with fixed=, or use method='nuts', whose priors avoid it."
+        )
+    summary = {"n_params": job.outline.n_params, "marginal_loglik": found.loglik}
+    return Outcome(draws, problem, summary=summary, uncertainty=uncertainty, standard_errors=errors)

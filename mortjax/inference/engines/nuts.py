@@ -1,0 +1,203 @@
+"""The engine ``nuts``: BlackJAX's No-U-Turn sampler on the whitened, reparameterised posterior."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from blackjax.adaptation.step_size import DualAveragingAdaptationState, dual_averaging_adaptation
+from blackjax.mcmc import nuts
+from blackjax.mcmc.hmc import HMCState
+from jax import Array
+
+from mortjax.inference import adaptation
+from mortjax.inference.adaptation import Sums
+from mortjax.inference.chains import CHUNK, advance, chunks_of, collect
+from mortjax.inference.checkpoint import Arrays, iterate
+from mortjax.inference.job import Job
+from mortjax.inference.mode import locate
+from mortjax.inference.optimise import Objective, Whitening
+from mortjax.models.base import Model
+from mortjax.models.cells import Cells
+from mortjax.models.checks import check_count
+from mortjax.programs.target import Linearisation, decode, log_density
+from mortjax.results.outcome import Outcome
+from mortjax.runtime.compile import compiled, stack
+from mortjax.runtime.parallel import in_chunks
+
+# Up to this many coordinates, the correlations of the path's noise are adapted too.
+_ALL_DENSE = 300
+
+
+class Chain(NamedTuple):
+    point: HMCState  # in whitened coordinates
+    step: DualAveragingAdaptationState
+
+
+class State(NamedTuple):
+    chains: Chain
+    whitening: Whitening
+    around: Linearisation
+    positions: Sums
+    gradients: Sums
+    jumps: Sums
+
+
+@compiled
+def _chunk(
+    key: Array,
+    chain: Chain,
+    cells: Cells,
+    around: Linearisation,
+    whitening: Whitening,
+    tuning: tuple[Array, Array],
+    *,
+    model: Model,
+    max_depth: int,
+) -> tuple[Chain, dict[str, Array]]:
+    warming, target_accept = tuning
+    kernel, update = nuts.build_kernel(), dual_averaging_adaptation(target_accept)[1]
+
+    def density(white: Array) -> Array:
+        with jax.default_matmul_precision("highest"):
+            value = log_density(whitening(white), cells, around, model)
+        return jnp.where(jnp.isnan(value), -jnp.inf, value)
+
+    def transition(chain: Chain, key: Array) -> tuple[Chain, dict[str, Array]]:
+        size = jnp.exp(chain.step.log_step_size)
+        point, info = kernel(key, chain.point, density, size, jnp.ones_like(whitening.centre), max_depth)
+        step = jax.tree.map(
+            lambda a, b: jnp.where(warming, a, b), update(chain.step, info.acceptance_rate), chain.step
+        )
+        return Chain(point, step), {
+            "position": point.position,
+            "gradient": point.logdensity_grad,
+            "lp": point.logdensity,
+            "energy": info.energy,
+            "diverging": info.is_divergent,
+            "acceptance_rate": info.acceptance_rate,
+            "step_size": size,
+            "n_steps": info.num_integration_steps,
+            "tree_depth": info.num_trajectory_expansions,
+        }
+
+    return jax.lax.scan(transition, chain, jax.random.split(key, CHUNK))
+
+
+def run(
+    job: Job,
+    chains: int = 4,
+    draws: int = 1000,
+    warmup: int = 400,
+    target_accept: float = 0.85,
+    max_depth: int = 8,
+) -> Outcome:
+    """Sample the exact posterior.
+
+    Parameters
+    ----------
+    chains, draws, warmup : int
+        Draws and warm-up steps are counted for each chain. The chains warm up together, on pooled draws.
+    target_accept : float
+        The acceptance rate at which the step size aims. Raise it against divergences.
+    max_depth : int
+        A trajectory has at most ``2**max_depth`` steps.
+    """
+    if not 0 < target_accept < 1:
+        raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
+    check_count("max_depth", max_depth)
+    warm, found = chunks_of(warmup), locate(job)
+    whitening = found.optimum.whitening
+    size, n = whitening.dense.shape
+    if not size:
+        raise ValueError(
+            "Every parameter is fixed and the path is Gaussian, so there is nothing to sample. Use method='mle'."
+        )
+    if size <= _ALL_DENSE:
+        whitening = Whitening(
+            whitening.centre, np.hstack([whitening.dense, np.eye(size)[:, n:]]), np.zeros(size)
+        )
+    empty, still = Sums.empty(*whitening.dense.shape), Sums.empty(size, 0)
+    points = stack([_first_point(found.objective, whitening, job.rng(0, chain)) for chain in range(chains)])
+    first = Chain(points, _restart(chains, np.log(size**-0.25)))
+
+    def step(state: State, index: int) -> tuple[State, Arrays | None]:
+        tuning = (np.bool_(index < warm), np.float64(target_accept))
+        shared = (job.arrays, state.around, state.whitening, tuning)
+        moved, out = advance(
+            _chunk, job.keys(chains, 1, index), state.chains, *shared, model=job.model, max_depth=max_depth
+        )
+        state, gradient = state._replace(chains=moved), out.pop("gradient")
+        if index >= warm:
+            return state, out
+        state = state._replace(
+            positions=state.positions.plus(out["position"]),
+            gradients=state.gradients.plus(gradient),
+            jumps=state.jumps.plus(np.diff(out["position"], axis=1)),
+        )
+        if index in adaptation.windows(warm):
+            state = _rewhiten(state)._replace(positions=empty, gradients=empty, jumps=still)
+        if index in (*adaptation.windows(warm), warm - 1):
+            tuned = moved.step.log_step_size_avg.mean()
+            restarted = _restart(chains, _without_overshoot(tuned, state) if index == warm - 1 else tuned)
+            state = state._replace(chains=state.chains._replace(step=restarted))
+        return state, None
+
+    state = State(first, whitening, found.around, empty, empty, still)
+    state, outputs = iterate(step, state, warm + chunks_of(draws), job.checkpoint, job.tick)
+    stats = collect(outputs, draws)
+    rows = job.keys(chains * draws, 2), state.whitening(stats.pop("position").reshape(-1, size))
+    decoded = in_chunks(
+        lambda chunk: decode(*chunk, job.arrays, state.around, model=job.model), rows, 10 * size
+    )
+    return Outcome(decoded.reshape(1, (chains, draws)), stats=stats)
+
+
+def _first_point(objective: Objective, whitening: Whitening, rng: np.random.Generator) -> HMCState:
+    """A draw from the normal at the mode, pulled in until the posterior bears it out."""
+    white, peak = rng.standard_normal(len(whitening.centre)), objective(whitening.centre)[0]
+    for _ in range(40):
+        value, gradient = objective(whitening(white))
+        if value > peak - 10 - len(white) and np.isfinite(gradient).all():
+            break
+        white = 0.7 * white
+    return HMCState(white, np.float64(value), whitening.pull(gradient))
+
+
+def _restart(chains: int, log_step_size: float) -> DualAveragingAdaptationState:
+    fields: list[Any] = [
+        np.full(chains, x, float) for x in (log_step_size, log_step_size, 1, 0, log_step_size + 0.5)
+    ]
+    return DualAveragingAdaptationState(*fields)
+
+
+def _without_overshoot(log_step_size: float, state: State) -> float:
+    """Shorten the step if every coordinate swings past its mirror image.
+
+    A trajectory doubles until it has turned, which takes a time of pi for a unit normal. One that runs on
+    towards twice that returns nearly minus its start: good for means, but poor for spreads and for R-hat.
+    """
+    variances = state.positions.moments(0.0)[1]
+    if not (state.jumps.squares / state.jumps.rows > 2 * variances).all():
+        return log_step_size
+    steps = 2 ** np.ceil(np.log2(np.pi / np.exp(log_step_size) + 1)) - 1
+    return min(log_step_size, np.log(1.12 * np.pi / steps))
+
+
+def _rewhiten(state: State) -> State:
+    inner, point = adaptation.from_gradients(state.positions, state.gradients), state.chains.point
+    gradient = np.stack([inner.pull(np.asarray(row, float)) for row in point.logdensity_grad])
+    point = point._replace(
+        position=adaptation.invert(inner, np.asarray(point.position)), logdensity_grad=gradient
+    )
+    return state._replace(
+        chains=state.chains._replace(point=point), whitening=adaptation.compose(state.whitening, inner)
+    )
+
+
+def advice(job: Job, summary: Mapping[str, float]) -> str:
+    """What to try when the chains have not converged."""
+    if summary.get("divergences"):
+        return "Raise target_accept= towards 0.99, or give tighter priors=."
+    return "Raise draws= and warmup=, or hold weakly identified parameters with fixed=."

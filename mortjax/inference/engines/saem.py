@@ -1,0 +1,144 @@
+"""The engine ``saem``: stochastic approximation EM on paths from a particle smoother."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from mortjax.inference.checkpoint import Arrays, iterate
+from mortjax.inference.job import Job
+from mortjax.inference.marginal import approximate_maximum
+from mortjax.inference.optimise import Objective, maximise
+from mortjax.inference.particle_likelihood import collapse, estimate_summary, smoothed
+from mortjax.models.base import Model
+from mortjax.models.cells import Cells
+from mortjax.models.checks import check_count
+from mortjax.models.primitives import RAW
+from mortjax.programs.draws import Draws
+from mortjax.programs.handlers import Unconstrained
+from mortjax.results.outcome import Outcome
+from mortjax.runtime.compile import compiled, compiled_lightly, stack, take, to_host
+from mortjax.statespace.regression import Moments
+from mortjax.statespace.system import Latent
+
+DECAY = 0.6
+
+
+class State(NamedTuple):
+    vector: np.ndarray  # the unconstrained parameters
+    products: np.ndarray  # the running mean of the paths' ``Moments``
+    root: np.ndarray  # of the inverse curvature of the complete-data likelihood, for the numerical M-step
+
+
+@compiled
+def _complete(vector: Array, paths: Latent, cells: Cells, *, model: Model) -> tuple[Array, Array]:
+    def objective(vector: Array) -> Array:
+        run = Unconstrained(model, cells, vector)
+        return jax.vmap(run.system.log_prob)(paths).mean() + run.log_weight(False, model.penalised)
+
+    return jax.value_and_grad(objective)(vector)
+
+
+@compiled_lightly
+def _penalty(vector: Array, cells: Cells, *, model: Model) -> Array:
+    return Unconstrained(model, cells, vector).log_penalty(False)
+
+
+def run(
+    job: Job,
+    iterations: Sequence[int] = (50, 100),
+    particles: int | Sequence[int] | None = None,
+    paths: int = 50,
+    proposal: str = "laplace",
+) -> Outcome:
+    """Maximise the likelihood by the two-phase schedule of Andersson and Lindholm.
+
+    Parameters
+    ----------
+    iterations : (int, int)
+        In the first phase each iteration forgets the last. In the second, iteration ``i`` has weight ``i**-0.6``.
+    particles : int or (int, int), optional
+        For each phase. By default 50, and then the model's own number: 350 as a rule.
+    paths : int
+        Smoothed paths drawn in each iteration.
+    proposal : {"laplace", "t", "bootstrap"}
+    """
+    model = job.model
+    first, second = _pair("iterations", iterations)
+    sizes = _pair("particles", (50, model.particles) if particles is None else particles)
+    vector, d = job.start, job.outline.shape[1]
+    initial = take(job.constrain(vector[None]), 0)
+    free = [name for name in initial if name.removesuffix(RAW) not in job.cells.fixed]
+    numerical = not set(free) <= model.closed_form(job.cells, Moments(np.eye(2 * d + 1)), initial).keys()
+    if numerical:  # EM crawls along ridges, so it is left only the approximation's error to remove
+        vector = approximate_maximum(job).whitening.centre[: len(vector)]
+
+    def step(state: State, index: int) -> tuple[State, Arrays]:
+        vector, products, root = state
+        gain = max(index - first + 1, 1) ** -DECAY
+        latent, info = smoothed(job, job.key(1, index), vector, sizes[index >= first], proposal, paths)
+        products = products + gain * (Moments.of(latent.path).products - products)
+        if numerical:
+
+            def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
+                value, gradient = to_host(_complete(x, latent, job.arrays, model=model))
+                return float(value), gradient.astype(float)
+
+            if index in (0, first):
+                root = maximise(objective, vector, len(vector), tolerance=1.0, rounds=0).whitening.dense
+            vector = vector + gain * _newton_step(objective, vector, root)
+        values = take(job.constrain(vector[None]), 0)
+        if exact := model.closed_form(job.cells, Moments(products), values):
+            vector = job.unconstrain(values | exact)
+        return State(vector, products, root), {"vector": vector, "loglik": info.loglik}
+
+    state = State(vector, np.zeros((2 * d + 1,) * 2), np.eye(len(vector)))
+    state, outputs = iterate(step, state, first + second, job.checkpoint, job.tick)
+    history, vector = stack(outputs), state.vector
+    traces = {name: value for name, value in job.constrain(history["vector"]).items() if name in free}
+
+    runs = [smoothed(job, key, vector, sizes[1], proposal, paths) for key in job.keys(10, 2)]
+    latents, info = stack(runs)
+    uncertainty = Draws({}, latents).flat()
+    draws = Draws(job.constrain(vector[None]), uncertainty.mean().latent).reshape(1, (1, 1))
+    problem = collapse(job, info.ess, sizes[1], proposal) or _still_rising(history["loglik"][first:])
+    penalty = float(_penalty(vector, job.arrays, model=model))
+    summary = {"n_params": job.outline.n_params, **estimate_summary(info.loglik, penalty)}
+    return Outcome(
+        draws, problem, summary=summary, uncertainty=uncertainty, trace=traces | {"loglik": history["loglik"]}
+    )
+
+
+def _pair(name: str, value: int | Sequence[int]) -> tuple[int, int]:
+    pair = (value, value) if np.ndim(value) == 0 else tuple(value)  # type: ignore[arg-type]
+    if len(pair) != 2:
+        raise ValueError(f"{name} must be one number, or one for each of the two phases, not {value!r}.")
+    for count in pair:
+        check_count(name, count)
+    return int(pair[0]), int(pair[1])  # type: ignore[arg-type]
+
+
+def _newton_step(objective: Objective, vector: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """The M-step to first order (Lange's EM gradient algorithm), halved until it climbs."""
+    level, gradient = objective(vector)
+    step = root @ (gradient @ root)
+    for _ in range(12):
+        if objective(vector + step)[0] >= level:
+            return step
+        step = step / 2
+    return np.zeros_like(step)
+
+
+def _still_rising(logliks: np.ndarray) -> str:
+    """Compare the last two quarters of the second phase, allowing for Monte Carlo error."""
+    quarter = len(logliks) // 4
+    if quarter < 2:
+        return "There are too few iterations in the second phase to judge convergence. Raise iterations=."
+    before, after = logliks[-2 * quarter : -quarter], logliks[-quarter:]
+    rise, error = after.mean() - before.mean(), np.diff(logliks[-2 * quarter :]).std() / np.sqrt(quarter)
+    if rise < 0.5 + 3 * error:
+        return ""
+    cure = "Raise iterations=, or use method='mle'."
+    return f"The log-likelihood rose by {rise:.2g} over the last {quarter} iterations. {cure}"

@@ -1,0 +1,1 @@
+"""What the age-period-cohort and multi-population models share."""

@@ -1,0 +1,288 @@
+"""The base of the age-period-cohort and multi-population models."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from mortjax.bilinear.newton import Maximum
+from mortjax.bilinear.predictor import Effects, predictor
+from mortjax.bilinear.rank import jacobian_rank
+from mortjax.bilinear.resampling import resample
+from mortjax.bilinear.starts import has_rival_terms, perturbed, planned_starts
+from mortjax.bilinear.working import Table
+from mortjax.errors import DataWarning, ModelWarning
+from mortjax.models.age_period import program
+from mortjax.models.age_period.classical import RUNAWAY_RANGE, Classical
+from mortjax.models.age_period.layout import Layout
+from mortjax.models.age_period.period import VAR
+from mortjax.models.age_period.screening import birth_years, check_loadings, check_size, screen
+from mortjax.models.age_period.separation import can_cancel, needs_separating, separate
+from mortjax.models.base import Estimate, Model, Values
+from mortjax.models.cells import Cells
+from mortjax.models.checks import check_choice, check_count
+from mortjax.models.primitives import PROJECTED, PROJECTED_PATH, RAW
+from mortjax.runtime.compile import stack, take
+
+
+class Refits(NamedTuple):
+    """Two-stage fits to resampled data; every array has a leading axis of draws."""
+
+    values: Values
+    path: np.ndarray
+    covariance: Values  # of the drifts
+    converged: np.ndarray
+
+
+@dataclass(frozen=True)
+class Bilinear(Model):
+    """A sum of age-by-period terms and perhaps a cohort term. A subclass gives the `layout`."""
+
+    family: str = field(default="poisson", kw_only=True)
+    clip: int = field(default=0, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("family", self.family, tuple(program.FAMILIES))
+        check_count("clip", self.clip, least=0)
+
+    @property
+    def layout(self) -> Layout:
+        """The terms, and the time series that move them."""
+        raise NotImplementedError
+
+    def age_functions(self, ages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The loadings of the period terms (I, X) and of the cohort term (X,), with ones for a free one."""
+        return np.ones((len(self.layout.structure.factors), len(ages))), np.ones(len(ages))
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        return ("two_stage", "mle", "nuts", "saem", "pmmh")
+
+    @property
+    def on_log_rates(self) -> bool:
+        return self.family == "gaussian"
+
+    @property
+    def dims(self) -> Mapping[str, tuple[str, ...]]:
+        found: dict[str, tuple[str, ...]] = {
+            "alpha": ("population", "age") if self.joint else ("age",),
+            "gamma": ("cohort",),
+            "beta_cohort": ("age",),
+        }
+        for part in self.layout.parts(
+            3 if self.joint else 1
+        ):  # the names are the same for any number from 3 up
+            found[part.series.name("kappa")] = (*part.series.dims, "year")
+            found[part.series.name("beta")] = part.beta_dims
+            found |= part.component.dynamics.dims(part.series)
+        return found
+
+    def coords(self, data: xr.Dataset) -> Values:
+        if self.joint:
+            return {"other_population": data["population"].values}
+        part = self.layout.parts(1)[0]
+        factors = np.array(part.terms) + 1
+        found = {"factor": factors, "other_factor": factors, "free_factor": factors[part.free]}
+        return found | ({"cohort": birth_years(data)} if self.layout.cohort else {})
+
+    def select(self, cells: Cells, data: xr.Dataset) -> np.ndarray:
+        return screen(
+            cells, data, super().select(cells, data), self.family, self.clip, self.layout.cohort is not None
+        )
+
+    def prepare(self, cells: Cells, data: xr.Dataset) -> Values:
+        # Every method needs the classical fit: it is where they start, and what their constraints refer to.
+        functions = self._fixed_loadings(cells)
+        sparse = np.zeros(functions.beta_cohort.shape, bool)
+        limit = np.where(np.array(cells.ages) > 100, 2.0, RUNAWAY_RANGE)  # centenarians' rates barely move
+        while True:
+            fit = Classical(self.layout, self.family, self.clip, cells, functions, sparse)
+            problem, structure = fit.problem, fit.problem.structure
+            starts = planned_starts(structure, self.family, problem.table, fit.held, problem.projector)
+            found, heights = problem.search(starts)
+            effects = fit.identified(found.effects)
+            runaway = fit.runaway_ages(effects, limit)
+            if (
+                not runaway.any()
+                or structure.is_linear
+                or not structure.alpha
+                or (sparse | runaway).mean() > 0.25
+            ):
+                break
+            sparse = sparse | runaway
+        outcome = np.array([found.dispersion, found.converged, found.steps], float)
+        return program.constants(fit, effects) | {"outcome": outcome, "heights": heights, "sparse": sparse}
+
+    def _fixed_loadings(self, cells: Cells) -> Effects:
+        """The age functions at the middle of each age group, for every population."""
+        fixed = [factor.age == "fixed" for factor in self.layout.structure.factors]
+        check_size(fixed, cells.n_years, cells.n_ages, type(self).__name__)
+        widths = np.array(cells.widths)
+        widths[~np.isfinite(widths)] = widths[-2] if len(widths) > 1 else 1
+        loadings, cohort_loading = self.age_functions(np.array(cells.ages) + (widths - 1) / 2)
+        check_loadings(loadings, fixed, type(self).__name__)
+        count = cells.n_populations or 1
+        return Effects(
+            None, np.tile(loadings, (count, 1, 1)), None, np.tile(cohort_loading, (count, 1)), None
+        )
+
+    def define(self, cells: Cells) -> None:
+        program.define(self.layout, self.family, self.clip, cells)
+
+    def start(self, cells: Cells) -> Values:
+        fit, found = self._classical(cells)
+        values = fit.sites(found.effects, found.dispersion, fit.problem.table)[0]
+        for name, value in values.items():
+            if name.startswith("transition"):
+                values[name] = np.clip(value, -0.95, 0.95)
+            elif name.startswith("sigma"):
+                values[name] = np.maximum(value, 1e-3)
+            elif name.startswith("correlation"):
+                values[name] = np.linalg.cholesky(0.95 * value @ value.T + 0.05 * np.eye(len(value)))
+        return values
+
+    def two_stage(self, cells: Cells, seed: int, starts: int | None = None) -> Estimate:
+        """Maximise the likelihood over all effects, and then fit their time series.
+
+        Parameters
+        ----------
+        starts : int, optional
+            How many starting points to climb from. Those beyond the model's planned ones (three where
+            two terms can both carry the trend, otherwise one) are random. Li and Lee's model adds two.
+        """
+        fit, found = self._classical(cells)
+        problem, heights = fit.problem, cells.constants["heights"]
+        if starts is None:
+            starts = len(heights) + 2 * has_rival_terms(problem.structure)
+        check_count("starts", starts)
+        if starts > len(heights) and not problem.structure.is_linear:
+            rng, best = np.random.default_rng(seed), fit.merged(found.effects)
+            others = [perturbed(problem.structure, best, rng) for _ in range(starts - len(heights))]
+            found, more = problem.search(others, found._replace(effects=best))
+            found, heights = found._replace(effects=fit.identified(found.effects)), np.append(heights, more)
+        return self._estimate(cells, fit, found, heights)
+
+    def refit(
+        self,
+        cells: Cells,
+        values: Values,
+        path: np.ndarray,
+        kind: str,
+        rng: np.random.Generator,
+        count: int,
+        **options: Any,
+    ) -> Refits:
+        """Repeat the two-stage fit, which had these ``options``, on ``count`` resamples of its data."""
+        fit, found = self._classical(cells)
+        effects = self.layout.with_age_sites(found.effects, values)
+        kappa = self.layout.state_map(len(effects.alpha)) @ (path - program.level_shift(cells, values)).T
+        effects = effects._replace(kappa=kappa, gamma=effects.gamma.copy())
+        if self.layout.cohort:
+            effects.gamma[0, fit.cohorts] = values["gamma" + RAW]
+        start, problem = found._replace(effects=fit.merged(effects)), fit.problem
+        eta = predictor(problem.structure, start.effects)
+        responses = resample(self.family, kind, problem.table, eta, float(found.dispersion), rng, count)
+
+        ends = [
+            end._replace(effects=fit.identified(end.effects, like=start.effects))
+            for end in self._maximise_again(fit, responses, start, options)
+        ]
+        converged = np.array([not fit.trouble(end, cells.ages) for end in ends])
+        table = problem.table._replace(response=responses)
+        return Refits(*self._sites(cells, fit, ends, table, effects), converged)
+
+    def _maximise_again(
+        self, fit: Classical, responses: np.ndarray, start: Maximum, options: Values
+    ) -> list[Maximum]:
+        return fit.problem.refit(responses, start.effects, float(start.dispersion))
+
+    def cautions(self, cells: Cells, draws: Values) -> list[str]:
+        parts = self.layout.parts(cells.n_populations or 1)
+        return [text for part in parts for text in part.component.dynamics.cautions(part.series, draws)]
+
+    def _sites(
+        self, cells: Cells, fit: Classical, ends: list[Maximum], table: Table, first: Effects
+    ) -> tuple[Values, np.ndarray, Values]:
+        """The sites, the path and the drifts' covariance of some identified maxima, each with a leading axis.
+
+        Where the terms of the ``first`` fit cancel, the period effects' time series is that of separated ones.
+        """
+        every = stack(ends)
+        values, covariance = fit.sites(every.effects, every.dispersion, table)
+        path = self._path(cells, every.effects, values)
+        if not can_cancel(fit):
+            return values, path, _free(covariance, cells)
+        # Populations that are fitted one by one are stored together, so all need the projected sites.
+        effects, others, errors = every.effects, values, covariance
+        if needs_separating(fit, first):
+            effects = stack([separate(fit, end.effects) for end in ends])
+            others, errors = fit.sites(effects, every.dispersion, table)
+        own = {*self.layout.age_sites(effects), *(name for name in values if "gamma" in name)}
+        shared = {name: others[name] for name in values if name not in own and name != "sigma_obs"}
+        values = values | shared | {name + PROJECTED: others[name] for name in sorted(own)}
+        values[PROJECTED_PATH] = self._path(cells, effects, others)
+        errors = {name + PROJECTED * (name in own): error for name, error in _free(errors, cells).items()}
+        return values, path, _free(covariance, cells) | errors
+
+    def _path(self, cells: Cells, effects: Effects, sites: Values) -> np.ndarray:
+        return self.layout.path(effects) + program.level_shift(cells, sites)[..., None, :]
+
+    def _classical(self, cells: Cells) -> tuple[Classical, Maximum]:
+        """The fit that `prepare` made."""
+        effects = program.stored_effects(cells)
+        dispersion, converged, steps = cells.constants["outcome"]
+        fit = Classical(self.layout, self.family, self.clip, cells, effects, cells.constants["sparse"])
+        return fit, Maximum(effects, dispersion, bool(converged), steps)
+
+    def _estimate(self, cells: Cells, fit: Classical, found: Maximum, heights: np.ndarray) -> Estimate:
+        problem = fit.problem
+        for name in ("gamma", "sigma_obs") if self.family == "negative_binomial" else ("gamma",):
+            if name in cells.fixed:
+                raise ValueError(
+                    f"method='two_stage' cannot hold {name!r} fixed. Use method='mle' or 'nuts'."
+                )
+        for part in fit.parts:
+            if isinstance(var := part.component.dynamics, VAR) and not var.is_estimable(
+                part.series, fit.seen(part)
+            ):
+                _warn(
+                    f"There are too few years to estimate a full VAR of {part.series.size} series, so only "
+                    "its diagonal is estimated. Pass VAR(diagonal=True) to ask for that, or fit more years."
+                )
+        if fit.sparse.any():
+            ages = ", ".join(map(str, np.array(cells.ages)[fit.sparse.any(0)]))
+            warnings.warn(
+                f"Age {ages} has too few deaths to estimate a trend, so it takes that of its neighbours. "
+                "Narrow ages=, or merge it with a neighbour by group_ages.",
+                DataWarning,
+                stacklevel=2,
+            )
+        reached = heights[np.isfinite(heights)]
+        spread = float(np.ptp(reached)) if len(reached) else 0.0
+        if spread > 0.01:
+            _warn(
+                f"The likelihood has several maxima: {len(heights)} starts ended up to {spread:.2f} apart in "
+                "log-likelihood, and the highest is kept. Raise starts= to look further."
+            )
+        values, path, covariance = take(self._sites(cells, fit, [found], problem.table, found.effects), 0)
+        return Estimate(
+            values,
+            path,
+            jacobian_rank(problem.structure, problem.table.weight > 0, fit.held, problem.projector)
+            + int(fit.sparse.sum()),
+            covariance,
+            fit.trouble(found, cells.ages),
+            {"iterations": int(found.steps), "starts": len(heights), "spread_of_maxima": spread},
+        )
+
+
+def _free(by_site: Values, cells: Cells) -> Values:
+    return {name: value for name, value in by_site.items() if name not in cells.fixed}
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, ModelWarning, stacklevel=3)
