@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .optimise import Whitening
+from .whitening import Whitening
 
 
 def windows(chunks: int) -> list[int]:

@@ -72,8 +72,17 @@ class Job:
         """The shape of the path, the kind of likelihood and the number of parameters."""
         return self._first[1]
 
+    @property
+    def budget(self) -> int:
+        """How many evaluations of the likelihood take about a second of one core."""
+        steps, states = self.outline.shape
+        return int(np.clip(1e9 // (states**2 * (steps * states + np.size(self.cells.weight))), 16, 1000))
+
     def constrain(self, vectors: np.ndarray) -> Values:
         """The sample sites ``(draw, ...)`` behind ``vectors (draw, size)``."""
         return in_chunks(
-            lambda rows: constrain(rows, self.arrays, model=self.model), vectors, vectors.shape[1] + 1
+            lambda rows: constrain(rows, self.arrays, model=self.model),
+            vectors,
+            vectors.shape[1] + 1,
+            most=500,
         )

@@ -8,40 +8,42 @@ from jax import Array
 
 from mortjax.inference.job import Job
 from mortjax.inference.mode import locate
-from mortjax.inference.optimise import Objective, Optimum, maximise
+from mortjax.inference.optimise import Objective, Optimum, first_whitening, maximise
+from mortjax.inference.search import Point
 from mortjax.models.base import Model
 from mortjax.models.cells import Cells
+from mortjax.models.protocols import RoughErrors
 from mortjax.programs.handlers import Unconstrained
-from mortjax.runtime.compile import compiled, to_host
 from mortjax.statespace.laplace import find_mode, marginal_loglik
 
 
-@compiled
-def _value_and_gradient(vector: Array, nearby: Array, cells: Cells, *, model: Model) -> tuple[Any, Array]:
-    mode = find_mode(Unconstrained(model, cells, vector).system, nearby)
+class Peak(NamedTuple):
+    """What an evaluation remembers."""
 
-    def objective(vector: Array) -> tuple[Array, tuple[Array, Array]]:
+    mode: Any  # of the path
+    loglik: Any  # without any penalty
+
+
+def _marginal(vector: Array, last: Peak, near: Array, cells: Cells, *, model: Model) -> Point:
+    mode = find_mode(Unconstrained(model, cells, vector).system, last.mode, near)
+
+    def objective(vector: Array) -> tuple[Array, Array]:
         run = Unconstrained(model, cells, vector)
         loglik = marginal_loglik(run.system, mode)
-        return loglik + run.log_weight(False, model.penalised), (loglik + run.log_penalty(False), mode)
+        return loglik + run.log_weight(False, model.penalised), loglik + run.log_penalty(False)
 
-    return jax.value_and_grad(objective, has_aux=True)(vector)
-
-
-class Evaluation(NamedTuple):
-    value: float  # what is maximised
-    gradient: np.ndarray
-    loglik: float
-    mode: np.ndarray  # of the path
+    (value, loglik), gradient = jax.value_and_grad(objective, has_aux=True)(vector)
+    return Point(value, gradient, Peak(mode, loglik))
 
 
-def evaluate(job: Job, vector: np.ndarray, nearby: np.ndarray | None = None) -> Evaluation:
-    """The likelihood by Kalman filter or Laplace's method. ``nearby`` is as for ``find_mode``."""
-    nearby = np.full(job.outline.shape, np.nan) if nearby is None else nearby
-    (value, (loglik, mode)), gradient = to_host(
-        _value_and_gradient(vector, nearby, job.arrays, model=job.model)
-    )
-    return Evaluation(float(value), gradient.astype(float), float(loglik), mode)
+def _objective(job: Job) -> Objective:
+    nothing = Peak(np.full(job.outline.shape, np.nan), np.float64(np.nan))
+    return Objective(_marginal, (job.arrays,), {"model": job.model}, job.budget, nothing)
+
+
+def evaluate(job: Job, vector: np.ndarray) -> Optimum:
+    """The likelihood at ``vector``, by Kalman filter or Laplace's method. Its objective's memory is a ``Peak``."""
+    return maximise(_objective(job), first_whitening(vector, len(vector)), np.inf, rounds=0, scaled=True)
 
 
 def approximate_maximum(job: Job) -> Optimum:
@@ -50,11 +52,10 @@ def approximate_maximum(job: Job) -> Optimum:
         # A steady volatility is often a lesser maximum. The priors keep a second start clear of it.
         starts = None, locate(job).optimum.whitening.centre[: len(job.start)]
         return max((locate(job, False, start).optimum for start in starts), key=lambda found: found.value)
-
-    def near(centre: np.ndarray) -> Objective:
-        mode = evaluate(job, centre).mode
-        return lambda vector: evaluate(job, vector, mode)[:2]
-
-    return maximise(
-        lambda x: evaluate(job, x)[:2], job.start, len(job.start), tolerance=1e-5, rounds=6, near=near
-    )
+    scales = None
+    if isinstance(job.model, RoughErrors):
+        errors = job.model.rough_errors(job.cells)
+        parts = [np.broadcast_to(errors[name], shape).ravel() for name, shape in job.outline.sites]
+        scales = np.concatenate([np.zeros(0), *parts])
+    whitening = first_whitening(job.start, len(job.start), scales)
+    return maximise(_objective(job), whitening, tolerance=1e-5, rounds=6, scaled=scales is not None)

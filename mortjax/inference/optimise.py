@@ -1,110 +1,152 @@
-"""Maximise a compiled function from the host, by L-BFGS in coordinates that its curvature has whitened.
+"""Maximise a function by L-BFGS on the device, in coordinates that its curvature has whitened.
 
-One compiled gradient serves the search and, by differences, the Hessian. Compiling the search or a second
-derivative as well would cost more time than it saves.
-
+The curvature is a difference of gradients, since a second derivative would take longer to compile than it saves.
 A position is ``n`` parameters followed by any number of coordinates whose curvature is known to be one.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.optimize
 
-from ..runtime.compile import in_double
-from ..runtime.parallel import parallel_map
+from mortjax.inference.search import RAYS, Ascent, Found, Point, Rays, search
+from mortjax.inference.whitening import RIDGE, Whitening
+from mortjax.runtime.compile import in_double, take, to_host
+from mortjax.runtime.parallel import parallel_map, workers
 
-Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
-
-#: Curvature added to each parameter, so that no step is longer than ten where the function is flat.
-RIDGE = 1e-2
+#: After a move of fewer standard errors than this, the curvature is taken to be as it was.
+_SHORT_MOVE = 0.3
 
 
-class Whitening(NamedTuple):
-    """The affine map ``centre + dense @ w[:n] + diagonal * w`` from coordinates ``w`` of about unit variance."""
+@dataclass(frozen=True)
+class Objective:
+    """``function(position, memory, near, *arrays, **options) -> Point``, to be compiled into the search.
 
-    centre: Any  # (size,)
-    dense: Any  # (size, n)
-    diagonal: Any  # (size,), zero in the first n
+    One call to the device makes about ``budget`` evaluations at most, so that the host can notice a signal.
+    """
 
-    def __call__(self, white: Any) -> Any:
-        # With the matrix on the left, XLA does not transpose it for every gradient.
-        return self.centre + (self.dense @ white[..., : self.dense.shape[1]].T).T + self.diagonal * white
+    function: Callable[..., Point]
+    arrays: tuple
+    options: Mapping[str, Any]
+    budget: int
+    memory: Any = field(default=())
 
-    def pull(self, gradient: np.ndarray) -> np.ndarray:
-        """A gradient in the whitened coordinates."""
-        pulled = self.diagonal * gradient
-        pulled[: self.dense.shape[1]] += gradient @ self.dense
-        return pulled
+    def ascend(self, whitening: Whitening, flat: float) -> tuple[np.ndarray, Point]:
+        """From the centre of ``whitening`` to where no whitened slope is above ``flat``."""
+        size = len(whitening.centre)
+        ascent, none = Ascent.start(size, self.memory), np.zeros((0, size))
+        while not ascent.done:
+            ascent = self._search(ascent, _rays(none, none), whitening, flat)[0]
+        point = Point(float(ascent.point.value), ascent.point.gradient.astype(float), ascent.point.memory)
+        return ascent.white.astype(float), point
 
-    def principal_axes(self) -> np.ndarray:
-        """Orthogonal columns ``(n, n)``, one standard error long without the ridge."""
-        n = self.dense.shape[1]
-        directions, lengths, _ = np.linalg.svd(self.dense[:n])
-        return directions * lengths / np.sqrt(np.maximum(1 - RIDGE * lengths**2, 1e-6))
+    def follow(self, whitening: Whitening, bases: np.ndarray, directions: np.ndarray, **how: Any) -> Found:
+        """Evaluate along ``Rays``, given as rows. ``whitening`` only says which compiled search to use."""
+        bases, count = np.broadcast_to(bases, directions.shape), len(directions)
+        pieces = max(-(-count // min(self.budget, RAYS)), min(workers(), count // 16), 1)
+        ascent = Ascent.start(len(whitening.centre), self.memory)
+
+        def piece(rows: np.ndarray) -> Found:
+            found = self._search(ascent, _rays(bases[rows], directions[rows], **how), whitening, np.inf)[1]
+            return take(found, slice(len(rows)))
+
+        parts = parallel_map(piece, np.array_split(np.arange(count), pieces))
+        return Found(*(np.concatenate(arrays, dtype=float) for arrays in zip(*parts, strict=True)))
+
+    def _search(self, ascent: Ascent, rays: Rays, whitening: Whitening, flat: float) -> tuple[Ascent, Found]:
+        limits, options = (np.int32(self.budget), np.float64(flat)), tuple(self.options.items())
+        return to_host(
+            search(ascent, rays, whitening, limits, self.arrays, function=self.function, options=options)
+        )
+
+
+def _rays(
+    bases: np.ndarray,
+    directions: np.ndarray,
+    floor: float = -np.inf,
+    shrink: float = 0.7,
+    tries: int = 1,
+    near: bool = False,
+) -> Rays:
+    padded = (np.pad(rows, ((0, RAYS - len(rows)), (0, 0))) for rows in (bases, directions))
+    return Rays(
+        *padded, np.int32(len(bases)), np.float64(floor), np.float64(shrink), np.int32(tries), np.bool_(near)
+    )
 
 
 class Optimum(NamedTuple):
     whitening: Whitening  # centred on the best position found
     value: float
     shortfall: float  # what a Newton step would still gain; infinite at a saddle point
+    objective: Objective  # with the memory of that position
+
+    def follow(self, bases: np.ndarray, directions: np.ndarray, **how: Any) -> Found:
+        """Evaluate the objective along rays, as ``Objective.follow`` does."""
+        return self.objective.follow(self.whitening, bases, directions, **how)
+
+
+def first_whitening(start: np.ndarray, n: int, scales: np.ndarray | None = None) -> Whitening:
+    """Axes along the parameters, with the lengths ``scales (n,)`` or else short enough for any difference."""
+    dense = np.eye(len(start), n) * (1e-3 * (1 + np.abs(start[:n])) if scales is None else scales)
+    return Whitening(start, dense, (np.arange(len(start)) >= n).astype(float))
 
 
 def maximise(
     objective: Objective,
-    start: np.ndarray,
-    n: int,
+    whitening: Whitening,
     tolerance: float,
     rounds: int,
     refresh: Callable[[np.ndarray], tuple[Objective, np.ndarray]] | None = None,
-    near: Callable[[np.ndarray], Objective] | None = None,
+    scaled: bool = False,
 ) -> Optimum:
-    """Alternate between measuring the curvature and climbing, until a Newton step would gain under ``tolerance``.
+    """Alternate between measuring the curvature and ascending, until a Newton step would gain under ``tolerance``.
 
-    ``refresh`` may replace the objective and the position after each climb. ``near`` may give a cheaper form of
-    the objective that holds close to a position.
+    ``refresh`` may replace the objective and the position after each ascent. If the first ``whitening`` is already
+    ``scaled``, the first ascent goes by it, and stops early for the curvature to take over.
     """
     if not in_double():
         tolerance = max(tolerance, 0.05)
-    dense = np.eye(len(start), n) * 1e-3 * (1 + np.abs(start[:n]))
-    whitening = Whitening(start, dense, (np.arange(len(start)) >= n).astype(float))
+    size, is_saddle, moved, point = len(whitening.centre), False, np.inf, None
     for attempt in range(rounds + 1):
-        value, gradient = objective(whitening.centre)
-        if not np.isfinite(value) or not np.isfinite(gradient).all():
+        if point is None:
+            point = objective.ascend(whitening, np.inf)[1]
+        if not np.isfinite(point.value):
             raise FloatingPointError(
                 "The likelihood or its gradient is not finite where the search starts. Fit fewer, more recent "
                 "years or other ages, and check the priors and fixed values. A model of your own can give "
                 "starting values in start(self, cells)."
             )
-        whitening, is_saddle = _measure(objective if near is None else near(whitening.centre), whitening)
-        shortfall = 0.5 * (whitening.pull(gradient) ** 2).sum()
-        if (shortfall < tolerance and not is_saddle and attempt) or attempt == rounds:
+        objective, rough = replace(objective, memory=point.memory), scaled and attempt == 0
+        if not rough and (moved > _SHORT_MOVE or is_saddle):
+            (whitening, is_saddle), moved = _measure(objective, whitening), 0.0
+        shortfall = 0.5 * (whitening.pull(point.gradient) ** 2).sum()
+        if (shortfall < tolerance and not is_saddle and attempt) or attempt == rounds or not size:
             break
-        position = _maximise(objective, whitening, value, tolerance)
+        white, point = objective.ascend(whitening, 0.01 if rough else 0.1 * np.sqrt(tolerance / size))
+        # An ascent that gets nowhere was misled by the curvature.
+        position, moved = whitening(white), moved + (np.linalg.norm(white) or np.inf)
         if refresh is not None:
-            objective, position = refresh(position)
+            (objective, position), point, moved = refresh(position), None, np.inf
         whitening = whitening._replace(centre=position)
-    return Optimum(whitening, value, np.inf if is_saddle else shortfall)
+    assert point is not None
+    return Optimum(whitening, point.value, np.inf if is_saddle else shortfall, objective)
 
 
 def _measure(objective: Objective, whitening: Whitening) -> tuple[Whitening, bool]:
     """Whiten afresh by differencing the gradient along the present axes; also say if it is a saddle point."""
-    centre, dense, _ = whitening
-    n = dense.shape[1]
+    centre, dense, diagonal = whitening
+    n, step = dense.shape[1], 1e-3 if in_double() else 0.3
     if not n:
         return whitening, False
-    gradient = objective(centre)[1]
-
-    def difference(axis: np.ndarray) -> np.ndarray:
-        for step in np.array([1.0, -1.0, 0.03]) * (1e-3 if in_double() else 0.3):
-            if np.isfinite(change := (gradient - objective(centre + step * axis)[1]) / step).all():
-                return change
-        return np.zeros_like(gradient)
-
-    products = np.stack(parallel_map(difference, dense.T), axis=1)
-    # The other coordinates follow the parameters to their conditional maximum.
-    coupling = products[n:]
+    # A step to where the function is not finite is tried again, shorter and the other way.
+    directions = np.vstack([np.zeros(len(centre)), step * dense.T])
+    lengths, _, gradients = objective.follow(whitening, centre, directions, shrink=-0.2, tries=3, near=True)
+    ended = lengths[1:] != 0
+    products = np.zeros_like(dense)
+    products[:, ended] = (gradients[0] - gradients[1:][ended]).T / (step * lengths[1:][ended])
+    # The other coordinates follow the parameters to their conditional maximum, unless they are held.
+    coupling = products[n:] * (diagonal[n:, None] != 0)
     information = dense.T @ products - coupling.T @ coupling
     dense = np.concatenate([dense[:n], dense[n:] - coupling])
     information, ridge = (information + information.T) / 2, RIDGE * dense[:n].T @ dense[:n]
@@ -115,23 +157,3 @@ def _measure(objective: Objective, whitening: Whitening) -> tuple[Whitening, boo
     heights, axes = np.linalg.eigh((axes * np.abs(heights)) @ axes.T + ridge)
     dense = (dense / scale) @ axes / np.sqrt(np.maximum(heights, 1e-12))
     return whitening._replace(dense=np.ascontiguousarray(dense)), is_saddle
-
-
-def _maximise(objective: Objective, whitening: Whitening, level: float, tolerance: float) -> np.ndarray:
-    best: list[Any] = [0.0, whitening.centre]
-
-    def loss(white: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = objective(position := whitening(white))
-        if not np.isfinite(value) or not np.isfinite(gradient).all():
-            return 10.0 + abs(best[0]), np.zeros_like(
-                white
-            )  # higher than any point so far, so the search backs off
-        if value - level > best[0]:
-            best[:] = value - level, position
-        return level - value, -whitening.pull(gradient)
-
-    size = len(whitening.centre)
-    if size:
-        options = {"maxiter": 150, "maxcor": 30, "ftol": 0.0, "gtol": 0.1 * np.sqrt(tolerance / size)}
-        scipy.optimize.minimize(loss, np.zeros(size), jac=True, method="L-BFGS-B", options=options)
-    return best[1]

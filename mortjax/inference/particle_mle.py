@@ -1,5 +1,6 @@
 """Maximum likelihood by stochastic gradients of the particle likelihood."""
 
+import functools
 from typing import Any
 
 import jax
@@ -11,7 +12,9 @@ from jax import Array
 from mortjax.inference import point
 from mortjax.inference.job import Job
 from mortjax.inference.marginal import evaluate
+from mortjax.inference.optimise import Objective, first_whitening
 from mortjax.inference.particle_likelihood import collapse, estimate_summary, repeated, smoothed
+from mortjax.inference.search import Point
 from mortjax.models.base import Model
 from mortjax.models.cells import Cells
 from mortjax.programs.handlers import Unconstrained
@@ -44,6 +47,22 @@ def _ascend(
     return jax.lax.scan(step, (start, adam.init(start)), keys)[1]  # type: ignore[return-value]
 
 
+def _filtered(
+    vector: Array,
+    _: tuple,
+    __: Array,
+    key: Array,
+    cells: Cells,
+    *,
+    model: Model,
+    particles: int,
+    proposal: str,
+) -> Point:
+    """The particle likelihood under one key, for screening draws, which needs no gradient."""
+    system = Unconstrained(model, cells, vector).system
+    return Point(particle_smoother(key, system, particles, proposal)[1].loglik, jnp.zeros_like(vector), ())
+
+
 def polish(job: Job, top: np.ndarray, axes: np.ndarray, particles: int, proposal: str, steps: int) -> Outcome:
     """Improve an approximate maximum on the particle likelihood, and average the second half of the steps."""
     bounded = axes / np.maximum(np.linalg.norm(axes, axis=0), 1.0)
@@ -62,15 +81,18 @@ def polish(job: Job, top: np.ndarray, axes: np.ndarray, particles: int, proposal
         return smoothed(job, key, vector, particles, proposal, 5)
 
     if job.outline.likelihood == "particle":
-        vectors = point.around(job, top, axes, lambda x: float(some_paths(job.key(7), x)[1].loglik))
+        options = {"model": job.model, "particles": particles, "proposal": proposal}
+        filtered = Objective(_filtered, (job.key(7), job.arrays), options, job.budget // 8)
+        vectors = point.around(job, top, axes, functools.partial(filtered.follow, first_whitening(top, 0)))
         rows = zip(job.keys(len(vectors), 8), vectors, strict=True)
         latent = take(stack(parallel_map(lambda row: some_paths(*row)[0], rows)), (slice(None), 0))
         at_top = stack(parallel_map(lambda key: some_paths(key, top)[0], job.keys(20, 9)))
         for every, mean in zip(latent, at_top, strict=True):
             every[0] = mean.mean((0, 1))
     else:
-        vectors = point.around(job, top, axes, lambda x: evaluate(job, x).value)
-        latent = point.gaussian_paths(job, vectors, evaluate(job, top).mode)
+        found = evaluate(job, top)
+        vectors = point.around(job, top, axes, found.follow)
+        latent = point.gaussian_paths(job, vectors, found.objective.memory.mode)
     draws, uncertainty, errors = point.describe(job, vectors, latent, axes)
     summary = {"n_params": job.outline.n_params, **estimate_summary(info.loglik, penalties.mean())}
     return Outcome(draws, problem, summary=summary, uncertainty=uncertainty, standard_errors=errors)

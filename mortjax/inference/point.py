@@ -1,6 +1,7 @@
 """From maximum-likelihood parameters to an outcome: the path, standard errors and draws for forecasts."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -39,14 +40,14 @@ def gaussian_paths(job: Job, vectors: np.ndarray, mode: np.ndarray) -> Latent:
         lambda rows: _conditional_paths(*rows, mode, job.arrays, model=job.model),
         (vectors, noise),
         noise[0].size,
-        most=-(-len(vectors) // 3),  # chunks of 100 would pad these costly rows from 201 to 300
+        most=-(-len(vectors) // 4),  # chunks of 100 would pad these costly rows from 201 to 300
     )
 
 
-def around(job: Job, top: np.ndarray, axes: np.ndarray, height: Callable[[np.ndarray], float]) -> np.ndarray:
+def around(job: Job, top: np.ndarray, axes: np.ndarray, follow: Callable[..., Any]) -> np.ndarray:
     """``top``, followed by draws from its sampling distribution. A penalty keeps it clear of any boundary."""
     return np.concatenate(
-        [top[None], screened_draws(job.rng(4), DRAWS, None if job.model.penalised else height, top, axes)]
+        [top[None], screened_draws(job.rng(4), DRAWS, None if job.model.penalised else follow, top, axes)]
     )
 
 

@@ -1,6 +1,7 @@
 """Draws around a point estimate, which carry its sampling error into forecasts."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.special import chdtri
@@ -26,47 +27,32 @@ def matched_normals(rng: np.random.Generator, count: int, size: int) -> np.ndarr
 
 
 def screened_draws(
-    rng: np.random.Generator,
-    count: int,
-    height: Callable[[np.ndarray], float] | None,
-    top: np.ndarray,
-    axes: np.ndarray,
+    rng: np.random.Generator, count: int, follow: Callable[..., Any] | None, top: np.ndarray, axes: np.ndarray
 ) -> np.ndarray:
     """Draws ``(count, size)`` from the normal at ``top`` with principal ``axes (size, size)``, in columns.
 
     Near a boundary, such as a variance of zero, the curvature can promise room that the likelihood does
-    not give. So each long axis is shortened, on each side apart, until ``height`` bears it out. Moves that
-    are harmless alone can then be absurd together, so each draw is put to ``height`` too.
+    not give. So each long axis is shortened, on each side apart, until the likelihood bears it out. Moves that
+    are harmless alone can then be absurd together, so each draw is put to it too. ``follow`` is ``Optimum.follow``.
     """
-    normals = matched_normals(rng, count, len(top))
-    if height is None:
+    normals, lengths = matched_normals(rng, count, len(top)), np.linalg.norm(axes, axis=0)
+    long = np.flatnonzero(lengths > _SURELY_QUADRATIC)
+    if follow is None or not len(long):
         return top + normals @ axes.T
-    peak, doubtful = height(top), np.zeros(len(top), bool)
-    for column in np.flatnonzero(np.linalg.norm(axes, axis=0) > _SURELY_QUADRATIC):
-        for side in (-1, 1):
-            reach = 1.0
-            # Two standard errors should cost a log-likelihood of two.
-            while reach > 1e-9 and not height(top + side * 2 * reach * axes[:, column]) > peak - 4:
-                reach *= 0.7
-            if reach < 1:
-                here = side * normals[:, column] > 0
-                normals[here, column] = reach * np.clip(normals[here, column], -2, 2)
-                doubtful[column] = True
-    if doubtful.any():
-        # Twice the fall of a true normal draw is chi-squared, and passes this once in a thousand.
-        floor = peak - chdtri(len(top), 1e-3) / 2
-        doubtful |= np.linalg.norm(axes, axis=0) > _FLAT
-        for row in normals:
-            row[:] = _pulled_in(row, doubtful, lambda z: height(top + axes @ z) > floor)
-    return top + normals @ axes.T
-
-
-def _pulled_in(draw: np.ndarray, doubtful: np.ndarray, is_likely: Callable[[np.ndarray], bool]) -> np.ndarray:
-    """The longest form of ``draw`` that is likely. Its ``doubtful`` coordinates give way before the others."""
-    for share in (1.0, 0.3):
-        if is_likely(shorter := np.where(doubtful, share * draw, draw)):
-            return shorter
-    for share in 0.7 ** np.arange(12):
-        if is_likely(shorter := np.where(doubtful, 0.0, share * draw)):
-            return shorter
-    return np.zeros_like(draw)
+    # Two standard errors should cost a log-likelihood of two.
+    peak, sides = follow(top, 0 * top[None]).values[0], np.concatenate([-axes.T[long], axes.T[long]])
+    below, above = np.split(follow(top, 2 * sides, floor=peak - 4, tries=58).lengths, 2)
+    reach = np.where(normals[:, long] < 0, below, above)
+    normals[:, long] = np.where(reach < 1, reach * np.clip(normals[:, long], -2, 2), normals[:, long])
+    if (reach == 1).all():
+        return top + normals @ axes.T
+    doubtful = lengths > _FLAT
+    doubtful[long] |= (reach < 1).any(0)
+    firm, loose = (normals * ~doubtful) @ axes.T, (normals * doubtful) @ axes.T
+    # Twice the fall of a true normal draw is chi-squared, and passes this once in a thousand.
+    floor = peak - chdtri(len(top), 1e-3) / 2
+    # The doubtful part of a draw gives way before the rest.
+    kept = follow(top + firm, loose, floor=floor, shrink=0.3, tries=2).lengths
+    if (failed := kept == 0).any():
+        firm[failed] *= follow(top, firm[failed], floor=floor, tries=12).lengths[:, None]
+    return top + firm + kept[:, None] * loose

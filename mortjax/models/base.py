@@ -12,7 +12,6 @@ import xarray as xr
 from ..data.validation import validate
 from ..errors import DataError, DataWarning
 from ..runtime.compile import precision, to_host
-from ..statespace.system import Latent
 from ..statespace.weights import is_graded, step_weights
 from .cells import Cells
 from .checks import check_cells
@@ -37,18 +36,6 @@ class Estimate(NamedTuple):
     loglik: float | None = None
 
 
-class Sweep(NamedTuple):
-    """The structure of a linear-Gaussian model that a Gibbs sampler uses. Other sites get Metropolis steps."""
-
-    #: Sites in whose elements, each on its own, the density of the path and the data is Gaussian.
-    locations: tuple[str, ...] = ()
-    #: Sites whose elements are each the standard deviation of some Gaussian terms.
-    scales: tuple[str, ...] = ()
-    #: One-parameter groups along which the posterior is nearly flat:
-    #: ``(distance, values, latent) -> (the values that change, latent, log Jacobian)``.
-    moves: tuple[Callable[[Any, Values, Latent], tuple[Values, Latent, Any]], ...] = ()
-
-
 @dataclass(frozen=True)
 class Options:
     """A frozen dataclass that can be an option of a model, and is recorded with its results."""
@@ -66,7 +53,7 @@ class Model(Options):
     Notes
     -----
     All else is optional. A model that lists ``"two_stage"`` or ``"moments"`` has a method of that name,
-    ``(self, cells, seed, **options) -> Estimate``.
+    ``(self, cells, seed, **options) -> Estimate``. What one engine alone needs is in ``protocols``.
     """
 
     priors: Mapping[str, Any] = field(default_factory=Priors, kw_only=True, repr=False)
@@ -108,11 +95,6 @@ class Model(Options):
     def penalised(self) -> bool:
         """Whether ``mle`` and ``saem`` keep the priors, as penalties."""
         return False
-
-    @property
-    def particles(self) -> int:
-        """The number of particles in the second phase of ``saem``."""
-        return 350
 
     def engine_options(self, method: str) -> Values:
         """Options that suit this model better than the engine's own defaults."""
@@ -156,14 +138,6 @@ class Model(Options):
     def coords(self, data: xr.Dataset) -> Values:
         """Labels for the dimensions in ``dims`` other than population, year and age."""
         return {}
-
-    def closed_form(self, cells: Cells, moments: Any, values: Values) -> Values:
-        """The M-step of ``saem`` for some sites, from ``statespace.regression.Moments`` of the smoothed path."""
-        return {}
-
-    def sweep(self, cells: Cells) -> Sweep:
-        """What ``gibbs`` may assume, for a model that lists it."""
-        return Sweep()
 
     def cautions(self, cells: Cells, draws: Values) -> list[str]:
         """What a user should know about fitted sample sites, given as NumPy arrays ``(draw, ...)``."""

@@ -140,5 +140,16 @@ class SmoothTrend(Model):
         log_rate = np.log(((early * cells.deaths).sum(0)[known] + 0.5) / lived[known])
         return {"first_log_rate": np.interp(ages, ages[known], np.minimum(log_rate, 0.0))}
 
+    def rough_errors(self, cells: Cells) -> Values:
+        # An age's level is known from its own deaths, but no better than the smooth level can be told from it.
+        information = (cells.weight * cells.deaths / (1 + 0.02**2 * cells.deaths)).sum(0)
+        scales = [f"{kind}_{name}" for kind in ("sigma", "length") for name in FIELDS]
+        return dict.fromkeys([*scales, "young_ratio"], 0.15) | {
+            "alpha": (information + 0.25) ** -0.5,
+            "sigma_obs": 0.1,
+            "long_run_slope": 0.004,
+            "shock_size": 0.3,
+        }
+
     def start(self, cells: Cells) -> Values:
         return {"alpha": cells.constants["first_log_rate"], "shock_size": 1.0}

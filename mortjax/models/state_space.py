@@ -13,11 +13,12 @@ import xarray as xr
 
 from mortjax.errors import DataError, ModelWarning
 from mortjax.models.age_period.screening import birth_years
-from mortjax.models.base import Model, Sweep, Values
+from mortjax.models.base import Model, Values
 from mortjax.models.cells import Cells
 from mortjax.models.checks import check_choice, check_equal_steps
 from mortjax.models.primitives import RAW, latent_path
 from mortjax.models.priors import Restricted, RootInverseGamma
+from mortjax.models.protocols import Sweep
 from mortjax.models.state_space_moves import flat_directions
 from mortjax.statespace.dynamics import Dynamics
 from mortjax.statespace.families import Gaussian

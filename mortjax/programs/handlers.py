@@ -175,6 +175,7 @@ class Outline:
     shape: tuple[int, ...]  # of the path
     likelihood: str  # the most exact way to integrate it out
     n_params: int
+    sites: tuple[tuple[str, tuple[int, ...]], ...]  # the name and the unconstrained shape of each free site
 
 
 @compiled_lightly
@@ -200,7 +201,12 @@ def unconstrain(cells: Cells, values: Values, *, model: Model) -> tuple[Array, V
 
     run = Run(model, cells, choose)
     possible = {name: in_support(prior, run.values[name]) for name, prior in run.held.items()}
-    return jnp.concatenate(pieces), possible, Outline(run.system.shape, run.system.likelihood, run.n_params())
+    sites = tuple((name, _free_shape(prior)) for name, prior in run.priors.items())
+    return (
+        jnp.concatenate(pieces),
+        possible,
+        Outline(run.system.shape, run.system.likelihood, run.n_params(), sites),
+    )
 
 
 @compiled_lightly

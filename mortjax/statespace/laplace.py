@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
+from jax.typing import ArrayLike
 
 from .linalg import matvec
 from .sensitivity import Peak, derivative_only, log_det_rise
@@ -31,16 +32,21 @@ class _Attempt(NamedTuple):
     steps: Array
 
 
-def find_mode(system: System, nearby: Array | None = None) -> Array:
+def find_mode(system: System, nearby: Array | None = None, near: ArrayLike = True) -> Array:
     """The most probable path ``(N, d)``, with no gradient; zeros where any point of expansion is exact.
 
-    ``nearby`` is the mode of an almost equal system, from which one step is enough; NaN counts as none.
+    ``nearby`` is the mode of a similar system, and NaN counts as none. If that system is so ``near`` as to be almost
+    equal, one step from it is enough. Otherwise it serves as a start only where there can be no second mode.
     """
     if system.observation.linear_gaussian:
         return jnp.zeros(system.shape)
     observation = system.observation
     guess, zero = observation.guess(system.shape[1]), jnp.zeros(system.shape)
-    cold = jnp.array(True) if nearby is None else jnp.isnan(nearby).any()
+    cold = (
+        jnp.array(True)
+        if nearby is None
+        else jnp.isnan(nearby).any() | ~(near | jnp.array(observation.concave))
+    )
 
     def objective(path: Array, innovations: Array) -> Array:
         return observation.log_prob(path).sum() - 0.5 * (innovations**2).sum()
@@ -66,10 +72,14 @@ def find_mode(system: System, nearby: Array | None = None) -> Array:
         size, value = jax.lax.while_loop(
             worse, lambda trial: (trial[0] / 2, objective(*at(trial[0] / 2))), (jnp.array(2.0), state.value)
         )
-        return _Search(*at(size), value, value - state.value, state.steps + 1)
+        # The innovations of a given start are not known, so the size of the first move stands in for its gain.
+        move = path - state.path
+        moved = 1e-2 * (move * matvec(expansion.information, move)).sum()
+        gain = jnp.where(first & ~cold, moved, value - state.value)
+        return _Search(*at(size), value, gain, state.steps + 1)
 
     start = _Search(
-        zero if nearby is None else jnp.nan_to_num(nearby),
+        zero if nearby is None else jnp.where(cold, zero, nearby),
         zero,
         jnp.array(-jnp.inf, float),
         jnp.array(jnp.inf, float),
@@ -78,7 +88,11 @@ def find_mode(system: System, nearby: Array | None = None) -> Array:
     # Newton's method squares the error, so a small last gain leaves a negligible one; scoring does not.
     enough = _tolerance() * (1e3 if observation.concave and zero.dtype == jnp.float64 else 1.0)
     search = jax.lax.while_loop(
-        lambda state: (state.gain > enough) & (state.steps < jnp.where(cold, MAX_STEPS, 1)), newton, start
+        lambda state: (
+            (state.gain > enough) & (state.steps < jnp.where(cold | ~jnp.asarray(near), MAX_STEPS, 1))
+        ),
+        newton,
+        start,
     )
     return stop_gradient(search.path)
 

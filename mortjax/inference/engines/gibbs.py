@@ -17,6 +17,7 @@ from mortjax.models.base import Model, Values
 from mortjax.models.cells import Cells
 from mortjax.models.checks import check_count
 from mortjax.models.primitives import RAW
+from mortjax.models.protocols import Conjugate, Sweep
 from mortjax.programs.draws import Draws
 from mortjax.programs.handlers import given, in_support
 from mortjax.programs.target import decode
@@ -36,13 +37,17 @@ class Chain(NamedTuple):
     log_steps: Any  # (MOST_MOVES,), of the Metropolis moves
 
 
+def _plan(model: Model, cells: Cells) -> Sweep:
+    return model.sweep(cells) if isinstance(model, Conjugate) else Sweep()
+
+
 def _translation(name: str) -> Move:
     return lambda distance, values, latent: ({name: values[name] + distance}, latent, 0.0)
 
 
 def _moves(model: Model, cells: Cells, draw: Draws, free: Mapping[str, Any]) -> list[Move]:
     """The model's own moves that leave fixed values alone, and a random walk for each site with no conjugate update."""
-    plan = model.sweep(cells)
+    plan = _plan(model, cells)
     others = [name for name in free if name not in plan.locations + plan.scales]
     if arrays := [name for name in others if free[name].shape()]:
         raise ValueError(f"method='gibbs' has no update for the array {arrays[0]!r}. Use method='nuts'.")
@@ -85,7 +90,7 @@ def sweep(
 ) -> tuple[Chain, Array]:
     """Update everything once. Also return whether the volatility's independent proposal was accepted."""
     values, latent = chain.draw
-    run, plan = given(model, cells, values), model.sweep(cells)
+    run, plan = given(model, cells, values), _plan(model, cells)
     system = run.system
     if not system.observation.linear_gaussian:
         raise ValueError("method='gibbs' needs Gaussian observations. Use method='nuts'.")

@@ -4,7 +4,7 @@ import numpy as np
 
 from mortjax.inference import point
 from mortjax.inference.job import Job
-from mortjax.inference.marginal import approximate_maximum, evaluate
+from mortjax.inference.marginal import approximate_maximum
 from mortjax.models.checks import check_choice, check_count
 from mortjax.results.outcome import Outcome
 from mortjax.runtime.compile import in_double
@@ -42,12 +42,12 @@ def run(
     axes = optimum.whitening.principal_axes()
     top = optimum.whitening.centre[: len(axes)]
     if likelihood == "particle":
-        from mortjax.inference.particle_mle import polish  # optax takes a while to import
+        from mortjax.inference.particle_mle import polish  # BlackJAX takes a while to import
 
         particles = particles or (100 if natural == "particle" else 350)
         return polish(job, top, axes, particles, proposal, steps)
 
-    found, vectors = evaluate(job, top), point.around(job, top, axes, lambda x: evaluate(job, x).value)
+    found, vectors = optimum.objective.memory, point.around(job, top, axes, optimum.follow)
     draws, uncertainty, errors = point.describe(
         job, vectors, point.gaussian_paths(job, vectors, found.mode), axes
     )
@@ -62,5 +62,5 @@ def run(
             f"The optimiser has not converged: the log-likelihood {state}. Its maximum may lie on a boundary, such "
             "as a variance of zero. Hold such a parameter with fixed=, or use method='nuts', whose priors avoid it."
         )
-    summary = {"n_params": job.outline.n_params, "marginal_loglik": found.loglik}
+    summary = {"n_params": job.outline.n_params, "marginal_loglik": float(found.loglik)}
     return Outcome(draws, problem, summary=summary, uncertainty=uncertainty, standard_errors=errors)

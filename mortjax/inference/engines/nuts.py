@@ -17,13 +17,14 @@ from mortjax.inference.chains import CHUNK, advance, chunks_of, collect
 from mortjax.inference.checkpoint import Arrays, iterate
 from mortjax.inference.job import Job
 from mortjax.inference.mode import locate
-from mortjax.inference.optimise import Objective, Whitening
+from mortjax.inference.optimise import Optimum
+from mortjax.inference.whitening import Whitening
 from mortjax.models.base import Model
 from mortjax.models.cells import Cells
 from mortjax.models.checks import check_count
 from mortjax.programs.target import Linearisation, decode, log_density
 from mortjax.results.outcome import Outcome
-from mortjax.runtime.compile import compiled, stack
+from mortjax.runtime.compile import compiled
 from mortjax.runtime.parallel import in_chunks
 
 # Up to this many coordinates, the correlations of the path's noise are adapted too.
@@ -119,7 +120,8 @@ def run(
             whitening.centre, np.hstack([whitening.dense, np.eye(size)[:, n:]]), np.zeros(size)
         )
     empty, still = Sums.empty(*whitening.dense.shape), Sums.empty(size, 0)
-    points = stack([_first_point(found.objective, whitening, job.rng(0, chain)) for chain in range(chains)])
+    white = np.stack([job.rng(0, chain).standard_normal(size) for chain in range(chains)])
+    points = _first_points(found.optimum, whitening, white)
     first = Chain(points, _restart(chains, np.log(size**-0.25)))
 
     def step(state: State, index: int) -> tuple[State, Arrays | None]:
@@ -154,15 +156,12 @@ def run(
     return Outcome(decoded.reshape(1, (chains, draws)), stats=stats)
 
 
-def _first_point(objective: Objective, whitening: Whitening, rng: np.random.Generator) -> HMCState:
-    """A draw from the normal at the mode, pulled in until the posterior bears it out."""
-    white, peak = rng.standard_normal(len(whitening.centre)), objective(whitening.centre)[0]
-    for _ in range(40):
-        value, gradient = objective(whitening(white))
-        if value > peak - 10 - len(white) and np.isfinite(gradient).all():
-            break
-        white = 0.7 * white
-    return HMCState(white, np.float64(value), whitening.pull(gradient))
+def _first_points(optimum: Optimum, whitening: Whitening, white: np.ndarray) -> HMCState:
+    """Draws ``white (chain, size)`` from the normal at the mode, each pulled in until the posterior bears it out."""
+    centre = whitening.centre
+    floor = optimum.follow(centre, 0 * white[:1]).values[0] - 10 - len(centre)
+    lengths, values, gradients = optimum.follow(centre, whitening(white) - centre, floor=floor, tries=40)
+    return HMCState(lengths[:, None] * white, values, np.stack([whitening.pull(row) for row in gradients]))
 
 
 def _restart(chains: int, log_step_size: float) -> DualAveragingAdaptationState:

@@ -19,8 +19,8 @@ from mortjax.inference.chains import CHUNK, advance, chunks_of, collect
 from mortjax.inference.checkpoint import Arrays, iterate
 from mortjax.inference.job import Job
 from mortjax.inference.mode import locate
-from mortjax.inference.optimise import Whitening
 from mortjax.inference.particle_likelihood import collapse, repeated
+from mortjax.inference.whitening import Whitening
 from mortjax.models.base import Model
 from mortjax.models.cells import Cells
 from mortjax.programs.draws import Draws

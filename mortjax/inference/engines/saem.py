@@ -9,21 +9,26 @@ from jax import Array
 
 from mortjax.inference.checkpoint import Arrays, iterate
 from mortjax.inference.job import Job
-from mortjax.inference.marginal import approximate_maximum
-from mortjax.inference.optimise import Objective, maximise
+from mortjax.inference.marginal import approximate_maximum, evaluate
+from mortjax.inference.optimise import Objective, first_whitening, maximise
 from mortjax.inference.particle_likelihood import collapse, estimate_summary, smoothed
-from mortjax.models.base import Model
+from mortjax.inference.search import Point
+from mortjax.inference.whitening import Whitening
+from mortjax.models.base import Model, Values
 from mortjax.models.cells import Cells
 from mortjax.models.checks import check_count
 from mortjax.models.primitives import RAW
+from mortjax.models.protocols import ClosedForm
 from mortjax.programs.draws import Draws
 from mortjax.programs.handlers import Unconstrained
 from mortjax.results.outcome import Outcome
-from mortjax.runtime.compile import compiled, compiled_lightly, stack, take, to_host
+from mortjax.runtime.compile import compiled_lightly, stack, take
 from mortjax.statespace.regression import Moments
 from mortjax.statespace.system import Latent
 
 DECAY = 0.6
+#: In log-likelihood: a first phase that ends this near the maximum is continued, and a fit this far off has failed.
+_NEAR_ENOUGH, _TOO_FAR = 0.2, 1.0
 
 
 class State(NamedTuple):
@@ -32,13 +37,12 @@ class State(NamedTuple):
     root: np.ndarray  # of the inverse curvature of the complete-data likelihood, for the numerical M-step
 
 
-@compiled
-def _complete(vector: Array, paths: Latent, cells: Cells, *, model: Model) -> tuple[Array, Array]:
+def _complete(vector: Array, _: tuple, __: Array, paths: Latent, cells: Cells, *, model: Model) -> Point:
     def objective(vector: Array) -> Array:
         run = Unconstrained(model, cells, vector)
         return jax.vmap(run.system.log_prob)(paths).mean() + run.log_weight(False, model.penalised)
 
-    return jax.value_and_grad(objective)(vector)
+    return Point(*jax.value_and_grad(objective)(vector), ())
 
 
 @compiled_lightly
@@ -67,30 +71,41 @@ def run(
     """
     model = job.model
     first, second = _pair("iterations", iterations)
-    sizes = _pair("particles", (50, model.particles) if particles is None else particles)
+    sizes = _pair("particles", (50, getattr(model, "particles", 350)) if particles is None else particles)
     vector, d = job.start, job.outline.shape[1]
     initial = take(job.constrain(vector[None]), 0)
     free = [name for name in initial if name.removesuffix(RAW) not in job.cells.fixed]
-    numerical = not set(free) <= model.closed_form(job.cells, Moments(np.eye(2 * d + 1)), initial).keys()
-    if numerical:  # EM crawls along ridges, so it is left only the approximation's error to remove
-        vector = approximate_maximum(job).whitening.centre[: len(vector)]
+
+    def closed_form(products: np.ndarray, values: Values) -> Values:
+        return (
+            model.closed_form(job.cells, Moments(products), values) if isinstance(model, ClosedForm) else {}
+        )
+
+    # EM crawls along ridges and towards boundaries, so in the end it is left only the approximation's error to remove.
+    best = approximate_maximum(job)
+    top = best.whitening.centre[: len(vector)]
+    if numerical := not set(free) <= closed_form(np.eye(2 * d + 1), initial).keys():
+        vector = top
+
+    def shortfall(vector: np.ndarray) -> float:
+        """How far below the approximate maximum this is, where one evaluation can tell."""
+        return 0.0 if job.outline.likelihood == "particle" else best.value - evaluate(job, vector).value
 
     def step(state: State, index: int) -> tuple[State, Arrays]:
         vector, products, root = state
+        if index == first and not numerical and shortfall(vector) > _NEAR_ENOUGH:
+            vector = top
         gain = max(index - first + 1, 1) ** -DECAY
         latent, info = smoothed(job, job.key(1, index), vector, sizes[index >= first], proposal, paths)
         products = products + gain * (Moments.of(latent.path).products - products)
         if numerical:
-
-            def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
-                value, gradient = to_host(_complete(x, latent, job.arrays, model=model))
-                return float(value), gradient.astype(float)
-
+            objective = Objective(_complete, (latent, job.arrays), {"model": model}, job.budget)
+            axes = first_whitening(vector, len(vector))
             if index in (0, first):
-                root = maximise(objective, vector, len(vector), tolerance=1.0, rounds=0).whitening.dense
-            vector = vector + gain * _newton_step(objective, vector, root)
+                root = maximise(objective, axes, tolerance=1.0, rounds=0).whitening.dense
+            vector = vector + gain * _newton_step(objective, axes._replace(dense=root))
         values = take(job.constrain(vector[None]), 0)
-        if exact := model.closed_form(job.cells, Moments(products), values):
+        if exact := closed_form(products, values):
             vector = job.unconstrain(values | exact)
         return State(vector, products, root), {"vector": vector, "loglik": info.loglik}
 
@@ -104,6 +119,8 @@ def run(
     uncertainty = Draws({}, latents).flat()
     draws = Draws(job.constrain(vector[None]), uncertainty.mean().latent).reshape(1, (1, 1))
     problem = collapse(job, info.ess, sizes[1], proposal) or _still_rising(history["loglik"][first:])
+    if not problem and (gap := shortfall(vector)) > _TOO_FAR:
+        problem = f"The log-likelihood is {gap:.2g} below its maximum. Raise paths= and iterations=, or use method='mle'."
     penalty = float(_penalty(vector, job.arrays, model=model))
     summary = {"n_params": job.outline.n_params, **estimate_summary(info.loglik, penalty)}
     return Outcome(
@@ -120,15 +137,12 @@ def _pair(name: str, value: int | Sequence[int]) -> tuple[int, int]:
     return int(pair[0]), int(pair[1])  # type: ignore[arg-type]
 
 
-def _newton_step(objective: Objective, vector: np.ndarray, root: np.ndarray) -> np.ndarray:
-    """The M-step to first order (Lange's EM gradient algorithm), halved until it climbs."""
-    level, gradient = objective(vector)
-    step = root @ (gradient @ root)
-    for _ in range(12):
-        if objective(vector + step)[0] >= level:
-            return step
-        step = step / 2
-    return np.zeros_like(step)
+def _newton_step(objective: Objective, axes: Whitening) -> np.ndarray:
+    """The M-step to first order (Lange's EM gradient algorithm), halved until it ascends."""
+    level, gradient, _ = objective.ascend(axes, np.inf)[1]
+    step = axes.dense @ axes.pull(gradient)
+    length = objective.follow(axes, axes.centre, step[None], floor=level, shrink=0.5, tries=12).lengths[0]
+    return length * step if length else np.zeros_like(step)
 
 
 def _still_rising(logliks: np.ndarray) -> str:
