@@ -10,8 +10,8 @@ from mortjax.bilinear.newton import Maximum, maximise
 from mortjax.bilinear.predictor import Effects, Structure, predictor
 from mortjax.bilinear.starts import across_the_ridge, has_rival_terms
 from mortjax.bilinear.working import Table, height
-from mortjax.runtime.compile import compiled, take
-from mortjax.runtime.parallel import in_chunks, parallel_map
+from mortjax.runtime.compile import compiled
+from mortjax.runtime.parallel import parallel_map
 
 MAX_STEPS = 500
 _TRIAL_STEPS = 60  # what each of several starts gets before the highest goes on alone
@@ -21,16 +21,6 @@ _TRIAL_STEPS = 60  # what each of several starts gets before the highest goes on
 def _maximise(*arrays: Any, structure: Structure, family: str) -> Maximum:
     with jax.default_matmul_precision("highest"):
         return maximise(structure, family, *arrays)
-
-
-@compiled
-def _maximise_together(
-    responses: Any, table: Table, *arrays: Any, structure: Structure, family: str
-) -> Maximum:
-    def one(response: Any) -> Maximum:
-        return _maximise(table._replace(response=response), *arrays, structure=structure, family=family)
-
-    return jax.vmap(one)(responses)
 
 
 @dataclass(frozen=True)
@@ -93,16 +83,5 @@ class Problem:
         return replace(self, table=self.table._replace(response=response))
 
     def refit(self, responses: np.ndarray, start: Effects, dispersion: float) -> list[Maximum]:
-        """Climb from one start on each of many ``responses`` (draw, P, T, X)."""
-        if not _side_by_side():
-            return [self.given(response).maximise(start, dispersion) for response in responses]
-        arrays = (self.table, start, self.projector, np.float64(dispersion), np.int32(MAX_STEPS))
-        options = {"structure": self.structure, "family": self.family}
-        numbers = 4 * len(start.alpha) * sum(effect[0].size for effect in start) ** 2
-        found = in_chunks(lambda rows: _maximise_together(rows, *arrays, **options), responses, numbers)
-        return [take(found, i) for i in range(len(responses))]
-
-
-def _side_by_side() -> bool:
-    """Whether to vectorise refits. A CPU gains nothing by it, and can reuse the program of the first fit."""
-    return jax.default_backend() != "cpu"
+        """Maximise from one start on each of many ``responses`` (draw, P, T, X)."""
+        return parallel_map(lambda response: self.given(response).maximise(start, dispersion), responses)

@@ -26,6 +26,7 @@ from mortjax.inference.weights import cell_weights, is_by_year
 from mortjax.models.base import Model
 from mortjax.models.checks import check_choice, check_count
 from mortjax.runtime.files import atomic_path
+from mortjax.runtime.parallel import BATCHINGS
 from mortjax.runtime.progress import progress_bar
 
 _ORIGINS_AT_ONCE = 8
@@ -46,6 +47,7 @@ def backtest(
     draws: int = 1000,
     age: int | None = None,
     seed: int = 0,
+    batching: str = "auto",
     executor: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
@@ -81,6 +83,8 @@ def backtest(
         The age for life expectancy; the first by default.
     seed
         A window's draws depend only on this, its populations and its origin.
+    batching
+        ``"vmap"`` runs windows of one shape as one batch and ``"threads"`` side by side, as in `fit`.
     executor
         A ``dask.distributed.Client`` or ``concurrent.futures.Executor``; by default this process's cores.
     checkpoint
@@ -97,7 +101,8 @@ def backtest(
         that could not be fitted at all, and has no scores; and the ``warning`` that its forecast deserved, if any.
     """
     windows, keys = plan(models, data, origins, window, horizon, scale, by, level, draws, age, seed)
-    cells = _score(windows, executor, checkpoint, progress)
+    check_choice("batching", batching, BATCHINGS)
+    cells = _score(windows, batching, executor, checkpoint, progress)
     for column, category, fault in (
         ("problem", ConvergenceWarning, "failed or did not converge; see the column 'converged'"),
         ("warning", ForecastWarning, "gave a forecast that should not be used; see the column 'warning'"),
@@ -176,7 +181,7 @@ def _entries(models: Any) -> dict[str, tuple[Model, dict[str, Any]]]:
     return entries
 
 
-def _score(windows: list[Window], executor: Any, checkpoint: Any, progress: bool | None) -> pd.DataFrame:
+def _score(windows: list[Window], batching: str, executor: Any, checkpoint: Any, progress: bool | None) -> pd.DataFrame:
     scored: dict[int, pd.DataFrame] = {}
     paths: dict[int, Path] = {}
     if checkpoint is not None:
@@ -195,7 +200,7 @@ def _score(windows: list[Window], executor: Any, checkpoint: Any, progress: bool
         advance(1)
 
     with progress_bar("Backtest", len(tasks), progress) as advance, _each_warning_once():
-        run_tasks(_work, tasks, done, lambda task, reason: score_window(task[0], reason), executor)
+        run_tasks(_work, tasks, done, lambda task, reason: score_window(task[0], reason), executor, batching)
     return pd.concat([scored[id(window)] for window in windows], ignore_index=True)
 
 

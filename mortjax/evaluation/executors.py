@@ -12,7 +12,7 @@ from concurrent import futures
 from typing import Any, TypeVar
 
 from mortjax.runtime.cancellation import interruptible, raise_if_cancelled, run_until
-from mortjax.runtime.parallel import parallel_map
+from mortjax.runtime.parallel import batched_by, parallel_map, unbatched
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
@@ -29,24 +29,25 @@ def run_tasks(
     done: Callable[[Task, Outcome], None],
     lost: Callable[[Task, str], Outcome],
     executor: Any = None,
+    batching: str = "auto",
 ) -> None:
     """Run ``work`` on each task, and hand its outcome to ``done`` in this process, one at a time.
 
     ``executor`` is a ``dask.distributed.Client`` or a ``concurrent.futures.Executor``. Without one, the tasks
     share this process's cores and its compiled programs. For a task whose worker dies, ``lost`` makes the outcome
-    from the reason.
+    from the reason. ``batching`` holds among the tasks here, and within each task on any worker.
     """
-    turn = threading.Lock()
+    turn, work = threading.Lock(), functools.partial(_batched, batching, work)
 
     def finish(task: Task, outcome: Outcome) -> None:
-        with turn:
+        with turn, unbatched():
             raise_if_cancelled()
             done(task, outcome)
 
     def fail(task: Task, reason: str) -> None:
         finish(task, lost(task, reason))
 
-    with interruptible():
+    with interruptible(), batched_by(batching):
         if executor is None:
             parallel_map(lambda task: finish(task, work(task)), tasks)
         elif "distributed" in sys.modules and isinstance(executor, sys.modules["distributed"].Client):
@@ -57,6 +58,11 @@ def run_tasks(
             raise TypeError(
                 f"executor must be a dask.distributed.Client or a concurrent.futures.Executor, not {executor!r}."
             )
+
+
+def _batched(batching: str, work: Callable[[Task], Outcome], task: Task) -> Outcome:
+    with batched_by(batching):
+        return work(task)
 
 
 def _on_pool(pool: Any, work: Callable, tasks: Sequence[Any], finish: Callable, fail: Callable) -> None:

@@ -20,7 +20,7 @@ from mortjax.results.stored import Part, unpack
 from mortjax.runtime.cancellation import interruptible
 from mortjax.runtime.compile import precision, take
 from mortjax.runtime.memory import CHUNK_BYTES, require_memory
-from mortjax.runtime.parallel import parallel_map, serial_blas
+from mortjax.runtime.parallel import BATCHINGS, batched_by, parallel_map, serial_blas
 from mortjax.runtime.progress import progress_bar
 from mortjax.statespace.system import Latent
 
@@ -34,6 +34,7 @@ def bootstrap(
     seed: int = 0,
     *,
     kind: str = "semiparametric",
+    batching: str = "auto",
     progress: bool | None = None,
 ) -> Result:
     """Measure the sampling error of a two-stage fit by refitting it to resampled deaths.
@@ -48,6 +49,8 @@ def bootstrap(
     kind : {"semiparametric", "parametric", "residual"}
         Draw deaths from the model's family around the observed deaths, or around the fitted ones; or
         resample the deviance residuals, which also carries any overdispersion.
+    batching : {"auto", "vmap", "threads"}
+        How the refits run together, as in ``fit``.
     progress : bool, optional
         Whether to show a progress bar. By default it shows in terminals and notebooks.
 
@@ -65,6 +68,7 @@ def bootstrap(
     check_count("draws", draws)
     check_count("seed", seed, least=0)
     check_choice("kind", kind, KINDS)
+    check_choice("batching", batching, BATCHINGS)
     stored, attrs = unpack(fit), record(fit)
     model: Any = stored.model
     if attrs["method"] != "two_stage" or not hasattr(model, "refit"):
@@ -81,6 +85,7 @@ def bootstrap(
     with (
         interruptible(),
         precision(),
+        batched_by(batching),
         serial_blas(),
         progress_bar("Bootstrap", draws * len(stored.parts), progress) as tick,
     ):

@@ -34,7 +34,7 @@ from mortjax.results.outcome import Outcome
 from mortjax.results.packing import pack
 from mortjax.runtime import compile as runtime
 from mortjax.runtime.cancellation import deferring_interrupts, deferring_sigterm, interruptible
-from mortjax.runtime.parallel import parallel_map, serial_blas
+from mortjax.runtime.parallel import BATCHINGS, batched_by, parallel_map, serial_blas
 from mortjax.runtime.progress import progress_bar
 
 OWN_ESTIMATORS = ("two_stage", "moments")
@@ -51,6 +51,7 @@ def fit(
     fixed: Mapping[str, Any] | None = None,
     weights: Any = None,
     precision: str = "float64",
+    batching: str = "auto",
     progress: bool | None = None,
     log_likelihood: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -74,6 +75,10 @@ def fit(
         Each year's or each cell's weight, in the likelihood and in the time series. Zero leaves it out, as in
         ``{2020: 0}``. A year that a mapping does not name has a weight of one.
     precision : {"float64", "float32"}
+        Single precision is for devices that lack double precision, or are slow at it.
+    batching : {"auto", "vmap", "threads"}
+        Whether populations, chains and starts run as one batch over the devices, or side by side on threads.
+        By default a CPU uses threads, and any other device a batch.
     progress : bool, optional
         Whether to show a progress bar. By default it shows in terminals and notebooks.
     log_likelihood : bool
@@ -101,6 +106,7 @@ def fit(
     method, engine, options = choose_engine(model, method, options)
     check_count("seed", seed, least=0)
     check_settings(model, method, precision, checkpoint)
+    check_choice("batching", batching, BATCHINGS)
     data = validate(data)
     held = {name: _fixed_value(name, value) for name, value in (fixed or {}).items()}
     parts, shares = split(model, data), cell_weights(weights, data)
@@ -130,6 +136,7 @@ def fit(
     with (
         interruptible(),
         runtime.precision(precision),
+        batched_by(batching),
         serial_blas(),
         nullcontext() if checkpoint is None else deferring_sigterm(),
         progress_bar(

@@ -1,8 +1,8 @@
 """What an engine is given."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import numpy as np
@@ -26,11 +26,15 @@ class Job:
     stream: int = 0  # tells populations apart, so that their draws are independent
     tick: Callable[[float], None] = lambda _: None  # reports a share of the work as done
     checkpoint: Checkpoint | None = None
+    # Not cached_property, whose lock in Python 3.11 is shared by all jobs.
+    _known: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
-    @cached_property
+    @property
     def arrays(self) -> Cells:
         """The cells on the device, for functions that are called many times."""
-        return jax.device_put(self.cells)
+        if "arrays" not in self._known:
+            self._known["arrays"] = jax.device_put(self.cells)
+        return self._known["arrays"]
 
     def key(self, *numbers: int) -> np.ndarray:
         """A JAX key that depends on the seed and on ``numbers`` alone, as resuming needs."""
@@ -58,9 +62,11 @@ class Job:
         """The vector of real numbers behind the sample sites ``values``. It refuses impossible fixed values."""
         return self._unconstrain(values)[0]
 
-    @cached_property
+    @property
     def _first(self) -> tuple[np.ndarray, Outline]:
-        return self._unconstrain(self.model.start(self.cells))
+        if "first" not in self._known:
+            self._known["first"] = self._unconstrain(self.model.start(self.cells))
+        return self._known["first"]
 
     @property
     def start(self) -> np.ndarray:

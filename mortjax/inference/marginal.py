@@ -1,18 +1,20 @@
 """The likelihood with the path integrated out by Kalman filter or Laplace's method, and its maximum."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
+from mortjax.inference import response
 from mortjax.inference.job import Job
 from mortjax.inference.mode import locate
 from mortjax.inference.optimise import Objective, Optimum, first_whitening, maximise
 from mortjax.inference.search import Point
 from mortjax.models.base import Model
 from mortjax.models.cells import Cells
-from mortjax.models.protocols import RoughErrors
+from mortjax.models.protocols import Structured
 from mortjax.programs.handlers import Unconstrained
 from mortjax.statespace.laplace import find_mode, marginal_loglik
 
@@ -43,7 +45,8 @@ def _objective(job: Job) -> Objective:
 
 def evaluate(job: Job, vector: np.ndarray) -> Optimum:
     """The likelihood at ``vector``, by Kalman filter or Laplace's method. Its objective's memory is a ``Peak``."""
-    return maximise(_objective(job), first_whitening(vector, len(vector)), np.inf, rounds=0, scaled=True)
+    whitening = first_whitening(vector, len(vector))
+    return maximise(_objective(job), whitening, np.inf, rounds=0, measure=lambda *_: (whitening, False))
 
 
 def approximate_maximum(job: Job) -> Optimum:
@@ -52,10 +55,12 @@ def approximate_maximum(job: Job) -> Optimum:
         # A steady volatility is often a lesser maximum. The priors keep a second start clear of it.
         starts = None, locate(job).optimum.whitening.centre[: len(job.start)]
         return max((locate(job, False, start).optimum for start in starts), key=lambda found: found.value)
-    scales = None
-    if isinstance(job.model, RoughErrors):
-        errors = job.model.rough_errors(job.cells)
-        parts = [np.broadcast_to(errors[name], shape).ravel() for name, shape in job.outline.sites]
-        scales = np.concatenate([np.zeros(0), *parts])
-    whitening = first_whitening(job.start, len(job.start), scales)
-    return maximise(_objective(job), whitening, tolerance=1e-5, rounds=6, scaled=scales is not None)
+    n = len(job.start)
+    if not isinstance(job.model, Structured):
+        return maximise(_objective(job), first_whitening(job.start, n), tolerance=1e-5, rounds=6)
+    sites = job.model.structure()
+    errors = [np.full(shape, sites.errors.get(name, 1.0)).ravel() for name, shape in job.outline.sites]
+    whitening = first_whitening(job.start, n, np.concatenate([np.zeros(0), *errors]))
+    measure = functools.partial(response.measure, job, sites)
+    rough = functools.partial(measure, rough=True)
+    return maximise(_objective(job), whitening, tolerance=1e-5, rounds=6, measure=measure, rough=rough)

@@ -13,7 +13,7 @@ import numpy as np
 from mortjax.inference.search import RAYS, Ascent, Found, Point, Rays, search
 from mortjax.inference.whitening import RIDGE, Whitening
 from mortjax.runtime.compile import in_double, take, to_host
-from mortjax.runtime.parallel import parallel_map, workers
+from mortjax.runtime.parallel import on_threads, workers
 
 #: After a move of fewer standard errors than this, the curvature is taken to be as it was.
 _SHORT_MOVE = 0.3
@@ -51,7 +51,7 @@ class Objective:
             found = self._search(ascent, _rays(bases[rows], directions[rows], **how), whitening, np.inf)[1]
             return take(found, slice(len(rows)))
 
-        parts = parallel_map(piece, np.array_split(np.arange(count), pieces))
+        parts = on_threads(piece, np.array_split(np.arange(count), pieces))
         return Found(*(np.concatenate(arrays, dtype=float) for arrays in zip(*parts, strict=True)))
 
     def _search(self, ascent: Ascent, rays: Rays, whitening: Whitening, flat: float) -> tuple[Ascent, Found]:
@@ -86,6 +86,10 @@ class Optimum(NamedTuple):
         return self.objective.follow(self.whitening, bases, directions, **how)
 
 
+#: Whitens afresh at the centre of a whitening, and says whether that is a saddle point.
+Measure = Callable[[Objective, Whitening], tuple[Whitening, bool]]
+
+
 def first_whitening(start: np.ndarray, n: int, scales: np.ndarray | None = None) -> Whitening:
     """Axes along the parameters, with the lengths ``scales (n,)`` or else short enough for any difference."""
     dense = np.eye(len(start), n) * (1e-3 * (1 + np.abs(start[:n])) if scales is None else scales)
@@ -98,12 +102,13 @@ def maximise(
     tolerance: float,
     rounds: int,
     refresh: Callable[[np.ndarray], tuple[Objective, np.ndarray]] | None = None,
-    scaled: bool = False,
+    measure: Measure | None = None,
+    rough: Measure | None = None,
 ) -> Optimum:
     """Alternate between measuring the curvature and ascending, until a Newton step would gain under ``tolerance``.
 
-    ``refresh`` may replace the objective and the position after each ascent. If the first ``whitening`` is already
-    ``scaled``, the first ascent goes by it, and stops early for the curvature to take over.
+    ``refresh`` may replace the objective and the position after each ascent. ``measure`` may take the place of
+    differences along every axis. Given a ``rough`` one, the first ascent goes by that, and stops early.
     """
     if not in_double():
         tolerance = max(tolerance, 0.05)
@@ -117,13 +122,15 @@ def maximise(
                 "years or other ages, and check the priors and fixed values. A model of your own can give "
                 "starting values in start(self, cells)."
             )
-        objective, rough = replace(objective, memory=point.memory), scaled and attempt == 0
-        if not rough and (moved > _SHORT_MOVE or is_saddle):
-            (whitening, is_saddle), moved = _measure(objective, whitening), 0.0
+        objective, is_rough = replace(objective, memory=point.memory), False
+        if rough is not None and attempt == 0:
+            whitening, is_rough = rough(objective, whitening)[0], True
+        elif moved > _SHORT_MOVE or is_saddle:
+            (whitening, is_saddle), moved = (measure or _measure)(objective, whitening), 0.0
         shortfall = 0.5 * (whitening.pull(point.gradient) ** 2).sum()
         if (shortfall < tolerance and not is_saddle and attempt) or attempt == rounds or not size:
             break
-        white, point = objective.ascend(whitening, 0.01 if rough else 0.1 * np.sqrt(tolerance / size))
+        white, point = objective.ascend(whitening, 0.03 if is_rough else 0.1 * np.sqrt(tolerance / size))
         # An ascent that gets nowhere was misled by the curvature.
         position, moved = whitening(white), moved + (np.linalg.norm(white) or np.inf)
         if refresh is not None:
@@ -149,6 +156,14 @@ def _measure(objective: Objective, whitening: Whitening) -> tuple[Whitening, boo
     coupling = products[n:] * (diagonal[n:, None] != 0)
     information = dense.T @ products - coupling.T @ coupling
     dense = np.concatenate([dense[:n], dense[n:] - coupling])
+    return whiten(whitening._replace(dense=dense), information)
+
+
+def whiten(whitening: Whitening, information: np.ndarray) -> tuple[Whitening, bool]:
+    """Turn and stretch the axes along which ``information (n, n)`` was measured; also say if it is a saddle point."""
+    dense, n = whitening.dense, len(information)
+    if not n:
+        return whitening, False
     information, ridge = (information + information.T) / 2, RIDGE * dense[:n].T @ dense[:n]
     scale = np.sqrt(np.abs(np.diag(information)) + np.diag(ridge))
     information, ridge = (matrix / np.outer(scale, scale) for matrix in (information, ridge))

@@ -8,9 +8,11 @@ import numpy as np
 from jax import Array
 
 from mortjax.inference.job import Job
+from mortjax.inference.response import respond
 from mortjax.inference.uncertainty import screened_draws
 from mortjax.models.base import Model, Values
 from mortjax.models.cells import Cells
+from mortjax.models.protocols import Structured
 from mortjax.programs.draws import Draws
 from mortjax.programs.handlers import Unconstrained
 from mortjax.programs.replay import replay
@@ -36,6 +38,8 @@ def gaussian_paths(job: Job, vectors: np.ndarray, mode: np.ndarray) -> Latent:
     shape = job.outline.shape
     noise = job.rng(3).standard_normal((len(vectors), *shape))
     noise[0] = 0.0
+    if isinstance(job.model, Structured):
+        return Latent(respond(job, vectors[0], mode, vectors - vectors[0], noise)[0])
     return in_chunks(
         lambda rows: _conditional_paths(*rows, mode, job.arrays, model=job.model),
         (vectors, noise),

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..runtime.memory import require_memory
 from ..runtime.parallel import side_by_side, workers
-from .chains import CHUNK, one_accelerator
+from .chains import CHUNK
 from .job import Job
 
 # What Python spends on the objects around one start's or one iteration's arrays, in numbers of 8 bytes.
@@ -41,7 +41,7 @@ def require_room(job: Job, method: str, options: Mapping[str, Any], fits: int, l
 
     # The rest is held inside compiled calls, of which several run at once.
     chains = max(option("chains"), 1)
-    running *= int(chains if one_accelerator() else min(chains, workers()))
+    running *= int(min(chains, workers()))
 
     def require(numbers: float, what: str, names: str) -> None:
         require_memory(running * numbers, what, f"Lower {names}.", on_device=True)

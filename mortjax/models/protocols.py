@@ -1,6 +1,6 @@
 """What a model may offer to one engine. It need not name these classes: having the method is enough."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from mortjax.models.base import Values
@@ -10,11 +10,22 @@ from mortjax.statespace.system import Latent
 
 
 @runtime_checkable
-class RoughErrors(Protocol):
-    """For ``mle``, which then need not measure the curvature at its start."""
+class Structured(Protocol):
+    """For ``mle``, which then needs a gradient for only a few of the parameters, and one smoother for all draws."""
 
-    def rough_errors(self, cells: Cells) -> Values:
-        """For every sample site, the standard error of its unconstrained form with the others held."""
+    def structure(self) -> "Sites":
+        """What the optimiser may assume. The model must be ``penalised``, so that its peak is nearly normal."""
+
+
+class Sites(NamedTuple):
+    """The parts that a model's sample sites play."""
+
+    #: Those that enter the predictor linearly, and the dynamics not at all.
+    linear: tuple[str, ...]
+    #: Those with a value for each year that matters only near that year.
+    yearly: tuple[str, ...]
+    #: For all but the linear ones, a guess at the standard error of the unconstrained form.
+    errors: Mapping[str, float]
 
 
 @runtime_checkable

@@ -19,6 +19,7 @@ from .cells import Cells
 from .checks import check_choice
 from .primitives import RAW, latent_path
 from .priors import RootInverseGamma
+from .protocols import Sites
 from .smooth_trend_basis import AgeBasis
 
 #: For each field: years of age between knots, and log-normal priors (median, sd) of its yearly sd and length scale.
@@ -140,16 +141,10 @@ class SmoothTrend(Model):
         log_rate = np.log(((early * cells.deaths).sum(0)[known] + 0.5) / lived[known])
         return {"first_log_rate": np.interp(ages, ages[known], np.minimum(log_rate, 0.0))}
 
-    def rough_errors(self, cells: Cells) -> Values:
-        # An age's level is known from its own deaths, but no better than the smooth level can be told from it.
-        information = (cells.weight * cells.deaths / (1 + 0.02**2 * cells.deaths)).sum(0)
+    def structure(self) -> Sites:
         scales = [f"{kind}_{name}" for kind in ("sigma", "length") for name in FIELDS]
-        return dict.fromkeys([*scales, "young_ratio"], 0.15) | {
-            "alpha": (information + 0.25) ** -0.5,
-            "sigma_obs": 0.1,
-            "long_run_slope": 0.004,
-            "shock_size": 0.3,
-        }
+        errors = {"sigma_obs": 0.1, "long_run_slope": 0.004, "shock_size": 0.3}
+        return Sites(("alpha",), ("shock_size",), dict.fromkeys([*scales, "young_ratio"], 0.15) | errors)
 
     def start(self, cells: Cells) -> Values:
         return {"alpha": cells.constants["first_log_rate"], "shock_size": 1.0}

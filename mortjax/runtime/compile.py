@@ -1,5 +1,6 @@
 """``jax.jit`` that is safe to call from several threads, and the working precision."""
 
+import contextvars
 import functools
 import inspect
 import threading
@@ -11,6 +12,7 @@ import jax
 import numpy as np
 
 from .cancellation import deferring_interrupts, raise_if_cancelled
+from .memory import require_memory
 from .programs import mend_disk_cache, program_for
 
 PRECISIONS = ("float64", "float32")
@@ -19,6 +21,8 @@ PRECISIONS = ("float64", "float32")
 _tracing = threading.Lock()
 _thread = threading.local()
 _recorders: list[list[tuple[Any, tuple, dict]]] = []
+#: Within a batch, what takes the calls to compiled functions in order to make them together.
+collector: contextvars.ContextVar[Any] = contextvars.ContextVar("collector", default=None)
 
 
 def precision(name: str = "float64") -> AbstractContextManager[Any]:
@@ -62,11 +66,12 @@ def compiled_lightly(function: Callable[..., Any]) -> Callable[..., Any]:
     return compiled(function, light=True)
 
 
-def compiled(function: Callable[..., Any], light: bool = False) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], light: bool = False, guarded: bool = False) -> Callable[..., Any]:
     """Compile ``function`` once for each shape of its arguments.
 
     Positional arguments are arrays or pytrees of them. Keyword-only arguments are static and must be
     hashable. Called from another compiled function, it is inlined. Cancelled work stops at its next call.
+    If it is ``guarded``, a program that would not fit in memory raises ``MemoryError`` before it runs.
     """
     static = [p.name for p in inspect.signature(function).parameters.values() if p.kind is p.KEYWORD_ONLY]
 
@@ -90,17 +95,22 @@ def compiled(function: Callable[..., Any], light: bool = False) -> Callable[...,
     def call(*arrays: Any, **options: Any) -> Any:
         if getattr(_thread, "tracing", False):
             return function(*arrays, **options)
-        for calls in _recorders:
-            calls.append((traced, arrays, options))
         raise_if_cancelled()
         leaves, structure = jax.tree.flatten(arrays)
         shapes = [getattr(leaf, "shape", ()) for leaf in leaves]
-        program = program_for((traced, structure, *shapes, *sorted(options.items()), in_double()), build)
+        key = (traced, structure, *shapes, *sorted(options.items()), in_double())
+        if (collect := collector.get()) is not None:
+            return collect(key, function, arrays, tuple(sorted(options.items())))
+        for calls in _recorders:
+            calls.append((traced, arrays, options))
+        program = program_for(key, build)
         if program.ready:
             result = program.run(*arrays, **options)
         else:
             with program.compiling, deferring_interrupts():  # or two threads would both compile it
                 raise_if_cancelled()
+                if guarded:
+                    _require_room(program.run, arrays, options)
                 result = program.run(*arrays, **options)
                 program.ready = True
         # This wait notices Ctrl-C. NumPy's, when it copies the result, does not.
@@ -108,6 +118,13 @@ def compiled(function: Callable[..., Any], light: bool = False) -> Callable[...,
         return result
 
     return call
+
+
+def _require_room(jitted: Any, arrays: tuple, options: dict[str, Any]) -> None:
+    if (use := jitted.lower(*arrays, **options).compile().memory_analysis()) is not None:
+        size = use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes
+        cure = "Lower particles= or chains=, or fit fewer ages or years."
+        require_memory(size / 8, "One call to the device", cure, on_device=True)
 
 
 def wait_for_tracing() -> None:

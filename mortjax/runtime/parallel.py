@@ -14,9 +14,10 @@ import jax
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from .batching import Batch
 from .cancellation import Cancelled, Terminated, deferring_interrupts, raise_if_cancelled, run_until
 from .cgroups import cpu_quota
-from .compile import in_double, take, to_host, wait_for_tracing
+from .compile import collector, in_double, take, to_host, wait_for_tracing
 from .memory import CHUNK_BYTES
 
 Item = TypeVar("Item")
@@ -26,21 +27,53 @@ Result = TypeVar("Result")
 _GRACE_SECONDS = 1.0
 
 _threads = contextvars.ContextVar("threads", default=1)
+_batching = contextvars.ContextVar("batching", default="auto")
+
+BATCHINGS = ("auto", "vmap", "threads")
+#: The most pieces that one map puts in a batch, and that it and the maps around it hold together.
+_MOST_OF_ONE_MAP, _MOST_IN_BATCH = 256, 1024
+
+
+@contextmanager
+def batched_by(way: str) -> Iterator[None]:
+    """Choose how ``parallel_map`` runs inside the block. ``"auto"`` keeps a choice that was made around it."""
+    token = _batching.set(_batching.get() if way == "auto" else way)
+    try:
+        yield
+    finally:
+        _batching.reset(token)
+
+
+@contextmanager
+def unbatched() -> Iterator[None]:
+    """Make this thread's calls at once. Work that holds a lock must, or the batch would wait for itself."""
+    token = collector.set(None)
+    try:
+        with batched_by("threads"):
+            yield
+    finally:
+        collector.reset(token)
+
+
+def vectorised() -> bool:
+    """Whether pieces of work run as one batch, which suits any device but a CPU."""
+    way = _batching.get()
+    return jax.default_backend() != "cpu" if way == "auto" else way == "vmap"
 
 
 def side_by_side() -> int:
-    """How many pieces of work are running at once, this thread's among them."""
-    return _threads.get()
+    """How many pieces of work are running at once, this thread's among them. A batch counts as one."""
+    return 1 if vectorised() else _threads.get()
 
 
 def nested() -> bool:
     """Whether this thread is running one of several pieces of work."""
-    return side_by_side() > 1
+    return _threads.get() > 1
 
 
 def workers() -> int:
     """How many pieces run at once from here: one a device, or one a core on a lone CPU device."""
-    if nested():
+    if nested() or vectorised():
         return 1
     devices = jax.local_devices()
     if len(devices) > 1 or devices[0].platform != "cpu":
@@ -53,11 +86,36 @@ _quota = functools.cache(cpu_quota)
 
 
 def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """Return ``[function(item) for item in items]``, computed on threads, with the devices taken in turn.
+    """Return ``[function(item) for item in items]``, computed as one batch or on threads.
 
-    Compiled code releases the interpreter lock, so threads use every core. The precision carries over.
-    A nested call runs in order on its caller's thread and device. If a piece fails or the caller is interrupted,
-    the other pieces are cancelled.
+    The precision carries over. If a piece fails or the caller is interrupted, the other pieces are cancelled.
+    """
+    items = list(items)
+    return _as_batch(function, items) if vectorised() and len(items) > 1 else on_threads(function, items)
+
+
+def _as_batch(function: Callable[[Item], Result], items: list[Item]) -> list[Result]:
+    around, batch = _threads.get(), collector.get() or Batch()
+    slices = -(-len(items) // int(np.clip(_MOST_IN_BATCH // around, 1, _MOST_OF_ONE_MAP)))
+    size = -(-len(items) // slices)
+
+    def piece(item: Item) -> Result:
+        _threads.set(around * size)
+        return function(item)
+
+    def in_slices() -> list[Result]:
+        pieces = [functools.partial(piece, item) for item in items]
+        return [result for i in range(0, len(items), size) for result in batch.fork(pieces[i : i + size])]
+
+    with serial_blas():
+        return in_slices() if collector.get() else batch.serve(in_slices)
+
+
+def on_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """``parallel_map`` on one thread for each core or device, for pieces that are too large to batch.
+
+    Compiled code releases the interpreter lock, so threads use every core. A nested call, or one under
+    ``"vmap"``, runs in order on its caller's thread and device.
     """
     items = list(items)
     count = min(workers(), len(items))
@@ -138,7 +196,7 @@ def in_chunks(function: Callable[[Any], Any], rows: Any, numbers: float = 1.0, m
         for target, part in zip(jax.tree.leaves(whole), jax.tree.leaves(parts), strict=True):
             target[start : start + size] = part
 
-    parallel_map(store, range(0, count, size))
+    on_threads(store, range(0, count, size))
     return whole
 
 

@@ -9,6 +9,7 @@ from jax.lax import stop_gradient
 from jax.typing import ArrayLike
 
 from .linalg import matvec
+from .observation import Expansion, Observation
 from .sensitivity import Peak, derivative_only, log_det_rise
 from .smoother import Smoother, smooth
 from .system import System
@@ -72,10 +73,11 @@ def find_mode(system: System, nearby: Array | None = None, near: ArrayLike = Tru
         size, value = jax.lax.while_loop(
             worse, lambda trial: (trial[0] / 2, objective(*at(trial[0] / 2))), (jnp.array(2.0), state.value)
         )
-        # The innovations of a given start are not known, so the size of the first move stands in for its gain.
-        move = path - state.path
-        moved = 1e-2 * (move * matvec(expansion.information, move)).sum()
-        gain = jnp.where(first & ~cold, moved, value - state.value)
+        gain = value - state.value
+        if nearby is not None and observation.concave:
+            # If the expansion still holds after the step, the one that marginal_loglik takes will finish.
+            error, bend = _misfit(observation, expansion, state.path, path)
+            gain = jnp.where(~cold & (error.sum() <= 0.01 * bend.sum() + _tolerance()), 0.0, gain)
         return _Search(*at(size), value, gain, state.steps + 1)
 
     start = _Search(
@@ -95,6 +97,14 @@ def find_mode(system: System, nearby: Array | None = None, near: ArrayLike = Tru
         start,
     )
     return stop_gradient(search.path)
+
+
+def _misfit(observation: Observation, expansion: Expansion, start: Array, end: Array) -> tuple[Array, Array]:
+    """How far off at ``end`` an expansion around ``start`` is in each step, and its quadratic term there."""
+    move = end - start
+    bend = (move * matvec(expansion.information, move)).sum(-1) / 2
+    gained = observation.log_prob(end) - observation.log_prob(start)
+    return jnp.abs(gained - (move * expansion.score).sum(-1) + bend), bend
 
 
 def _tolerance() -> float:
@@ -117,15 +127,19 @@ def approximate_near(system: System, guess: Array) -> Smoother:
         expansion = observation.expand(last.mean)
         smoother = smooth(system.steps, last.mean, expansion)
         mean = smoother.draw()[0]
-        move = mean - last.mean
-        promised = (move * (expansion.score - matvec(expansion.information, move) / 2)).sum(-1)
-        gained = observation.log_prob(mean) - observation.log_prob(last.mean)
-        return _Attempt(smoother, mean, jnp.abs(gained - promised).max() < 0.05, last.steps + 1)
+        error = _misfit(observation, expansion, last.mean, mean)[0]
+        return _Attempt(smoother, mean, error.max() < 0.05, last.steps + 1)
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: approximate(system, guess)))
     start = _Attempt(blank, guess, jnp.array(False), jnp.array(0))
     found = jax.lax.while_loop(lambda last: ~last.holds & (last.steps < 3), attempt, start)
-    return jax.lax.cond(found.holds, lambda: found.smoother, lambda: approximate(system))
+    # Under vmap, a cond would always pay for the full search.
+    searched = jax.lax.while_loop(
+        lambda last: ~last.holds,
+        lambda last: last._replace(smoother=approximate(system), holds=jnp.array(True)),
+        found,
+    )
+    return searched.smoother
 
 
 def marginal_loglik(system: System, mode: Array | None = None) -> Array:
