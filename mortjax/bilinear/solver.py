@@ -19,8 +19,7 @@ _TRIAL_STEPS = 60  # what each of several starts gets before the highest goes on
 
 @compiled
 def _maximise(*arrays: Any, structure: Structure, family: str) -> Maximum:
-    with jax.default_matmul_precision("highest"):
-        return maximise(structure, family, *arrays)
+    return maximise(structure, family, *arrays)
 
 
 @dataclass(frozen=True)

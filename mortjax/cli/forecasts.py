@@ -59,9 +59,8 @@ class Made(NamedTuple):
 def make(model: Model, data: xr.Dataset, engine: Mapping[str, Any], projection: Projection) -> Made:
     """Fit with the options in ``engine``, which include the seed, and forecast."""
     fitted = fit(model, data, **engine)
-    out = project(
-        fitted, projection.horizon, draws=projection.draws, jump_off=projection.jump_off, seed=engine["seed"]
-    )
+    how = {"seed": engine["seed"], "precision": engine.get("precision", "float64")}
+    out = project(fitted, projection.horizon, projection.draws, projection.jump_off, **how)
     held = data["age"].values.tolist()
     ages = projection.ages or sorted({held[0], _PENSION_AGE} & set(held))
     return Made(fitted, out, life_expectancy(out, ages), projection, verdict(out))

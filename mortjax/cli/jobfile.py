@@ -26,11 +26,13 @@ from mortjax.evaluation.tasks import derived_seed
 from mortjax.inference.weights import cell_weights, weights_within
 from mortjax.models.base import Model
 from mortjax.models.cells import Cells
+from mortjax.models.checks import check_choice
 from mortjax.programs.populations import split
+from mortjax.runtime.parallel import BATCHINGS
 
 _NAMES = (str, list)
 # The types that each table's keys may have.
-_JOB = {"out": str, "seed": int, "scheduler": str, "skip_years": list} | dict.fromkeys(
+_JOB = {"out": str, "seed": int, "scheduler": str, "batching": str, "skip_years": list} | dict.fromkeys(
     ("data", "grid", "models", "forecast", "backtest"), dict
 )
 _DATA = {
@@ -84,6 +86,7 @@ class Job:
     parts: list[Part]
     backtest: dict[str, Any] | None
     windows: int
+    batching: str
 
     def describe(self) -> str:
         """How much work there is."""
@@ -112,6 +115,7 @@ def read_job(path: str | os.PathLike[str], *, out: Any = None, scheduler: str | 
         }
         folder = Path(out or os.path.expandvars(job.get("out", "mortjax-out"))).expanduser().absolute()
         seed, parts, windows = job.get("seed", 0), [], 0
+        check_choice("batching", batching := job.get("batching", "auto"), BATCHINGS)
         if seed < 0:
             raise ValueError("seed must not be negative.")
         with _within("[data]"):
@@ -132,7 +136,7 @@ def read_job(path: str | os.PathLike[str], *, out: Any = None, scheduler: str | 
                 for one in data.values():
                     windows += len(plan(models, one, seed=seed, **defaults | tables["backtest"])[0])
     scheduler = scheduler or (os.path.expandvars(job["scheduler"]) if "scheduler" in job else None)
-    return Job(folder, seed, scheduler, models, data, parts, job.get("backtest"), windows)
+    return Job(folder, seed, scheduler, models, data, parts, job.get("backtest"), windows, batching)
 
 
 @contextmanager

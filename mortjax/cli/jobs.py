@@ -124,7 +124,7 @@ def _forecast(job: Job, executor: Any, log: Log) -> list[tuple[str, ...]]:
         log(f"{progress} {part.name}, {part.population}: {status}{took}. {problem}".strip())
 
     left = [part for part in job.parts if part.folder not in results]
-    run_tasks(_work, left, done, lambda part, reason: (None, reason, None), executor)
+    run_tasks(_work, left, done, lambda part, reason: (None, reason, None), executor, job.batching)
     return [
         ("forecast", part.name, part.population, _inside(job, part.folder), *results[part.folder])
         for part in job.parts
@@ -208,7 +208,13 @@ def _backtest(job: Job, executor: Any, log: Log) -> list[tuple[str, ...]]:
         folder = _backtest_folder(job, sex)
         log(f"Backtesting {sex}".strip())
         scores = backtest(
-            job.models, data, **job.backtest, seed=job.seed, executor=executor, checkpoint=folder / _WINDOWS
+            job.models,
+            data,
+            **job.backtest,
+            seed=job.seed,
+            batching=job.batching,
+            executor=executor,
+            checkpoint=folder / _WINDOWS,
         )
         backtests.write(scores, folder)
         log(backtests.summary(scores))

@@ -181,7 +181,9 @@ def _entries(models: Any) -> dict[str, tuple[Model, dict[str, Any]]]:
     return entries
 
 
-def _score(windows: list[Window], batching: str, executor: Any, checkpoint: Any, progress: bool | None) -> pd.DataFrame:
+def _score(
+    windows: list[Window], batching: str, executor: Any, checkpoint: Any, progress: bool | None
+) -> pd.DataFrame:
     scored: dict[int, pd.DataFrame] = {}
     paths: dict[int, Path] = {}
     if checkpoint is not None:

@@ -16,8 +16,10 @@ from mortjax import __version__
 from mortjax.data.validation import observations
 from mortjax.inference.fit import RESUMABLE, check_settings, choose_engine, fit
 from mortjax.models.base import Model
+from mortjax.models.checks import check_choice
 from mortjax.models.record import to_json
 from mortjax.runtime.memory import require_memory
+from mortjax.runtime.parallel import BATCHINGS
 
 
 def check_fit(model: Model, options: Mapping[str, Any]) -> None:
@@ -27,6 +29,7 @@ def check_fit(model: Model, options: Mapping[str, Any]) -> None:
         model, options.get("method"), {key: options[key] for key in options if key not in shared}
     )
     check_settings(model, method, options.get("precision", "float64"))
+    check_choice("batching", options.get("batching", "auto"), BATCHINGS)
 
 
 def require_forecast_memory(data: xr.Dataset, horizon: int, draws: int) -> None:

@@ -133,6 +133,7 @@ def _predict(window: Window) -> tuple[np.ndarray, str, dict[int, str]]:
     seed = derived_seed(window.scoring.seed, window.origin, *split_populations(window.past))
     options = {"seed": seed, "progress": False, "log_likelihood": False, **window.options}
     projection = {name: options.pop(name) for name in FORECAST_OPTIONS if name in options}
+    projection["precision"] = options.get("precision", "float64")
     options["weights"] = weights_within(options.get("weights"), window.past)
     result = fit(window.model, window.past, **options)
 

@@ -15,7 +15,8 @@ from mortjax.programs.simulate import Simulated, continue_paths
 from mortjax.results.groups import Result, build, groups, record
 from mortjax.results.packing import DRAW, Labels
 from mortjax.results.stored import Part, Stored, unpack
-from mortjax.runtime.compile import precision, take
+from mortjax.runtime import compile as runtime
+from mortjax.runtime.compile import take
 from mortjax.runtime.memory import require_memory
 from mortjax.statespace.weights import year_weights
 
@@ -33,6 +34,7 @@ def forecast(
     exposure: Any = None,
     parameter_uncertainty: bool = True,
     path_uncertainty: bool = True,
+    precision: str = "float64",
 ) -> Result:
     """Simulate future death rates.
 
@@ -54,6 +56,8 @@ def forecast(
         Whether to draw the parameters and the last state, or hold them at their estimates (a posterior's means).
     path_uncertainty : bool
         Whether to draw future shocks. With both off, every draw is the central forecast.
+    precision : {"float64", "float32"}
+        In which the device simulates, whatever the precision of the fit. The rates are stored as float64.
 
     Returns
     -------
@@ -67,7 +71,8 @@ def forecast(
         Once, with what is wrong and what to do, if ``check`` finds that the numbers are unusable.
     """
     switches = {"parameter_uncertainty": parameter_uncertainty, "path_uncertainty": path_uncertainty}
-    return warn_if_unsound(project(fit, horizon, draws, jump_off, seed, exposure=exposure, **switches))
+    out = project(fit, horizon, draws, jump_off, seed, exposure=exposure, precision=precision, **switches)
+    return warn_if_unsound(out)
 
 
 def project(
@@ -80,12 +85,14 @@ def project(
     exposure: Any = None,
     parameter_uncertainty: bool = True,
     path_uncertainty: bool = True,
+    precision: str = "float64",
 ) -> Result:
     """``forecast`` without its warning, for a caller that reports the ``verdict`` in its own way."""
     check_count("horizon", horizon)
     check_count("draws", draws)
     check_count("seed", seed, least=0)
     check_choice("jump_off", jump_off, ("fitted", "observed"))
+    check_choice("precision", precision, runtime.PRECISIONS)
     stored = unpack(fit, projected=True)
     future = _future_grid(stored.data, horizon)
     copies = 1 if exposure is None else 2
@@ -98,10 +105,10 @@ def project(
     for index, part in enumerate(stored.parts):
         rng = np.random.default_rng([int(seed), index])
         chosen = _choose_draws(part, draws, parameter_uncertainty, rng)
-        with precision():
+        with runtime.precision(precision):
             paths = continue_paths(stored.model, part.cells.extended(horizon), chosen, rng, path_uncertainty)
-        rate, ends = _limited(paths.rate)
-        rate = _rates(stored, part, chosen, paths._replace(rate=rate), jump_off)
+            rate, ends = _limited(paths.rate)
+            rate = _rates(stored, part, chosen, paths._replace(rate=rate), jump_off)
         extremes += ends
         found = {"rate": rate}
         if person_years is not None:
@@ -182,8 +189,7 @@ def _rates(stored: Stored, part: Part, chosen: Draws, paths: Simulated, jump_off
         last = weight.shape[-2] - 1 - (weight[..., ::-1, :] > 0).argmax(-2, keepdims=True)
         fitted = paths.rate[..., :1, :]
         if (weight[..., -1, :] < 1).any():
-            with precision():
-                every = replay(stored.model, part.cells, chosen, "rate").grids["rate"]
+            every = replay(stored.model, part.cells, chosen, "rate").grids["rate"]
             fitted = _limited(np.take_along_axis(every, last[None], -2))[0]
         observed, share = (
             np.take_along_axis(a, last, -2) for a in (observed_rates(part.data).values, weight)
@@ -195,6 +201,7 @@ def _rates(stored: Stored, part: Part, chosen: Draws, paths: Simulated, jump_off
 
 def _limited(rate: np.ndarray) -> tuple[np.ndarray, list[float]]:
     """The rates held within their limits, and the least and the greatest of them."""
+    rate = np.asarray(rate, float)
     least, most = rate.min(), rate.max()
     if least >= RATE_LIMITS[0] and most <= RATE_LIMITS[1]:
         return rate, [least, most]

@@ -16,7 +16,7 @@ from ..errors import DataError
 from ..runtime.cancellation import Terminated, terminated
 from ..runtime.files import atomic_path
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # Saves are this far apart at least, and further if they would take over a twentieth of the time.
 SECONDS_BETWEEN_SAVES = 2.0
 
@@ -97,14 +97,18 @@ def iterate(
     chunks: int,
     checkpoint: Checkpoint | None,
     tick: Callable[[float], None],
+    older: Any = None,
 ) -> tuple[Any, list[Arrays]]:
-    """Call ``advance(state, index)`` for each chunk, from the checkpoint on. Return the last state and the outputs."""
+    """Call ``advance(state, index)`` for each chunk, from the checkpoint on. Return the last state and the outputs.
+
+    A file of an earlier format may lack the state's last leaves, which then come from the state ``older``.
+    """
     done = 0
     outputs: list[Arrays] = []
     if checkpoint and (saved := checkpoint.read()):
-        done, (leaves, structure) = int(saved["done"]), jax.tree.flatten(state)
-        if saved["version"] == 1:  # it lacks pmmh's last leaf, the number of particles
-            saved.setdefault(f"state/{len(leaves) - 1}", leaves[-1])
+        done, (leaves, structure) = int(saved["done"]), jax.tree.flatten(state if older is None else older)
+        if saved["version"] < FORMAT_VERSION:
+            saved = {f"state/{i}": leaf for i, leaf in enumerate(leaves)} | saved
         state = jax.tree.unflatten(structure, [saved[f"state/{i}"] for i in range(len(leaves))])
         columns = {
             name.removeprefix("output/"): rows for name, rows in saved.items() if name.startswith("output/")

@@ -1,8 +1,7 @@
 """What an engine is given."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 import jax
 import numpy as np
@@ -12,6 +11,7 @@ from mortjax.models.base import Model, Values
 from mortjax.models.cells import Cells
 from mortjax.programs.handlers import Outline, constrain, unconstrain
 from mortjax.runtime.compile import random_key, to_host
+from mortjax.runtime.memo import cached_property
 from mortjax.runtime.parallel import in_chunks
 
 
@@ -26,15 +26,11 @@ class Job:
     stream: int = 0  # tells populations apart, so that their draws are independent
     tick: Callable[[float], None] = lambda _: None  # reports a share of the work as done
     checkpoint: Checkpoint | None = None
-    # Not cached_property, whose lock in Python 3.11 is shared by all jobs.
-    _known: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
-    @property
+    @cached_property
     def arrays(self) -> Cells:
         """The cells on the device, for functions that are called many times."""
-        if "arrays" not in self._known:
-            self._known["arrays"] = jax.device_put(self.cells)
-        return self._known["arrays"]
+        return jax.device_put(self.cells)
 
     def key(self, *numbers: int) -> np.ndarray:
         """A JAX key that depends on the seed and on ``numbers`` alone, as resuming needs."""
@@ -62,11 +58,9 @@ class Job:
         """The vector of real numbers behind the sample sites ``values``. It refuses impossible fixed values."""
         return self._unconstrain(values)[0]
 
-    @property
+    @cached_property
     def _first(self) -> tuple[np.ndarray, Outline]:
-        if "first" not in self._known:
-            self._known["first"] = self._unconstrain(self.model.start(self.cells))
-        return self._known["first"]
+        return self._unconstrain(self.model.start(self.cells))
 
     @property
     def start(self) -> np.ndarray:

@@ -47,8 +47,7 @@ def _respond(
         shift = peak.shift(smoother, system.steps.scale, change, score)
         return smoother.draw(row[1])[0] + shift, slopes(move, shift)[0][0]
 
-    with jax.default_matmul_precision("highest"):
-        return jax.lax.map(one, (moves, noise))
+    return jax.lax.map(one, (moves, noise))
 
 
 def respond(
@@ -71,7 +70,9 @@ def measure(
     If it may be ``rough``, the others keep the lengths that ``whitening`` gives them.
     """
     centre, n = whitening.centre, len(whitening.centre)
-    names = np.repeat([name for name, _ in job.outline.sites], [int(np.prod(s)) for _, s in job.outline.sites])
+    names = np.repeat(
+        [name for name, _ in job.outline.sites], [int(np.prod(s)) for _, s in job.outline.sites]
+    )
     linear, yearly = np.isin(names, sites.linear), np.isin(names, sites.yearly)
     single, axes, mode = ~linear & ~yearly, np.eye(n), objective.memory.mode
     information = np.diag((whitening.dense**2).sum(1) ** -1.0)

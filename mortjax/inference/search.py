@@ -96,15 +96,14 @@ def search(
     def evaluate(state: tuple) -> tuple:
         ascent, found, row, tries, calls = state
         length = rays.shrink**tries
-        with jax.default_matmul_precision("highest"):
-            trial = whitening(ascent.white + ascent.length * ascent.direction)
-            position = jnp.where(ascending, trial, rays.bases[row] + length * rays.directions[row])
-            point = function(position, ascent.point.memory, rays.near, *arrays, **dict(options))
-            finite = jnp.isfinite(point.value) & jnp.isfinite(point.gradient).all()
-            point = point._replace(value=jnp.where(finite, point.value, -jnp.inf))
-            ascent = jax.lax.cond(
-                ascending, lambda: _advance(ascent, point, whitening, limits[1]), lambda: ascent
-            )
+        trial = whitening(ascent.white + ascent.length * ascent.direction)
+        position = jnp.where(ascending, trial, rays.bases[row] + length * rays.directions[row])
+        point = function(position, ascent.point.memory, rays.near, *arrays, **dict(options))
+        finite = jnp.isfinite(point.value) & jnp.isfinite(point.gradient).all()
+        point = point._replace(value=jnp.where(finite, point.value, -jnp.inf))
+        ascent = jax.lax.cond(
+            ascending, lambda: _advance(ascent, point, whitening, limits[1]), lambda: ascent
+        )
         passed = point.value > rays.floor
         found = Found(*(a.at[row].set(x) for a, x in zip(found, (passed * length, *point[:2]), strict=True)))
         over = ~ascending & (passed | (tries + 1 >= rays.tries))

@@ -11,7 +11,7 @@ import xarray as xr
 
 from ..data.validation import validate
 from ..errors import DataError, DataWarning
-from ..runtime.compile import precision, to_host
+from ..runtime.compile import PRECISIONS, precision, to_host
 from ..statespace.weights import is_graded, step_weights
 from .cells import Cells
 from .checks import check_cells
@@ -79,7 +79,7 @@ class Model(Options):
     @property
     def precisions(self) -> tuple[str, ...]:
         """The precisions in which it can be fitted."""
-        return ("float64",)
+        return PRECISIONS
 
     @property
     def dims(self) -> Mapping[str, tuple[str, ...]]:

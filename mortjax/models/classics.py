@@ -34,10 +34,6 @@ class LeeCarter(AgePeriodCohort):
         check_count("factors", self.factors)
         super().__post_init__()
 
-    @property
-    def precisions(self) -> tuple[str, ...]:
-        return ("float64", "float32") if self.family in ("poisson", "gaussian") else ("float64",)
-
     def equation(self) -> Equation:
         return True, [Term("free")] * self.factors, None
 

@@ -81,7 +81,8 @@ def compiled(function: Callable[..., Any], light: bool = False, guarded: bool = 
             raise_if_cancelled()
             _thread.tracing = True
             try:
-                return function(*arrays, **options)
+                with jax.default_matmul_precision("highest"):  # accelerators otherwise round float32 further
+                    return function(*arrays, **options)
             finally:
                 _thread.tracing = False
 

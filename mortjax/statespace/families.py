@@ -12,7 +12,7 @@ import numpy as np
 import numpyro.distributions as dist
 import scipy.special
 from jax import Array
-from jax.scipy.special import gammaln, xlogy
+from jax.scipy.special import xlog1py
 from numpyro.distributions import constraints
 
 from .linalg import matvec
@@ -144,7 +144,7 @@ class Poisson(Family):
         events = self._cells(self.counts.events, at)
         gap = eta - self._cells(self.counts.log_rate, at)
         # Half the deviance and a constant: unlike the textbook form, nothing large cancels.
-        growth = jnp.exp(gap) - 1 if gap.dtype == jnp.float64 else jnp.expm1(gap)
+        growth = _expm1(gap)
         half_deviance = jnp.where(events > 0, events * (growth - gap), growth + 1)
         return self._cells(self.counts.saturated, at) - half_deviance
 
@@ -167,11 +167,11 @@ class NegativeBinomial(Family):
     sigma: Any
 
     def cell_log_prob(self, eta: Array, at: Any = ALL) -> Array:
-        events, size = self._cells(self.counts.events, at), self._cells(self.sigma, at) ** -2
+        events, sigma = self._cells(self.counts.events, at), jnp.asarray(self.sigma)
         gap = eta - self._cells(self.counts.log_rate, at)
-        mean = jnp.where(events > 0, events, 1.0) * jnp.exp(gap)
-        kernel = events * (gap + 1) - (events + size) * jnp.log1p(mean / size)
-        return self._cells(self.counts.saturated, at) + kernel + log_rising(size, events)
+        excess = jnp.where(events > 0, events * _expm1(gap), jnp.exp(gap))
+        kernel = overdispersed(events, gap, excess, self._cells(sigma**-2, at))
+        return self._cells(self.counts.saturated, at) + kernel - self._cells(stirling_error(sigma**-2), at)
 
     def site(self, path: Array) -> tuple[dist.Distribution, Array]:
         size = self._cells(self.sigma) ** -2
@@ -188,25 +188,30 @@ class NegativeBinomial(Family):
         return Observation.draw(rng, rate * rng.gamma(1 / variance, variance), exposure, spread)
 
 
-def log_rising(size: Array, events: Array) -> Array:
-    """``log(Gamma(size + events) / (Gamma(size) size**events))``, accurate up to the Poisson limit.
+def _expm1(x: Array) -> Array:
+    """Double precision has digits to spare, and its ``exp`` is several times faster."""
+    return jnp.exp(x) - 1 if x.dtype == jnp.float64 else jnp.expm1(x)
 
-    Stirling's series is used ten steps up from ``size``, where it is exact to 1e-12. That avoids the
-    cancellation of two huge log-gammas, and is several times faster to differentiate.
+
+def overdispersed(events: Array, gap: Array, excess: Array, size: Array) -> Array:
+    """The negative binomial's log density, less the saturated Poisson's, plus ``stirling_error(size)``.
+
+    ``gap`` is ``log(mean / events)`` and ``excess`` is ``mean - events``. Nothing large cancels in this form.
     """
+    half_deviance = (events + size) * jnp.log1p(excess / (events + size)) - events * gap
+    return stirling_error(size + events) - jnp.log1p(events / size) / 2 - half_deviance
 
-    def tail(z: Array) -> Array:
-        w = z**-2
-        return (1 / 12 - w * (1 / 360 - w * (1 / 1260 - w / 1680))) / z
 
-    raised = size + 10
-    stirling = (raised + events - 0.5) * jnp.log1p(events / raised) + events * (jnp.log1p(10 / size) - 1)
+def stirling_error(z: Array) -> Array:
+    """``log Gamma(z) - (z - 1/2) log z + z - log(2 pi) / 2``, by the series ten steps up, where it is exact to 1e-12."""
+    step = 1 / (z + 10)
+    w = step**2
+    series = (1 / 12 - w * (1 / 360 - w * (1 / 1260 - w / 1680))) * step
     # The ten factors pair up: (z + k)(z + 9 - k) = z (z + 9) + k (9 - k).
-    above, below = (size + events) * (size + events + 9), size * (size + 9)
-    descent = jnp.ones(())
+    ends, descent = (z * step) * (1 - step), jnp.ones(())
     for k in range(5):
-        descent = descent * (above + k * (9 - k)) / (below + k * (9 - k))
-    return stirling + tail(raised + events) - tail(raised) - jnp.log(descent)
+        descent = descent * (ends + k * (9 - k) * w)
+    return series + (z - 0.5) * jnp.log1p(10 / z) - 10 - jnp.log(descent)
 
 
 class _Binomial(dist.BinomialLogits):
@@ -234,8 +239,17 @@ class Binomial(Family):
 
     def cell_log_prob(self, eta: Array, at: Any = ALL) -> Array:
         events, trials = self._cells(self.counts.events, at), self._cells(self.trials, at)
-        choices = gammaln(trials + 1) - gammaln(events + 1) - gammaln(trials - events + 1)
-        return choices + (events * eta - trials * jax.nn.softplus(eta))
+        # The log density at the chance of ``_rise``, in which the factorials' large parts have cancelled.
+        dead, alive = events + 1, trials - events + 1
+        errors = stirling_error(trials + 2) - stirling_error(dead) - stirling_error(alive)
+        spread = jnp.log(2 * jnp.pi * dead * alive / (trials + 2)) / 2
+        return errors + jnp.log1p(1 / (trials + 1)) - spread + self._rise(eta, events, trials)
+
+    @staticmethod
+    def _rise(eta: Array, events: Array, trials: Array) -> Array:
+        """The log density, less that at the chance ``(events + 1) / (trials + 2)``."""
+        gap = eta - jnp.log((events + 1) / (trials - events + 1))
+        return events * gap - trials * jnp.log1p((events + 1) / (trials + 2) * jnp.expm1(gap))
 
     def observed_predictor(self) -> Array:
         return jnp.log((self.counts.events + 0.5) / (self.trials - self.counts.events + 0.5))
@@ -245,8 +259,9 @@ class Binomial(Family):
 
     def deviance(self, path: Array) -> Array:
         events, trials, eta = self.counts.events, self.trials, self.predictor(path)
-        best = xlogy(events, events / trials) + xlogy(trials - events, 1 - events / trials)
-        return jnp.maximum(2 * self.weight * (best - events * eta + trials * jax.nn.softplus(eta)), 0.0)
+        lead = (2 * events - trials) / trials
+        best = xlog1py(events, lead / (events + 1)) + xlog1py(trials - events, -lead / (trials - events + 1))
+        return jnp.maximum(2 * self.weight * (best - self._rise(eta, events, trials)), 0.0)
 
     def site(self, path: Array) -> tuple[dist.Distribution, Array]:
         return _Binomial(self.predictor(path), self.trials), self.counts.events

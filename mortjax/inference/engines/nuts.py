@@ -1,6 +1,6 @@
 """The engine ``nuts``: BlackJAX's No-U-Turn sampler on the whitened, reparameterised posterior."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +9,7 @@ import numpy as np
 from blackjax.adaptation.step_size import DualAveragingAdaptationState, dual_averaging_adaptation
 from blackjax.mcmc import nuts
 from blackjax.mcmc.hmc import HMCState
+from blackjax.mcmc.integrators import IntegratorState
 from jax import Array
 
 from mortjax.inference import adaptation
@@ -18,6 +19,7 @@ from mortjax.inference.checkpoint import Arrays, iterate
 from mortjax.inference.job import Job
 from mortjax.inference.mode import locate
 from mortjax.inference.optimise import Optimum
+from mortjax.inference.rotation import rotate
 from mortjax.inference.whitening import Whitening
 from mortjax.models.base import Model
 from mortjax.models.cells import Cells
@@ -29,6 +31,8 @@ from mortjax.runtime.parallel import in_chunks
 
 # Up to this many coordinates, the correlations of the path's noise are adapted too.
 _ALL_DENSE = 300
+# Three such steps just pass the half turn that ends a trajectory on a normal target.
+_LONGEST_STEP = 1.12 * np.pi / 3
 
 
 class Chain(NamedTuple):
@@ -43,6 +47,7 @@ class State(NamedTuple):
     positions: Sums
     gradients: Sums
     jumps: Sums
+    pull: Any  # of ``rotate``: zero in a run from a checkpoint whose step size was tuned for the leapfrog
 
 
 @compiled
@@ -52,21 +57,27 @@ def _chunk(
     cells: Cells,
     around: Linearisation,
     whitening: Whitening,
-    tuning: tuple[Array, Array],
+    tuning: tuple[Array, Array, Array],
     *,
     model: Model,
     max_depth: int,
 ) -> tuple[Chain, dict[str, Array]]:
-    warming, target_accept = tuning
-    kernel, update = nuts.build_kernel(), dual_averaging_adaptation(target_accept)[1]
+    warming, target_accept, pull = tuning
+
+    def integrator(density: Callable, _: Any) -> Callable:
+        evaluate = jax.value_and_grad(density)
+        return lambda at, size: IntegratorState(
+            *rotate(at.position, at.momentum, at.logdensity_grad, size, evaluate, pull)
+        )
+
+    kernel, update = nuts.build_kernel(integrator), dual_averaging_adaptation(target_accept)[1]
 
     def density(white: Array) -> Array:
-        with jax.default_matmul_precision("highest"):
-            value = log_density(whitening(white), cells, around, model)
+        value = log_density(whitening(white), cells, around, model)
         return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
     def transition(chain: Chain, key: Array) -> tuple[Chain, dict[str, Array]]:
-        size = jnp.exp(chain.step.log_step_size)
+        size = jnp.minimum(jnp.exp(chain.step.log_step_size), jnp.where(pull, _LONGEST_STEP, jnp.inf))
         point, info = kernel(key, chain.point, density, size, jnp.ones_like(whitening.centre), max_depth)
         step = jax.tree.map(
             lambda a, b: jnp.where(warming, a, b), update(chain.step, info.acceptance_rate), chain.step
@@ -125,7 +136,7 @@ def run(
     first = Chain(points, _restart(chains, np.log(size**-0.25)))
 
     def step(state: State, index: int) -> tuple[State, Arrays | None]:
-        tuning = (np.bool_(index < warm), np.float64(target_accept))
+        tuning = (np.bool_(index < warm), np.float64(target_accept), state.pull)
         shared = (job.arrays, state.around, state.whitening, tuning)
         moved, out = advance(
             _chunk, job.keys(chains, 1, index), state.chains, *shared, model=job.model, max_depth=max_depth
@@ -141,13 +152,14 @@ def run(
         if index in adaptation.windows(warm):
             state = _rewhiten(state)._replace(positions=empty, gradients=empty, jumps=still)
         if index in (*adaptation.windows(warm), warm - 1):
-            tuned = moved.step.log_step_size_avg.mean()
+            tuned = min(moved.step.log_step_size_avg.mean(), np.log(_LONGEST_STEP) if state.pull else np.inf)
             restarted = _restart(chains, _without_overshoot(tuned, state) if index == warm - 1 else tuned)
             state = state._replace(chains=state.chains._replace(step=restarted))
         return state, None
 
-    state = State(first, whitening, found.around, empty, empty, still)
-    state, outputs = iterate(step, state, warm + chunks_of(draws), job.checkpoint, job.tick)
+    state = State(first, whitening, found.around, empty, empty, still, np.float64(1))
+    older = state._replace(pull=np.float64(0))
+    state, outputs = iterate(step, state, warm + chunks_of(draws), job.checkpoint, job.tick, older)
     stats = collect(outputs, draws)
     rows = job.keys(chains * draws, 2), state.whitening(stats.pop("position").reshape(-1, size))
     decoded = in_chunks(

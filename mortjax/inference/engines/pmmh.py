@@ -1,11 +1,12 @@
 """The engine ``pmmh``: particle marginal Metropolis-Hastings in whitened, unconstrained coordinates.
 
-Two proposals take turns. One is a random walk. The other is a Crank-Nicolson step, which keeps the normal
-approximation to the posterior invariant, and so can move far in many dimensions when that is good.
+Two proposals take turns. One is a Crank-Nicolson step, which keeps the normal approximation to the posterior
+invariant. The other is a random walk or, among many parameters, a Hamiltonian trajectory on Laplace's approximation.
+Each is accepted by the particle estimate, so the approximations affect only how fast the chains mix.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -20,17 +21,22 @@ from mortjax.inference.checkpoint import Arrays, iterate
 from mortjax.inference.job import Job
 from mortjax.inference.mode import locate
 from mortjax.inference.particle_likelihood import collapse, repeated
+from mortjax.inference.rotation import rotate
 from mortjax.inference.whitening import Whitening
 from mortjax.models.base import Model
 from mortjax.models.cells import Cells
 from mortjax.programs.draws import Draws
 from mortjax.programs.handlers import Unconstrained
+from mortjax.programs.target import Linearisation, log_density
 from mortjax.results.outcome import Outcome
 from mortjax.runtime.compile import compiled, take
 from mortjax.runtime.parallel import in_chunks
 from mortjax.statespace.particles import particle_smoother
 
-TARGET_ACCEPT = 0.25
+TARGET_ACCEPT, TRAJECTORY_ACCEPT = 0.25, 0.45
+#: Up to this many parameters a random walk does as well as a trajectory, and compiles faster.
+_FEW = 10
+_STEPS = 4  # of a trajectory, which is at most a quarter turn long
 PILOT, MOST_PARTICLES = 32, 2048
 
 
@@ -46,6 +52,22 @@ class State(NamedTuple):
     whitening: Whitening
     positions: Sums
     particles: Any  # kept, since a key gives back its path only under the same number
+    guided: Any  # whether trajectories take the place of the random walk
+
+
+def _trajectory(
+    position: Array, momentum: Array, size: Array, density: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """Where the trajectory ends, and the change in the momentum's log density."""
+
+    def step(state: tuple[Array, ...], size: Array) -> tuple[tuple[Array, ...], None]:
+        position, momentum, _, gradient = rotate(*state, size, jax.value_and_grad(density))  # type: ignore[call-arg]
+        return (position, momentum, gradient), None
+
+    # A first step of no length finds the gradient without a second trace.
+    sizes = size * (np.arange(_STEPS + 1) > 0)
+    end, last, _ = jax.lax.scan(step, (position, momentum, jnp.zeros_like(position)), sizes)[0]
+    return end, 0.5 * (momentum**2 - last**2).sum()
 
 
 @compiled
@@ -53,6 +75,7 @@ def _chunk(
     key: Array,
     chain: Chain,
     cells: Cells,
+    around: Linearisation,
     whitening: Whitening,
     rate: Array,
     *,
@@ -60,20 +83,33 @@ def _chunk(
     particles: int,
     proposal: str,
     thin: int,
+    guided: bool,
 ) -> tuple[Chain, dict[str, Array]]:
+    targets = jnp.array([TRAJECTORY_ACCEPT if guided else TARGET_ACCEPT, TARGET_ACCEPT])
+    longest = jnp.array([np.log(np.pi / 2 / _STEPS) if guided else 2.0, 0.0])
+
+    def approximation(white: Array) -> Array:
+        position = jnp.append(whitening(white), jnp.zeros(around.reference.size))
+        return log_density(position, cells, around, model, exact=False)
+
     def transition(chain: Chain, inputs: tuple) -> tuple[Chain, Array]:
         kind, noise, uniform, key = inputs
         size = jnp.exp(chain.log_steps[kind])
         proposed = jnp.where(kind, jnp.sqrt(jnp.maximum(1 - size**2, 0)), 1.0) * chain.position + size * noise
+        correction = kind * 0.5 * (proposed**2 - chain.position**2).sum()
+        if guided:
+            proposed, correction = jax.lax.cond(
+                kind,
+                lambda: (proposed, correction),
+                lambda: _trajectory(chain.position, noise, size, approximation),
+            )
         run = Unconstrained(model, cells, whitening(proposed))
         value = particle_smoother(key, run.system, particles, proposal)[1].loglik + run.log_weight(
             True, False
         )
-        log_ratio = value - chain.log_density + kind * 0.5 * (proposed**2 - chain.position**2).sum()
+        log_ratio = value - chain.log_density + correction
         chance = jnp.where(jnp.isnan(log_ratio), 0.0, jnp.exp(jnp.minimum(log_ratio, 0.0)))
-        log_steps = jnp.minimum(
-            chain.log_steps.at[kind].add(rate * (chance - TARGET_ACCEPT)), jnp.array([2.0, 0.0])
-        )
+        log_steps = jnp.minimum(chain.log_steps.at[kind].add(rate * (chance - targets[kind])), longest)
         moved = Chain(proposed, value, key, log_steps)
         return jax.tree.map(
             lambda a, b: jnp.where(uniform < chance, a, b), moved, chain._replace(log_steps=log_steps)
@@ -131,7 +167,8 @@ def run(
     proposal : {"laplace", "t", "bootstrap"}
     """
     n, warm = len(job.start), chunks_of(warmup)
-    centre, dense, _ = locate(job).optimum.whitening
+    found = locate(job)
+    centre, dense, _ = found.optimum.whitening
     whitening, empty = Whitening(centre[:n], dense[:n], np.zeros(n)), Sums.empty(n, n)
     count = particles or PILOT
     pilot = repeated(job, job.keys(50, 3), whitening.centre, count, proposal)
@@ -145,9 +182,12 @@ def run(
         return {"model": job.model, "particles": int(state.particles), "proposal": proposal}
 
     def step(state: State, index: int) -> tuple[State, Arrays | None]:
-        shared = (job.arrays, state.whitening, np.float64((index < warm) * 0.3 / (1 + index) ** 0.6))
+        rate = np.float64((index < warm) * 0.3 / (1 + index) ** 0.6)
+        shared = (job.arrays, found.around, state.whitening, rate)
         keys = job.keys(chains, 1, index)
-        moved, out = advance(_chunk, keys, state.chains, *shared, thin=thin, **statics(state))
+        moved, out = advance(
+            _chunk, keys, state.chains, *shared, thin=thin, guided=bool(state.guided), **statics(state)
+        )
         state = state._replace(chains=moved)
         if index >= warm:
             return state, out
@@ -156,7 +196,9 @@ def run(
         if n and index in adaptation.windows(warm):
             inner = adaptation.from_draws(state.positions)
             moved = moved._replace(position=adaptation.invert(inner, moved.position))
-            state = State(moved, adaptation.compose(state.whitening, inner), empty, state.particles)
+            state = state._replace(
+                chains=moved, whitening=adaptation.compose(state.whitening, inner), positions=empty
+            )
         return state, None
 
     # A density of minus infinity makes each chain accept its first proposal.
@@ -164,8 +206,9 @@ def run(
     first = Chain(
         0.5 * job.rng(0).standard_normal((chains, n)), np.full(chains, -np.inf), job.keys(chains, 2), steps
     )
-    state = State(first, whitening, empty, particles)
-    state, outputs = iterate(step, state, warm + chunks_of(draws), job.checkpoint, job.tick)
+    state = State(first, whitening, empty, particles, np.bool_(n > _FEW))
+    older = state._replace(guided=np.False_)
+    state, outputs = iterate(step, state, warm + chunks_of(draws), job.checkpoint, job.tick, older)
     stats, particles = collect(outputs, draws), int(state.particles)
     rows = stats.pop("key").reshape(-1, 2), state.whitening(stats.pop("position").reshape(chains * draws, n))
     decoded = in_chunks(
@@ -183,9 +226,4 @@ def _variance(logliks: np.ndarray) -> float:
 
 def advice(job: Job, summary: Mapping[str, float]) -> str:
     """What to try when the chains have not converged."""
-    if len(job.start) > 20:
-        return (
-            f"PMMH cannot mix well over {len(job.start)} parameters at once. Hold most of them with fixed=, "
-            "or use method='nuts'."
-        )
     return "Raise thin= or draws=, hold parameters with fixed=, or use method='nuts'."

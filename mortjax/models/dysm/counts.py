@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy.special import gammaln
+from scipy.special import gammaln, xlogy
 
 from ...data.life_table_rules import Rules, death_distribution, male_share
 from ...errors import DataError, DataWarning
@@ -22,7 +22,7 @@ class TableDeaths(NamedTuple):
     deaths: Any  # with a last axis of ages
     total: Any
     weight: Any
-    constant: Any  # the log of the multinomial coefficient
+    saturated: Any  # the multinomial's log density at the observed shares
     male_share: Any
     usual_share: Any  # with a last axis of ages: the mean share of deaths over all years
 
@@ -85,7 +85,7 @@ def table_deaths(cells: Cells, data: xr.Dataset) -> TableDeaths:
         deaths,
         total,
         weight,
-        gammaln(total + 1) - gammaln(deaths + 1).sum(-1),
+        gammaln(total + 1) + (xlogy(deaths, deaths / total[..., None]) - gammaln(deaths + 1)).sum(-1),
         np.broadcast_to(_male_share(data), weight.shape),
         np.broadcast_to(usual, deaths.shape),
     )

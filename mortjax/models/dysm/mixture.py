@@ -10,10 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...runtime.compile import in_double
 from . import densities
 
-#: No age group is less likely than this, so that its logarithm and rate stay finite.
-LEAST_SHARE = 1e-25
+
+def least_share() -> float:
+    """No age group is less likely than this, so that its logarithm, its rate and their derivatives stay finite."""
+    return 1e-25 if in_double() else 1e-12
 
 
 @dataclass(frozen=True)
@@ -77,7 +80,7 @@ class Mixture:
 
     def shares(self, states: Array, ages: tuple[int, ...]) -> Array:
         """The share of deaths ``(..., group)`` in the groups with these lower bounds; the last is open."""
-        mass = grouped(self.total_mass(states, ages[-1]), ages) + LEAST_SHARE
+        mass = grouped(self.total_mass(states, ages[-1]), ages) + least_share()
         return mass / mass.sum(-1, keepdims=True)
 
     def shares_by_component(self, states: Array, ages: tuple[int, ...]) -> dict[str, Array]:

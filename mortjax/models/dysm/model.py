@@ -20,7 +20,7 @@ from ..primitives import RAW, latent_path
 from ..priors import RootInverseGamma
 from .counts import OLD_AGE, TableDeaths, table_deaths, usable_weights, warn_of_child_deaths
 from .mixture import Mixture
-from .observation import AgesAtDeath
+from .observation import AgesAtDeath, saturated
 from .start import rough_states
 
 _IN_YEARS = {"mu": 50.0, "xi": 70.0}  # the states that are ages, with their prior means
@@ -236,8 +236,12 @@ def _sample(name: str, prior: dist.Distribution, shape: tuple[int, ...]) -> Any:
 def _by_step(cells: Cells, axis: int) -> tuple[TableDeaths, Any]:
     """The prepared arrays with one row a step: each population's fitted and forecast years in turn."""
 
+    constants = dict(cells.constants)
+    if "saturated" not in constants:  # an older result holds the log of the multinomial coefficient
+        constants["saturated"] = saturated(constants["deaths"], constants["constant"])
+
     def rows(name: str) -> Any:
-        array = jnp.asarray(cells.constants[name])
+        array = jnp.asarray(constants[name])
         if name == "weight":
             return cells.pad(array, axis).ravel()
         years = np.minimum(np.arange(cells.n_years), cells.n_fitted - 1)

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
-from jax.scipy.special import gammaln
+from jax.scipy.special import gammaln, xlogy
 
 from ...data.life_table_rules import Rules, rates_from_distribution
-from ...statespace.families import NegativeBinomial, log_rising
+from ...statespace.families import NegativeBinomial, overdispersed, stirling_error
 from ...statespace.observation import ALL, Expansion, Observation
 from .counts import TableDeaths
-from .mixture import LEAST_SHARE, Mixture, grouped
+from .mixture import Mixture, grouped, least_share
 
 _YEARS_PAST_THE_LAST_AGE = 30  # over which the mixture gives the open group its life expectancy
 
@@ -52,7 +52,7 @@ class AgesAtDeath(Observation):
         # A year with no data may have any states, and zero times infinity is not zero.
         shares = self._shares(jnp.where(table.weight[..., None] > 0, states, jnp.asarray(self.start)[at]))
         concentration = None if self.concentration is None else self.concentration[at]
-        return table.weight * (table.constant + _kernel(table.deaths, shares, concentration))
+        return table.weight * (table.saturated + _kernel(table.deaths, shares, concentration))
 
     def expand(self, path: Array, exact: bool = False) -> Expansion:
         if exact:
@@ -79,10 +79,10 @@ class AgesAtDeath(Observation):
         if np.isfinite(self.last_width):  # the mixture goes on past the data
             ages, widths = (*ages, ages[-1] + int(self.last_width)), np.append(widths, np.inf)
         masses = self.mixture.total_mass(path, ages[-1] + _YEARS_PAST_THE_LAST_AGE)
-        oldest = masses[:, ages[-1] :] + LEAST_SHARE * 0.5 ** np.arange(_YEARS_PAST_THE_LAST_AGE + 1)
+        oldest = masses[:, ages[-1] :] + least_share() * 0.5 ** np.arange(_YEARS_PAST_THE_LAST_AGE + 1)
         last_rate = oldest.sum(-1) / (oldest * (np.arange(oldest.shape[-1]) + 0.5)).sum(-1)
         rules = Rules(np.array(ages), widths, self.table.male_share)
-        rates = rates_from_distribution(grouped(masses, ages) + LEAST_SHARE, rules, jnp, last_rate)
+        rates = rates_from_distribution(grouped(masses, ages) + least_share(), rules, jnp, last_rate)
         return rates[:, : len(self.ages)]
 
     def deviance(self, path: Array) -> Array | None:
@@ -115,12 +115,28 @@ class AgesAtDeath(Observation):
 
 
 def _kernel(deaths: Array, shares: Array, concentration: Array | None) -> Array:
-    """The log density but for the multinomial coefficient."""
-    kernel = (deaths * jnp.log(shares)).sum(-1)
+    """The log density, less the multinomial's at the observed shares. Nothing large cancels in this form.
+
+    Given their total, Poisson counts are multinomial, and negative binomial ones Dirichlet-multinomial.
+    """
+    total = deaths.sum(-1)
+    expected = total[..., None] * shares
+    gap = jnp.log(expected / jnp.where(deaths > 0, deaths, 1.0))
+    # The excess comes from the rounded gap, so that their errors cancel.
+    excess = (
+        expected - deaths if gap.dtype == jnp.float64 else deaths * jnp.expm1(gap) + expected * (deaths == 0)
+    )
     if concentration is None:
-        return kernel
-    by_age = log_rising(concentration[..., None] * shares, deaths)
-    return kernel + by_age.sum(-1) - log_rising(concentration, deaths.sum(-1))
+        return (deaths * gap - excess).sum(-1)
+    sizes = concentration[..., None] * shares
+    by_age = overdispersed(deaths, gap, excess, sizes) - stirling_error(sizes)
+    whole = overdispersed(total, 0 * total, 0 * total, concentration) - stirling_error(concentration)
+    return by_age.sum(-1) - whole
+
+
+def saturated(deaths: Array, orderings: Array) -> Array:
+    """The multinomial's log density at the observed shares, from the log of its coefficient."""
+    return orderings + xlogy(deaths, deaths / deaths.sum(-1, keepdims=True)).sum(-1)
 
 
 class _Deaths(dist.Distribution):
@@ -144,4 +160,4 @@ class _Deaths(dist.Distribution):
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
         orderings = gammaln(value.sum(-1) + 1) - gammaln(value + 1).sum(-1)
-        return orderings + _kernel(value, self.shares, self.concentration)
+        return saturated(value, orderings) + _kernel(value, self.shares, self.concentration)
