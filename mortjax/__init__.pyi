@@ -23,6 +23,8 @@ from .evaluation.backtest import backtest as backtest
 from .evaluation.compare import compare as compare
 from .evaluation.criteria import criteria as criteria
 from .evaluation.explanation import explanation_ratios as explanation_ratios
+from .evaluation.fit_summary import summary as summary
+from .evaluation.posterior_predictive import posterior_predictive as posterior_predictive
 from .evaluation.residuals import residuals as residuals
 from .evaluation.stacking import ensemble_forecast as ensemble_forecast
 from .evaluation.stacking import stacking_weights as stacking_weights

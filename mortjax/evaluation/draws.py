@@ -7,8 +7,8 @@ from mortjax.programs.draws import Draws
 from mortjax.programs.replay import Replayed, replay
 from mortjax.results.groups import Result, group
 from mortjax.results.packing import Labels
-from mortjax.results.stored import Stored, unpack
-from mortjax.runtime.compile import precision
+from mortjax.results.stored import Part, Stored, unpack
+from mortjax.runtime.compile import precision, take
 
 
 def parameter_draws(fit: Result) -> xr.Dataset:
@@ -27,6 +27,12 @@ def rate_draws(fit: Result, most: int) -> np.ndarray:
     """At most so many draws of the fitted rates, ``(draw, [population], year, age)``."""
     stored = unpack(fit)
     return stored.join([run.grids["rate"] for run in _replayed(stored, most, "rate")], 1)
+
+
+def draws_for_bands(part: Part, count: int) -> Draws:
+    """Exactly ``count`` draws of a part's posterior or uncertainty, which repeat if it has fewer."""
+    pool = (part.uncertainty or part.draws.flat()).thinned(count)
+    return take(pool, np.arange(count) % len(pool.latent.path))
 
 
 def _replayed(stored: Stored, most: int, *grids: str) -> list[Replayed]:

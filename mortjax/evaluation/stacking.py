@@ -16,7 +16,7 @@ from mortjax.evaluation.windows import CELL
 from mortjax.forecasting.forecast import project
 from mortjax.forecasting.verdict import warn_if_unsound
 from mortjax.models.checks import check_count
-from mortjax.results.groups import Result, build, data_of, group
+from mortjax.results.groups import Result, build, data_of, group, observed_grid
 
 
 def stacking_weights(scores: pd.DataFrame) -> pd.Series:
@@ -105,7 +105,10 @@ def ensemble_forecast(
     mixed = xr.concat(parts, "draw").isel(draw=rng.permutation(draws))
     predictions = mixed.assign_coords(draw=np.arange(draws)).expand_dims(chain=[0])
     predictions.attrs["extremes"] = np.concatenate([part.attrs["extremes"] for part in parts])
-    kept = {name: group(fits[longest], name) for name in ("observed_data", "constant_data")}
+    kept = {
+        "observed_data": observed_grid(fits[longest]),
+        "constant_data": group(fits[longest], "constant_data"),
+    }
     record = {"mortjax_version": __version__, "method": "stacking", "weights": json.dumps(shares.to_dict())}
     return warn_if_unsound(build({**kept, "predictions": predictions}, {**record, "seed": seed}))
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..errors import ForecastWarning
-from ..results.groups import Result, group
+from ..results.groups import Result, group, observed_grid
 from .evidence import Evidence
 from .findings import CHECKS, Finding
 
@@ -47,7 +47,7 @@ def warn_if_unsound(forecast: Result) -> Result:
 
 def _evidence(forecast: Result) -> Iterator[Evidence]:
     # Variables, since a DataArray for each would cost more than the checks.
-    data, constant = (group(forecast, name).variables for name in ("observed_data", "constant_data"))
+    data, constant = observed_grid(forecast).variables, group(forecast, "constant_data").variables
     predictions = group(forecast, "predictions")
     years, ages, ahead = data["year"].values, data["age"].values, predictions.variables["year"].values
     shape, has_counts = (-1, len(years), len(ages)), "deaths" in data

@@ -2,6 +2,8 @@ from .estimates import parameters as parameters
 from .estimates import volatility as volatility
 from .fans import life_expectancy as life_expectancy
 from .fans import rates as rates
+from .fit_checks import fitted as fitted
+from .fit_checks import pit as pit
 from .heat_maps import lexis as lexis
 from .heat_maps import residuals as residuals
 from .mixture import component_trends as component_trends

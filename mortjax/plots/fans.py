@@ -49,9 +49,7 @@ def rates(
     """
     future, past = _future_and_past(forecast, data, population)
     held = future["age"].values
-    if ages is None:
-        wanted = np.linspace(held[0], min(held[-1], max(held[0] + 20, 80)), _AGES_SHOWN)
-        ages = np.unique(held[np.abs(held[:, None] - wanted).argmin(axis=0)]).tolist()
+    ages = usual_ages(held) if ages is None else ages
     positions = sorted((from_age(future, age) for age in np.atleast_1d(ages)), reverse=True)
     ax, observed = canvas.chart(ax), observed_rates(past)
     lines = []
@@ -62,7 +60,7 @@ def rates(
     labels = [span_label(held[i], future["age_width"].values[i]) for i in positions]
     canvas.legend(ax, lines, labels, "Age")
     ax.set(yscale="log", xlabel="Year", ylabel="Deaths per person-year")
-    _plain_log_ticks(ax)
+    plain_log_ticks(ax)
     canvas.title(ax, f"death rates, with {' and '.join(f'{100 * p:g}%' for p in levels)} intervals", past)
     return ax
 
@@ -107,7 +105,13 @@ def expectancy_fan(future: xr.DataArray, past: xr.Dataset, levels: Sequence[floa
     return ax
 
 
-def _plain_log_ticks(ax: Axes) -> None:
+def usual_ages(held: np.ndarray) -> list[int]:
+    """A few of the ages ``held``, spread over those at which rates are steady enough to draw."""
+    wanted = np.linspace(held[0], min(held[-1], max(held[0] + 20, 80)), _AGES_SHOWN)
+    return np.unique(held[np.abs(held[:, None] - wanted).argmin(axis=0)]).tolist()
+
+
+def plain_log_ticks(ax: Axes) -> None:
     """Decimal labels, with more than the powers of ten where the axis spans few of them."""
     decades = np.ptp(np.log10(ax.get_ylim()))
     if decades < 2.5:

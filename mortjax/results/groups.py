@@ -11,6 +11,8 @@ import xarray as xr
 
 #: An ``arviz.InferenceData`` or an ``xarray.DataTree``.
 Result = Any
+#: The group that keeps the observations by year and age, where ``observed_data`` has them by cell.
+GRID = "observed_grid"
 #: Set by the command line, which only saves results, to spare it the import of ArviZ.
 trees_only = threading.Event()
 
@@ -63,7 +65,12 @@ def record(result: Result) -> dict[str, Any]:
     return dict(result.attrs)
 
 
+def observed_grid(result: Result) -> xr.Dataset:
+    """The observed deaths, or rates, over ``([population], year, age)``."""
+    return group(result, GRID if GRID in group_names(result) else "observed_data")
+
+
 def data_of(result: Result) -> xr.Dataset:
     """The data that a result was fitted to."""
-    data, constant = group(result, "observed_data"), group(result, "constant_data")
+    data, constant = observed_grid(result), group(result, "constant_data")
     return data.assign(exposure=constant["exposure"]) if "exposure" in constant else data

@@ -18,7 +18,7 @@ from mortjax.models.record import from_json
 from mortjax.programs.draws import Draws
 from mortjax.programs.populations import is_separate, split
 from mortjax.programs.replay import replay
-from mortjax.results.groups import Result, data_of, group, record
+from mortjax.results.groups import Result, data_of, group, group_names, record
 from mortjax.results.packing import DRAW, LATENT
 from mortjax.runtime.compile import precision, take
 from mortjax.runtime.memory import require_memory
@@ -67,6 +67,12 @@ def unpack(result: Result, projected: bool = False) -> Stored:
 
     With ``projected``, the draws are those from which forecasts start.
     """
+    if "posterior" not in group_names(result):
+        record(result)
+        raise ValueError(
+            "This result holds no fit: it is an ensemble's forecast or a prior prediction. Pass a result of "
+            "mortjax.fit."
+        )
     model, data = from_json(record(result)["model_json"]), data_of(result)
     posterior, raw, spread = (group(result, name) for name in ("posterior", "raw", "uncertainty"))
     if any(posterior.sizes[dim] != raw.sizes[dim] for dim in DRAW):

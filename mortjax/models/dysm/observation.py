@@ -101,6 +101,32 @@ class AgesAtDeath(Observation):
     def site(self, path: Array) -> tuple[dist.Distribution, Array]:
         return _Deaths(self.table.total, self._shares(path), self.concentration), self.table.deaths
 
+    def factors(self, path: Array) -> tuple[Array, Array, tuple[Array, ...]]:
+        """Each age's deaths given the number who reach it, which are binomial or beta-binomial.
+
+        Their log densities add up to the year's. The last age has nothing left to chance, and so is left out.
+        """
+        deaths, weight = jnp.asarray(self.table.deaths), self.weight[:, None]
+        shares = self._shares(jnp.where(weight > 0, path, self.start))
+        # Those who die at each age, and those who die later: a multinomial of two classes.
+        counts, masses = (jnp.stack([x, _after(x)], axis=-1) for x in (deaths, shares))
+        alive, mass = counts.sum(-1), masses.sum(-1)
+        chances = jnp.maximum(masses / mass[..., None], LEAST_SHARE)
+        concentration = None if self.concentration is None else self.concentration[:, None] * mass
+        pointwise = weight * _Deaths(alive, chances, concentration).log_prob(counts)
+        is_random = (weight > 0) & (alive > 0.5) & (np.arange(len(self.ages)) < len(self.ages) - 1)
+        arguments = (alive, chances[..., 0]) + (() if concentration is None else (concentration,))
+        return jnp.where(is_random, deaths, jnp.nan), pointwise, arguments
+
+    @staticmethod
+    def draw_factors(
+        rng: np.random.Generator, alive: np.ndarray, chance: np.ndarray, concentration: Any = None
+    ) -> np.ndarray:
+        """Draw the counts that ``factors`` scores."""
+        if concentration is not None:
+            chance = rng.beta(concentration * chance, concentration * np.maximum(1 - chance, LEAST_SHARE))
+        return rng.binomial(np.round(alive).astype(np.int64), chance).astype(float)
+
     def spread(self) -> Any:
         if self.concentration is None:
             return 0.0
@@ -112,6 +138,11 @@ class AgesAtDeath(Observation):
         rng: np.random.Generator, rate: np.ndarray, exposure: np.ndarray, spread: np.ndarray
     ) -> np.ndarray:
         return (NegativeBinomial if spread.any() else Observation).draw(rng, rate, exposure, spread)
+
+
+def _after(values: Array) -> Array:
+    """The sum over all later ages."""
+    return jnp.pad(jax.lax.cumsum(values[:, 1:], axis=1, reverse=True), ((0, 0), (0, 1)))
 
 
 def _kernel(deaths: Array, shares: Array, concentration: Array | None) -> Array:
