@@ -42,6 +42,14 @@ class Checkpoint(NamedTuple):
         file = file.with_name(f"{file.stem}.{index}{file.suffix}") if index else file
         return cls(file, json.dumps(options, sort_keys=True, default=str), digest.hexdigest())
 
+    def keeping(self, name: str, latest: int) -> tuple["Checkpoint", int]:
+        """This checkpoint with one more option, and its value: ``latest`` for a new run, and else the file's own."""
+        saved = self.read()
+        value = latest if saved is None else json.loads(saved["options"].item()).get(name, 1)
+        return self._replace(
+            options=json.dumps(json.loads(self.options) | {name: value}, sort_keys=True)
+        ), value
+
     def save(self, done: int, state: Any, outputs: list[Arrays]) -> None:
         """Replace the file by one that holds the state after ``done`` chunks."""
         arrays: dict[str, Any] = {f"state/{i}": leaf for i, leaf in enumerate(jax.tree.leaves(state))}

@@ -25,6 +25,7 @@ from mortjax.inference.sizes import require_room
 from mortjax.inference.weights import cell_weights
 from mortjax.models.base import Model
 from mortjax.models.checks import check_choice, check_count
+from mortjax.models.default_priors import REVISION, with_former_priors
 from mortjax.models.primitives import RAW
 from mortjax.models.record import to_json
 from mortjax.programs.populations import split
@@ -102,7 +103,7 @@ def fit(
     check_count("seed", seed, least=0)
     check_settings(model, method, precision, checkpoint)
     data = validate(data)
-    held = {name: _fixed_value(name, value) for name, value in (fixed or {}).items()}
+    held = fixed_values(fixed)
     parts, shares = split(model, data), cell_weights(weights, data)
     settings = {"method": method, "seed": int(seed), "precision": precision}
 
@@ -113,7 +114,10 @@ def fit(
         if checkpoint is not None:
             identity = {"model": to_json(model), **settings, **options}
             saved = Checkpoint.of(checkpoint, index, identity, (cells.counts[:3], cells.ages, years, held))
-            saved.read()  # refuse another run's file before any work
+            saved, revision = saved.keeping(
+                "default_priors", REVISION
+            )  # refuses another run's file before any work
+            cells = cells if revision == REVISION else with_former_priors(cells)
         job = Job(model, cells, years, int(seed), index, tick, saved)
         require_room(job, method, options, len(parts), log_likelihood)
         if held and method in OWN_ESTIMATORS:
@@ -124,7 +128,13 @@ def fit(
             raise NotFiniteError(
                 f"{type(model).__name__} cannot describe the data of {years[0]}-{years[-1]}. {error}"
             ) from error
-        replayed = replay(model, cells, outcome.draws.flat(), *["pointwise"] * bool(log_likelihood))
+        replayed = replay(
+            model,
+            cells,
+            outcome.draws.flat(),
+            *["pointwise"] * bool(log_likelihood),
+            priors=method in SAMPLERS,
+        )
         return job, _judged(job, method, outcome, replayed), replayed
 
     with (
@@ -209,6 +219,11 @@ def check_settings(model: Model, method: str, precision: str, checkpoint: Any = 
         raise ValueError(
             f"method={method!r} keeps no checkpoint; {', '.join(RESUMABLE)} do. Leave checkpoint= out."
         )
+
+
+def fixed_values(fixed: Mapping[str, Any] | None) -> dict[str, np.ndarray]:
+    """The argument ``fixed``, checked and as arrays."""
+    return {name: _fixed_value(name, value) for name, value in (fixed or {}).items()}
 
 
 def _fixed_value(name: str, value: Any) -> np.ndarray:

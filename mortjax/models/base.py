@@ -16,6 +16,7 @@ from ..statespace.system import Latent
 from ..statespace.weights import is_graded, step_weights
 from .cells import Cells
 from .checks import check_cells
+from .default_priors import LEVEL, has_former_priors, standard_log_rates
 from .priors import Customise, Priors
 
 Values = dict[str, Any]
@@ -182,11 +183,13 @@ class Model(Options):
         check_cells(cells, data, type(self).__name__, self.min_years)
         if weights is not None and is_graded(years := cells.year_weight):
             cells = replace(cells, step_scale=step_weights(years) ** -0.5)
-        return replace(cells, constants=to_host(self.prepare(cells, data)))
+        return replace(
+            cells, constants=to_host(self.prepare(cells, data)) | {LEVEL: standard_log_rates(cells)}
+        )
 
     def run(self, cells: Cells) -> None:
         """Run ``define`` with the user's priors and fixed values."""
-        with Customise(self.priors, cells.fixed):
+        with Customise(self.priors, cells.fixed, has_former_priors(cells)):
             self.define(cells)
 
     def program(self, data: xr.Dataset) -> Callable[[], None]:

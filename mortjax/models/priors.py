@@ -195,21 +195,27 @@ class Priors(Mapping[str, dist.Distribution]):
 
 
 class Customise(Messenger):
-    """Replace priors, and hold parameters at fixed values, by the names that they are reported under."""
+    """Replace priors, and hold parameters at fixed values, by the names that they are reported under.
 
-    def __init__(self, priors: Mapping[str, dist.Distribution], fixed: Mapping[str, Any]) -> None:
+    With ``former``, a default prior gives way to the one that ``default_priors.formerly`` put beside it.
+    """
+
+    def __init__(
+        self, priors: Mapping[str, dist.Distribution], fixed: Mapping[str, Any], former: bool = False
+    ) -> None:
         super().__init__()
-        self.priors, self.fixed = priors, fixed
+        self.priors, self.fixed, self.former = priors, fixed, former
 
     def process_message(self, msg: dict[str, Any]) -> None:
         if msg["type"] != "sample" or msg["is_observed"]:
             return
         name, default = msg["name"].removesuffix(RAW), msg["fn"]
+        prior = self.priors.get(name, msg["infer"].get("former_prior") if self.former else None)
         try:
-            if name in self.priors and isinstance(default, Restricted):
-                msg["fn"] = Restricted(self.priors[name], default.support.origin, default.support.basis)
-            elif name in self.priors:
-                msg["fn"] = _shaped(self.priors[name], default.shape())
+            if prior is not None and isinstance(default, Restricted):
+                msg["fn"] = Restricted(prior, default.support.origin, default.support.basis)
+            elif prior is not None:
+                msg["fn"] = _shaped(prior, default.shape())
             if name in self.fixed:
                 msg["value"] = jnp.broadcast_to(self.fixed[name], default.shape())
                 msg["infer"] = {**msg["infer"], "fixed": True}

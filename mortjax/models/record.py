@@ -43,11 +43,12 @@ def _encode(value: Any) -> Any:
     return {"unsaved": value.text if isinstance(value, _Unsaved) else getattr(value, "__name__", repr(value))}
 
 
-def _descendants(cls: type) -> Iterator[type]:
+def descendants(cls: type) -> Iterator[type]:
+    """Every subclass that has been imported."""
     children: list[type] = cls.__subclasses__()
     for child in children:
         yield child
-        yield from _descendants(child)
+        yield from descendants(child)
 
 
 def _decode(value: Any) -> Any:
@@ -55,7 +56,7 @@ def _decode(value: Any) -> Any:
         return tuple(_decode(item) for item in value)
     if not isinstance(value, Mapping):
         return value
-    if "priors" in value:  # a result holds draws, so nothing made from it needs the priors again
+    if "priors" in value:  # only the evidence needs them again, and reads them from ``results.saved_priors``
         return Priors()
     if "unsaved" in value:
         return _Unsaved(value["unsaved"])
@@ -63,7 +64,7 @@ def _decode(value: Any) -> Any:
     if ours:
         getattr(models, name, None)  # models are imported on first use
     found = [
-        c for c in _descendants(Options) if c.__name__ == name and c.__module__.startswith("mortjax.") == ours
+        c for c in descendants(Options) if c.__name__ == name and c.__module__.startswith("mortjax.") == ours
     ]
     found = [c for c in found if c.__module__.split(".")[0] == value["package"]] or found
     if not found:

@@ -92,6 +92,11 @@ class Run(Messenger):
         """The log density of everything but the path and its data."""
         return sum((_log_prob(site) for site in self._sites), jnp.zeros(()))
 
+    def log_priors(self) -> Values:
+        """The log prior density of each free site, random effects aside, by its reported name."""
+        own = (site for site in self._sites if not site["is_observed"] and "log_volume" not in site["infer"])
+        return {site["name"].removesuffix(RAW): _log_prob(site) for site in own}
+
     def log_penalty(self, keep_priors: bool) -> Array:
         """What maximum likelihood adds to the likelihood of the path: random effects and factors."""
         total = jnp.zeros(())

@@ -29,9 +29,10 @@ class Replayed(NamedTuple):
     deviance: Any
     grids: Values  # what was asked for: ([population], year, [age])
     measure: Label
+    log_prior: Values  # of each parameter, if it was asked for
 
 
-def _replay(draws: Draws, cells: Cells, *, model: Model, grids: tuple[str, ...]) -> Replayed:
+def _replay(draws: Draws, cells: Cells, *, model: Model, grids: tuple[str, ...], priors: bool) -> Replayed:
     def one(draw: Draws) -> Replayed:
         run, path = given(model, cells, *draw), draw.latent.path
         observation = run.system.given(draw.latent.log_volatility).observation
@@ -48,6 +49,7 @@ def _replay(draws: Draws, cells: Cells, *, model: Model, grids: tuple[str, ...])
             None if deviance is None else deviance.sum(),
             {name: grid(name) for name in grids},
             Label(observation.measure),
+            run.log_priors() if priors else {},
         )
 
     return jax.vmap(one)(draws)
@@ -56,7 +58,7 @@ def _replay(draws: Draws, cells: Cells, *, model: Model, grids: tuple[str, ...])
 _replay_many, _replay_one = compiled(_replay), compiled_lightly(_replay)
 
 
-def replay(model: Model, cells: Cells, draws: Draws, *grids: str) -> Replayed:
+def replay(model: Model, cells: Cells, draws: Draws, *grids: str, priors: bool = False) -> Replayed:
     """Evaluate the program at ``draws (draw, ...)``, in chunks.
 
     ``grids`` name methods of the observation to return cell by cell: ``"rate"``, ``"pointwise"``,
@@ -64,5 +66,7 @@ def replay(model: Model, cells: Cells, draws: Draws, *grids: str) -> Replayed:
     """
     run = _replay_one if len(draws.latent.path) == 1 else _replay_many
     return in_chunks(
-        lambda rows: run(rows, cells, model=model, grids=grids), draws, 4 * np.size(cells.counts.weight)
+        lambda rows: run(rows, cells, model=model, grids=grids, priors=priors),
+        draws,
+        4 * np.size(cells.counts.weight),
     )

@@ -19,6 +19,7 @@ from mortjax.programs.populations import is_separate
 from mortjax.programs.replay import Replayed
 from mortjax.results.groups import Result, build
 from mortjax.results.outcome import Outcome
+from mortjax.results.saved_priors import priors_to_json
 from mortjax.statespace.system import Latent
 
 DRAW = ("chain", "draw")
@@ -117,7 +118,7 @@ def pack(
         return {name: a.reshape(*shape[:2], *a.shape[1:]) for name, a in arrays.items() if a is not None}
 
     pairs = list(zip(outcomes, replays, strict=True))
-    reported = [by_chain(_reported(r.values) | r.derived) for r in replays]
+    posterior = [by_chain(reported(r.values) | r.derived) for r in replays]
     raw = [
         by_chain({k: v for k, v in r.values.items() if k.endswith(RAW)})
         | {k: v for k, v in o.draws.values.items() if k.endswith(PROJECTED)}
@@ -130,7 +131,7 @@ def pack(
     constants = {str(name): data.variables[name] for name in data.data_vars if name != observed}
     constants["weight"] = xr.Variable(data.variables[observed].dims, weight)
     groups = {
-        "posterior": labels.dataset(reported, DRAW, shape[2:], estimate=attrs["estimate"]),
+        "posterior": labels.dataset(posterior, DRAW, shape[2:], estimate=attrs["estimate"]),
         "sample_stats": labels.dataset(stats, DRAW),
         "observed_data": data[[observed]],
         "constant_data": labels.label(constants, list(data.coords), data.attrs),
@@ -145,12 +146,19 @@ def pack(
         groups["uncertainty"] = labels.dataset(spread, ("draw",))
     if outcomes[0].standard_errors:
         groups["standard_errors"] = labels.dataset(
-            [_reported(o.standard_errors) for o in outcomes], (), shape[2:]
+            [reported(o.standard_errors) for o in outcomes], (), shape[2:]
         )
     if outcomes[0].trace:
         groups["trace"] = labels.dataset([o.trace for o in outcomes], ("iteration",))
-    record = {"model": type(model).__name__, "model_json": to_json(model), "measure": str(replays[0].measure)}
-    return build(groups, {**record, **attrs, **_versions()})
+    if replays[0].log_prior:
+        groups["log_prior"] = labels.dataset([by_chain(r.log_prior) for r in replays], DRAW)
+    return build(groups, {**model_record(model), "measure": str(replays[0].measure), **attrs})
+
+
+def model_record(model: Model) -> dict[str, str]:
+    """The attributes of a result that name its model, its user's priors and the libraries' versions."""
+    priors = {"priors_json": priors_to_json(model.priors)} if model.priors else {}
+    return {"model": type(model).__name__, "model_json": to_json(model), **priors, **_versions()}
 
 
 @functools.cache
@@ -159,7 +167,8 @@ def _versions() -> dict[str, str]:
     return {"mortjax_version": __version__} | {f"{name}_version": version(name) for name in libraries}
 
 
-def _reported(arrays: Mapping[str, Any]) -> Values:
+def reported(arrays: Mapping[str, Any]) -> Values:
+    """The arrays that users see."""
     return {name: array for name, array in arrays.items() if not name.endswith(RAW)}
 
 

@@ -12,6 +12,7 @@ import numpyro.distributions as dist
 from mortjax.models.age_period.period import Fitted
 from mortjax.models.base import Options
 from mortjax.models.checks import check_choice
+from mortjax.models.default_priors import DRIFT_SD, formerly
 from mortjax.models.primitives import RAW, random_effect
 from mortjax.models.priors import Restricted, RootInverseGamma
 from mortjax.statespace.linalg import cholesky, log_diagonal
@@ -37,14 +38,17 @@ class ARIMA(Options):
         check_choice("drift", self.drift, (False, True))
 
     def sample(
-        self, basis: Any, information: Any, unit: Any, older: int, younger: int, simulate: bool
+        self, basis: Any, information: Any, unit: Any, older: int, younger: int, simulate: bool, step: int = 1
     ) -> Any:
         """Declare the cohort effect in the span of ``basis`` (n, free), and continue it at both ends.
 
         ``information`` (n,) is what the data say of each cohort, and ``unit`` the effect that moves a typical
         log rate by one. The ``younger`` cohorts are drawn if ``simulate``, or else take their mean.
         """
-        drift = numpyro.sample("drift_gamma", dist.Normal(0.0, 0.1 * unit)) if self.drift else 0.0
+        drift: Any = 0.0
+        if self.drift:
+            prior, former = dist.Normal(0.0, DRIFT_SD / 2 * step * unit), dist.Normal(0.0, 0.1 * unit)
+            drift = numpyro.sample("drift_gamma", prior, infer=formerly(former))
         slope = numpyro.sample("transition_gamma", dist.Uniform(-1.0, 1.0))
         sigma = numpyro.sample("sigma_gamma", RootInverseGamma(1.0, (0.003 * unit) ** 2))
         process = _Process(self.differences, len(basis), drift, slope, sigma)

@@ -11,6 +11,7 @@ import scipy.linalg
 
 from mortjax.models.base import Options, Values
 from mortjax.models.checks import check_choice
+from mortjax.models.default_priors import DRIFT_SD, SHOCK_MEAN, formerly
 from mortjax.models.primitives import RAW
 from mortjax.models.priors import Restricted
 from mortjax.statespace.weights import measured_steps, step_weights
@@ -63,12 +64,13 @@ class Fitted(NamedTuple):
 class PeriodDynamics(Options):
     """``kappa[t] = transition kappa[t-1] + drift + noise``, with noise correlated across the effects."""
 
-    def sample(self, series: Series, unit: Any) -> tuple[Any, Any, Any]:
+    def sample(self, series: Series, unit: Any, step: int = 1) -> tuple[Any, Any, Any]:
         """Declare the parameters, and return the states' transition, intercept and noise factor.
 
-        ``unit`` (m,) is the change in each effect that moves a typical log rate by one.
+        ``unit`` (m,) is the change in each effect that moves a typical log rate by one, and a period
+        is ``step`` years long.
         """
-        return self._transition(series), self._drift(series, unit), _sample_noise(series, unit)
+        return self._transition(series), self._drift(series, unit, step), _sample_noise(series, unit, step)
 
     def fit(self, series: Series, kappa: np.ndarray, seen: np.ndarray) -> Fitted:
         """Estimate the parameters from effects (..., m, T), whose years have the weights ``seen`` (m, T)."""
@@ -85,13 +87,13 @@ class PeriodDynamics(Options):
     def _transition(self, series: Series) -> Any:
         return np.eye(series.states)
 
-    def _drift(self, series: Series, unit: Any) -> Any:
-        prior = dist.Normal(0.0, 0.2 * unit.reshape(series.shape))
+    def _drift(self, series: Series, unit: Any, step: int) -> Any:
+        prior, former = _drift_priors(unit.reshape(series.shape), step)
         if series.contrast:
             prior = Restricted(prior, np.zeros(series.size), series.basis)
         else:
             prior = prior.to_event(len(series.shape))
-        return jnp.atleast_1d(numpyro.sample(series.name("drift"), prior)) @ series.basis
+        return jnp.atleast_1d(numpyro.sample(series.name("drift"), prior, infer=former)) @ series.basis
 
 
 @dataclass(frozen=True)
@@ -113,14 +115,13 @@ class RandomWalk(PeriodDynamics):
     def _kind(self, series: Series) -> str:
         return "none" if self.drift == "common" and series.contrast else self.drift
 
-    def _drift(self, series: Series, unit: Any) -> Any:
+    def _drift(self, series: Series, unit: Any, step: int) -> Any:
         if self._kind(series) == "own":
-            return super()._drift(series, unit)
+            return super()._drift(series, unit, step)
         if self._kind(series) == "none":
             return np.zeros(series.states)
-        return jnp.full(
-            series.states, numpyro.sample(series.name("drift"), dist.Normal(0.0, 0.2 * unit.mean()))
-        )
+        prior, former = _drift_priors(unit.mean(), step)
+        return jnp.full(series.states, numpyro.sample(series.name("drift"), prior, infer=former))
 
     def dims(self, series: Series) -> dict[str, tuple[str, ...]]:
         return super().dims(series) | {series.name("drift"): series.dims if self.drift == "own" else ()}
@@ -174,14 +175,17 @@ class VAR(PeriodDynamics):
         if self.diagonal:
             prior = dist.Uniform(-1.0, 1.0).expand(series.shape).to_event(1)
             return (basis.T * numpyro.sample(series.name("transition"), prior)) @ basis
-        prior = dist.Normal(0.5 * np.eye(d), np.where(np.eye(d), 0.5, 0.5 / np.sqrt(d))).to_event(2)
-        matrix = numpyro.sample(series.name("transition", in_states=True), prior)
+        shares = np.where(np.eye(d), 1.0, 1 / np.sqrt(d))
+        prior, former = dist.Normal(0.6 * np.eye(d), 0.2 * shares), dist.Normal(0.5 * np.eye(d), 0.5 * shares)
+        matrix = numpyro.sample(
+            series.name("transition", in_states=True), prior.to_event(2), infer=formerly(former)
+        )
         if series.contrast:
             numpyro.deterministic(series.name("transition"), basis @ matrix @ basis.T)
         return matrix
 
-    def _drift(self, series: Series, unit: Any) -> Any:
-        return super()._drift(series, unit) if self.intercept else np.zeros(series.states)
+    def _drift(self, series: Series, unit: Any, step: int) -> Any:
+        return super()._drift(series, unit, step) if self.intercept else np.zeros(series.states)
 
     def dims(self, series: Series) -> dict[str, tuple[str, ...]]:
         shape = () if series.size == 1 else series.dims if self.diagonal else _square(series)
@@ -274,12 +278,19 @@ def _weighted(steps: np.ndarray, weight: np.ndarray) -> np.ndarray:
     return (steps * np.sqrt(weight))[..., weight > 0]
 
 
-def _sample_noise(series: Series, unit: Any) -> Any:
+def _drift_priors(unit: Any, step: int) -> tuple[dist.Distribution, dict[str, Any]]:
+    return dist.Normal(0.0, DRIFT_SD * step * unit), formerly(dist.Normal(0.0, 0.2 * unit))
+
+
+def _sample_noise(series: Series, unit: Any, step: int) -> Any:
     """Declare the standard deviations and correlations of the noise, and return its Cholesky factor."""
     d = series.states
     shape = (d,) if series.size > 1 else ()
-    prior = dist.HalfNormal(0.2 * unit[:d].reshape(shape)).to_event(len(shape))
-    factor = numpyro.sample(series.name("sigma_kappa", in_states=True), prior).reshape(d, 1)
+    unit = unit[:d].reshape(shape)
+    # The exponential's tail leaves room for the shocks of wars.
+    prior = dist.Exponential(1 / (SHOCK_MEAN * step**0.5 * unit)).to_event(len(shape))
+    former = formerly(dist.HalfNormal(0.2 * unit))
+    factor = numpyro.sample(series.name("sigma_kappa", in_states=True), prior, infer=former).reshape(d, 1)
     if d > 1:
         factor = factor * numpyro.sample(series.name("correlation_cholesky") + RAW, dist.LKJCholesky(d, 2.0))
     spread = series.basis @ factor

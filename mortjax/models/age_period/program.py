@@ -14,6 +14,7 @@ from mortjax.models.age_period.classical import Classical
 from mortjax.models.age_period.layout import Layout
 from mortjax.models.base import Values
 from mortjax.models.cells import Cells, by_year
+from mortjax.models.default_priors import LOADING_SD, NOISE_MEAN, formerly, level_prior
 from mortjax.models.primitives import RAW, latent_path
 from mortjax.models.priors import Restricted
 from mortjax.statespace.dynamics import Dynamics
@@ -38,13 +39,13 @@ def define(layout: Layout, family: str, clip: int, cells: Cells) -> None:
     sites = {}
     for name, origin in layout.age_sites(classical).items():
         if name == "alpha" + RAW:
-            prior = dist.Normal(-4.0, 5.0).expand(origin.shape).to_event(origin.ndim)
+            prior, former = level_prior(cells, origin.shape), dist.Normal(-4.0, 5.0)
         else:
             scale = 1.0 if name == "beta_cohort" else 1 / n_ages
-            prior = Restricted(
-                dist.Normal(scale, 5 * scale), origin, _side_by_side(constants[f"{name}_basis"])
-            )
-        sites[name] = numpyro.sample(name, prior)
+            free = dist.Normal(scale, LOADING_SD * jnp.abs(origin).mean(-1, keepdims=True))
+            prior = Restricted(free, origin, _side_by_side(constants[f"{name}_basis"]))
+            former = dist.Normal(scale, 5 * scale)
+        sites[name] = numpyro.sample(name, prior, infer=formerly(former))
     effects = layout.with_age_sites(classical, sites)
 
     offset = by_year(effects.alpha[:, None])
@@ -56,18 +57,20 @@ def define(layout: Layout, family: str, clip: int, cells: Cells) -> None:
             older=clip,
             younger=clip + cells.horizon,
             simulate=cells.horizon > 0,
+            step=cells.step,
         )
         numpyro.deterministic("gamma", gamma[: cells.n_fitted + n_ages - 1])
         offset = offset + effects.beta_cohort * cohort_field(gamma, n_ages)
 
     units = 1 / jnp.abs(classical.beta).mean(-1, keepdims=True)
     transitions, drifts, noises = zip(
-        *(part.component.dynamics.sample(part.series, part.rows(units)[:, 0]) for part in parts), strict=True
+        *(part.component.dynamics.sample(part.series, part.rows(units)[:, 0], cells.step) for part in parts),
+        strict=True,
     )
     transition, shift = block_diag(*transitions), level_shift(cells, sites)
     dynamics = Dynamics(
         constants["first_state"] + shift,
-        jnp.diag(constants["first_state_sd"]),
+        jnp.diag(constants.get("prior_first_state_sd", constants["first_state_sd"])),
         transition,
         jnp.concatenate(drifts) + shift - matvec(transition, shift),
         block_diag(*noises),
@@ -76,7 +79,11 @@ def define(layout: Layout, family: str, clip: int, cells: Cells) -> None:
     loadings = _loadings(layout, effects)
     spread = []
     if family in ("negative_binomial", "gaussian"):
-        spread = [numpyro.sample("sigma_obs", dist.HalfNormal(0.5))]
+        spread = [
+            numpyro.sample(
+                "sigma_obs", dist.Exponential(1 / NOISE_MEAN), infer=formerly(dist.HalfNormal(0.5))
+            )
+        ]
     observation = FAMILIES[family](cells.counts, offset - matvec(loadings, shift), loadings, *spread)
     path = latent_path("kappa" + RAW, dynamics, observation) - shift
 
@@ -145,7 +152,14 @@ def constants(fit: Classical, effects: Effects) -> Values:
     # Beside a free alpha the first state only fixes a level that is not identified, so it is held close.
     path = layout.path(effects)
     step = np.diff(path, axis=0).std(0) + 1e-4 * np.abs(path).max(0) + 1e-12
-    return found | {"first_state": path[0], "first_state_sd": step * (0.2 if structure.alpha else 100.0)}
+    spread = step * (0.2 if structure.alpha else 100.0)
+    # Without alpha it is the level of the rates, and may move a typical log rate by about a half.
+    widest = 0.5 / np.abs(loadings).mean(0)
+    return found | {
+        "first_state": path[0],
+        "first_state_sd": spread,
+        "prior_first_state_sd": np.minimum(spread, widest),
+    }
 
 
 def _side_by_side(blocks: Any) -> Any:

@@ -16,6 +16,7 @@ from ...statespace.linalg import cholesky
 from ..base import Model, Values
 from ..cells import Cells
 from ..checks import check_choice, check_count
+from ..default_priors import formerly, has_former_priors
 from ..primitives import RAW, latent_path
 from ..priors import RootInverseGamma
 from .counts import OLD_AGE, TableDeaths, table_deaths, usable_weights, warn_of_child_deaths
@@ -23,7 +24,20 @@ from .mixture import Mixture
 from .observation import AgesAtDeath
 from .start import rough_states
 
-_IN_YEARS = {"mu": 50.0, "xi": 70.0}  # the states that are ages, with their prior means
+_IN_YEARS = {"mu": 50.0, "xi": 70.0}  # the states that are ages, with the paper's prior means
+#: Each state's prior mean and standard deviation a year before the data, and the standard deviation of its drift.
+_STATE_PRIORS = {
+    "logit_adult": (-2.0, 1.0, 0.05),
+    "logit_old_age": (4.5, 1.5, 0.05),
+    "mu": (50.0, 10.0, 0.5),
+    "log_sigma": (3.0, 0.4, 0.025),
+    "xi": (85.0, 7.0, 0.3),
+    "log_omega": (2.8, 0.3, 0.025),
+    "alpha": (-3.0, 2.0, 0.1),
+    "log_a": (0.7, 0.6, 0.025),
+    "log_b": (1.5, 0.6, 0.025),
+    "log_infant_scale": (-1.0, 1.0, 0.025),
+}
 _DEGREES_OF_FREEDOM = 5
 _SUMMARIES = (
     "infant_weight",
@@ -53,7 +67,7 @@ class DYSM(Model):
     steps : {"normal", "student_t"}
         The distribution of those steps; the t has five degrees of freedom.
     flat_priors : bool
-        Replace the paper's priors by wide, uniform ones.
+        Replace the default priors by wide, uniform ones.
     pooling : bool
         Fit the populations together, and learn the mean and spread of their drifts.
     family : {"multinomial", "dirichlet_multinomial"}
@@ -61,10 +75,11 @@ class DYSM(Model):
     max_age : int, optional
         The last age at which anyone dies; the paper has 110. By default the mixture has no upper end.
     initial_mean : sequence of float, optional
-        The prior mean of the states one year before the data. By default 50 for ``mu``, 70 for ``xi`` and
-        0 for the others.
+        The prior mean of the states one year before the data. By default these are the states of a usual life
+        table. The paper has 50 for ``mu``, 70 for ``xi`` and 0 for the others.
     initial_sd : float, optional
-        Their prior standard deviation: by default 10, or 100 with ``flat_priors``.
+        Their prior standard deviation: by default one that suits each state, or 100 with ``flat_priors``. The
+        paper has 10.
     """
 
     old_age: str = "skew_normal"
@@ -174,15 +189,14 @@ class DYSM(Model):
     def define(self, cells: Cells) -> None:
         states = self.mixture.states
         lead = (cells.n_populations or 1,) if self.pooling else ()
-        drift, noise = self._drift((*lead, len(states)), cells.n_fitted), self._noise(cells, lead)
+        drift, noise = self._drift((*lead, len(states)), cells), self._noise(cells, lead)
         concentration = None
         if self.family == "dirichlet_multinomial":
             concentration = _sample("concentration", dist.LogNormal(np.log(1e4), 3.0), lead)
             concentration = jnp.repeat(jnp.atleast_1d(concentration), cells.n_years)
 
         # The state one year before the data is integrated out.
-        before = np.array(self.initial_mean or [_IN_YEARS.get(name, 0.0) for name in states])
-        spread, first = self.initial_sd or (100.0 if self.flat_priors else 10.0), noise[..., 0, :, :]
+        (before, spread), first = self._initial_prior(cells), noise[..., 0, :, :]
         if self.correlated:
             first = cholesky(spread**2 * np.eye(len(states)) + first @ first.mT)
         else:
@@ -199,23 +213,39 @@ class DYSM(Model):
     def _usual_step(self) -> np.ndarray:
         return np.array([0.5 if name in _IN_YEARS else 0.1 for name in self.mixture.states])
 
-    def _drift(self, shape: tuple[int, ...], n_years: int) -> Any:
-        prior = dist.Uniform(-10.0, 10.0) if self.flat_priors else dist.Normal(0.0, 1.0)
+    @property
+    def _state_priors(self) -> np.ndarray:
+        return np.array([_STATE_PRIORS[name] for name in self.mixture.states]).T
+
+    def _initial_prior(self, cells: Cells) -> tuple[np.ndarray, Any]:
+        """The mean and the standard deviation of the states one year before the data."""
+        mean, sd, _ = self._state_priors
+        if self.flat_priors or has_former_priors(cells):
+            mean = [_IN_YEARS.get(name, 0.0) for name in self.mixture.states]
+            sd = 100.0 if self.flat_priors else 10.0
+        return np.array(self.initial_mean or mean), self.initial_sd or sd
+
+    def _drift(self, shape: tuple[int, ...], cells: Cells) -> Any:
+        prior, former = dist.Normal(0.0, self._state_priors[2] * cells.step), formerly(dist.Normal(0.0, 1.0))
+        if self.flat_priors:
+            prior, former = dist.Uniform(-10.0, 10.0), {}
         if not self.pooling:
-            return _sample("drift", prior, shape)
-        mean = _sample("drift_mean", prior, shape[-1:])
+            return _sample("drift", prior, shape, former)
+        mean = _sample("drift_mean", prior, shape[-1:], former)
         sd = _sample("drift_sd", dist.HalfNormal(self._usual_step), shape[-1:])
         # The deviations are sampled in units of about their posterior spread: sd where that is small, and
         # the data's standard error where it is large. Either unit alone leaves NUTS a funnel.
-        unit = (sd**-2 + n_years / self._usual_step**2) ** -0.5
+        unit = (sd**-2 + cells.n_fitted / self._usual_step**2) ** -0.5
         deviation = _sample("drift_deviation" + RAW, dist.Normal(0.0, sd / unit), shape)
         return numpyro.deterministic("drift", mean + unit * deviation)
 
     def _noise(self, cells: Cells, lead: tuple[int, ...]) -> Any:
         """The Cholesky factor ([population], year or 1, d, d) of each step's covariance."""
         d = len(self.mixture.states)
-        prior = dist.Uniform(0.0, 10.0) if self.flat_priors else RootInverseGamma(0.01, 0.01)
-        scale, shape = _sample("sigma_kappa", prior, (*lead, d))[..., None, :], np.eye(d)
+        prior, former = RootInverseGamma(1.0, self._usual_step / 10), formerly(RootInverseGamma(0.01, 0.01))
+        if self.flat_priors:
+            prior, former = dist.Uniform(0.0, 10.0), {}
+        scale, shape = _sample("sigma_kappa", prior, (*lead, d), former)[..., None, :], np.eye(d)
         if self.correlated:
             shape = _sample(
                 "correlation_cholesky" + RAW, dist.LKJCholesky(d, 1.0 if self.flat_priors else 2.0), lead
@@ -229,8 +259,8 @@ class DYSM(Model):
         return scale[..., None] * shape[..., None, :, :]
 
 
-def _sample(name: str, prior: dist.Distribution, shape: tuple[int, ...]) -> Any:
-    return numpyro.sample(name, prior.expand(shape).to_event(len(shape)))
+def _sample(name: str, prior: dist.Distribution, shape: tuple[int, ...], infer: Any = None) -> Any:
+    return numpyro.sample(name, prior.expand(shape).to_event(len(shape)), infer=infer)
 
 
 def _by_step(cells: Cells, axis: int) -> tuple[TableDeaths, Any]:
