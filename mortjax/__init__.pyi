@@ -24,7 +24,11 @@ from .evaluation.compare import compare as compare
 from .evaluation.criteria import criteria as criteria
 from .evaluation.explanation import explanation_ratios as explanation_ratios
 from .evaluation.fit_summary import summary as summary
+from .evaluation.leave_future_out import leave_future_out as leave_future_out
+from .evaluation.leave_one_out import leave_one_out as leave_one_out
+from .evaluation.marginal_likelihood import marginal_likelihood as marginal_likelihood
 from .evaluation.posterior_predictive import posterior_predictive as posterior_predictive
+from .evaluation.prior_predictive import prior_predictive as prior_predictive
 from .evaluation.residuals import residuals as residuals
 from .evaluation.stacking import ensemble_forecast as ensemble_forecast
 from .evaluation.stacking import stacking_weights as stacking_weights

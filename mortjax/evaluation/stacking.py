@@ -44,6 +44,12 @@ def stacking_weights(scores: pd.DataFrame) -> pd.Series:
     if wide.empty:
         raise ValueError("No row was scored by every model. Leave out the models whose windows failed.")
     log_density = -(wide["log_score"] * wide["cells"])[names].to_numpy(dtype=float)
+    return pd.Series(mixture_weights(log_density), pd.Index(names, name="model"), name="weight")
+
+
+def mixture_weights(log_density: np.ndarray) -> np.ndarray:
+    """The weights ``(model,)`` of the mixture with the best log score, from ``log_density (outcome, model)``."""
+    count = log_density.shape[1]
     density = np.exp(log_density - log_density.max(axis=1, keepdims=True))
 
     def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
@@ -51,10 +57,10 @@ def stacking_weights(scores: pd.DataFrame) -> pd.Series:
         mixture = density @ weights
         return weights.sum() - np.log(mixture).mean(), 1 - (density / mixture[:, None]).mean(axis=0)
 
-    start, bounds = np.full(len(names), 1 / len(names)), [(1e-12, None)] * len(names)
+    start, bounds = np.full(count, 1 / count), [(1e-12, None)] * count
     weights = minimize(loss, start, jac=True, bounds=bounds, options={"ftol": 1e-14, "gtol": 1e-9}).x
     weights[weights < 1e-9] = 0
-    return pd.Series(weights / weights.sum(), pd.Index(names, name="model"), name="weight")
+    return weights / weights.sum()
 
 
 def ensemble_forecast(
@@ -73,7 +79,7 @@ def ensemble_forecast(
     fits
         Fits by name, to the same populations and ages and up to the same year.
     weights
-        By name, as from `stacking_weights`. A model with zero weight needs no fit.
+        By name, as from `stacking_weights` or the column ``weight`` of `compare`. A model with zero weight needs no fit.
     horizon, draws, seed, **options
         As in `forecast`. The draws are shared out in proportion to the weights.
 
