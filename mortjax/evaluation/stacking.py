@@ -79,7 +79,8 @@ def ensemble_forecast(
     fits
         Fits by name, to the same populations and ages and up to the same year.
     weights
-        By name, as from `stacking_weights` or the column ``weight`` of `compare`. A model with zero weight needs no fit.
+        By name, as from `stacking_weights` or the column ``weight`` of `compare`. A model with zero weight needs
+        no fit.
     horizon, draws, seed, **options
         As in `forecast`. The draws are shared out in proportion to the weights.
 

@@ -17,6 +17,7 @@ from ..statespace.families import NegativeBinomial
 from .base import Model, Values
 from .cells import Cells
 from .checks import check_choice
+from .default_priors import formerly, log_rate_prior
 from .primitives import RAW, latent_path
 from .priors import RootInverseGamma
 from .smooth_trend_basis import AgeBasis
@@ -79,7 +80,10 @@ class SmoothTrend(Model):
     def define(self, cells: Cells) -> None:
         bases = {name: AgeBasis(cells.ages, cells.widths, field[0]) for name, field in FIELDS.items()}
         level, slope, shock = bases.values()
-        alpha = numpyro.sample("alpha", dist.Normal(cells.constants["first_log_rate"], 2.0).to_event(1))
+        first = cells.constants["first_log_rate"]
+        alpha = numpyro.sample(
+            "alpha", log_rate_prior(first).to_event(1), infer=formerly(dist.Normal(first, 2.0))
+        )
 
         def noise(name: str, periods: float) -> Any:
             """The Cholesky factor of a field's covariance at its knots, over one period."""
