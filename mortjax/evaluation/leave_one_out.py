@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mortjax.errors import ModelWarning
 from mortjax.evaluation.held_out import Reweighter, Score, own_integral, warn_if_unconverged, with_weight
 from mortjax.evaluation.pareto import MOST_K
-from mortjax.evaluation.whitened import posterior_jobs
+from mortjax.evaluation.whitened import LostPriorsError, posterior_jobs
 from mortjax.models.checks import check_count
 from mortjax.programs.populations import is_separate, split
 from mortjax.results.groups import GRID, Result, arviz, data_of, group, group_names, record
@@ -110,8 +111,14 @@ def cross_validate(fit: Result, seed: int, progress: bool | None) -> CrossValida
 
 def _treat(fit: Result, places: pd.DataFrame, seed: int, progress: bool | None) -> dict[int, Score]:
     """The score of each row of ``places``, from the marginal likelihoods with its cells and without them."""
-    jobs, data, scores = posterior_jobs(fit, seed, "Leave-one-out at a high Pareto k"), data_of(fit), {}
-    model = jobs[0][0].model
+    try:
+        jobs = posterior_jobs(fit, seed, "Treating them")
+    except LostPriorsError as error:
+        warnings.warn(
+            f"{len(places)} cells keep a Pareto k above {MOST_K}. {error}", ModelWarning, stacklevel=4
+        )
+        return {}
+    model, data, scores = jobs[0][0].model, data_of(fit), {}
     label = f"{type(model).__name__}, leaving out {len(places)} with a high Pareto k"
     with interruptible(), precision(), serial_blas(), progress_bar(label, len(places), progress) as tick:
         for (job, draws), own in zip(jobs, split(model, data), strict=True):

@@ -21,6 +21,10 @@ from mortjax.results.stored import unpack
 from mortjax.runtime.compile import precision, take
 
 
+class LostPriorsError(ValueError):
+    """The priors under which a fit was made cannot be rebuilt from it."""
+
+
 @dataclass(frozen=True)
 class Target:
     """Prior times likelihood for one job, on the scale of deaths, in coordinates whitened at its mode."""
@@ -100,7 +104,7 @@ def posterior_jobs(fit: Result, seed: int, purpose: str) -> list[tuple[Job, Draw
         )
     priors = priors_from_json(attrs.get("priors_json", "{}"))
     if lost := sorted(json.loads(attrs["model_json"])["options"]["priors"]["priors"].keys() - priors.keys()):
-        raise ValueError(
+        raise LostPriorsError(
             f"{purpose} needs the priors of {lost}, which this result does not hold. Import any class of your own "
             "that they use, or fit again with NumPyro's own distributions."
         )
@@ -119,7 +123,7 @@ def posterior_jobs(fit: Result, seed: int, purpose: str) -> list[tuple[Job, Draw
     for name, values in kept.items():
         now = [run.log_prior.get(str(name), [np.nan])[0] for run in runs]
         if not np.allclose(values.sel(first), now, slack, slack):
-            raise ValueError(
+            raise LostPriorsError(
                 f"The prior of {name!r} is not what it was when this fit was made, since the model's code has "
                 "changed. Fit again."
             )
