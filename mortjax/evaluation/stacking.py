@@ -16,7 +16,7 @@ from mortjax.evaluation.windows import CELL
 from mortjax.forecasting.forecast import project
 from mortjax.forecasting.verdict import warn_if_unsound
 from mortjax.models.checks import check_count
-from mortjax.results.groups import Result, build, data_of, group
+from mortjax.results.groups import Result, build, data_of, group, observed_grid
 
 
 def stacking_weights(scores: pd.DataFrame) -> pd.Series:
@@ -44,6 +44,12 @@ def stacking_weights(scores: pd.DataFrame) -> pd.Series:
     if wide.empty:
         raise ValueError("No row was scored by every model. Leave out the models whose windows failed.")
     log_density = -(wide["log_score"] * wide["cells"])[names].to_numpy(dtype=float)
+    return pd.Series(mixture_weights(log_density), pd.Index(names, name="model"), name="weight")
+
+
+def mixture_weights(log_density: np.ndarray) -> np.ndarray:
+    """The weights ``(model,)`` of the mixture with the best log score, from ``log_density (outcome, model)``."""
+    count = log_density.shape[1]
     density = np.exp(log_density - log_density.max(axis=1, keepdims=True))
 
     def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
@@ -51,10 +57,10 @@ def stacking_weights(scores: pd.DataFrame) -> pd.Series:
         mixture = density @ weights
         return weights.sum() - np.log(mixture).mean(), 1 - (density / mixture[:, None]).mean(axis=0)
 
-    start, bounds = np.full(len(names), 1 / len(names)), [(1e-12, None)] * len(names)
+    start, bounds = np.full(count, 1 / count), [(1e-12, None)] * count
     weights = minimize(loss, start, jac=True, bounds=bounds, options={"ftol": 1e-14, "gtol": 1e-9}).x
     weights[weights < 1e-9] = 0
-    return pd.Series(weights / weights.sum(), pd.Index(names, name="model"), name="weight")
+    return weights / weights.sum()
 
 
 def ensemble_forecast(
@@ -73,7 +79,8 @@ def ensemble_forecast(
     fits
         Fits by name, to the same populations and ages and up to the same year.
     weights
-        By name, as from `stacking_weights`. A model with zero weight needs no fit.
+        By name, as from `stacking_weights` or the column ``weight`` of `compare`. A model with zero weight needs
+        no fit.
     horizon, draws, seed, **options
         As in `forecast`. The draws are shared out in proportion to the weights.
 
@@ -105,7 +112,10 @@ def ensemble_forecast(
     mixed = xr.concat(parts, "draw").isel(draw=rng.permutation(draws))
     predictions = mixed.assign_coords(draw=np.arange(draws)).expand_dims(chain=[0])
     predictions.attrs["extremes"] = np.concatenate([part.attrs["extremes"] for part in parts])
-    kept = {name: group(fits[longest], name) for name in ("observed_data", "constant_data")}
+    kept = {
+        "observed_data": observed_grid(fits[longest]),
+        "constant_data": group(fits[longest], "constant_data"),
+    }
     record = {"mortjax_version": __version__, "method": "stacking", "weights": json.dumps(shares.to_dict())}
     return warn_if_unsound(build({**kept, "predictions": predictions}, {**record, "seed": seed}))
 
