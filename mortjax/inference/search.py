@@ -52,7 +52,7 @@ class Ascent(NamedTuple):
 
 
 class Rays(NamedTuple):
-    """Points ``base + length * direction``. Each length falls from one by ``shrink`` until the value passes ``floor``."""
+    """Points ``base + length * direction``. A length falls from one by ``shrink`` until it is above ``floor``."""
 
     bases: Any  # (RAYS, size)
     directions: Any  # (RAYS, size)

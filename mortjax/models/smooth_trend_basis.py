@@ -4,7 +4,6 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from ..statespace.linalg import cholesky
 
@@ -35,6 +34,8 @@ class AgeBasis:
         self.matrix = self._at(self.ages)
 
     def _at(self, ages: np.ndarray) -> np.ndarray:
+        from scipy.interpolate import CubicSpline  # slow to import, and other models never need it
+
         values = np.eye(self.size)[self.infant :]
         if len(values) == 1:
             rows = np.repeat(values, len(ages), axis=0)

@@ -203,7 +203,7 @@ def overdispersed(events: Array, gap: Array, excess: Array, size: Array) -> Arra
 
 
 def stirling_error(z: Array) -> Array:
-    """``log Gamma(z) - (z - 1/2) log z + z - log(2 pi) / 2``, by the series ten steps up, where it is exact to 1e-12."""
+    """``log Gamma(z) - (z - 1/2) log z + z - log(2 pi) / 2``, by its series ten steps up, exact to 1e-12."""
     step = 1 / (z + 10)
     w = step**2
     series = (1 / 12 - w * (1 / 360 - w * (1 / 1260 - w / 1680))) * step

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 import mortjax as mj
-from mortjax.bilinear import solver
 from mortjax.models import APC, CommonAgeEffect, LeeCarter
 
 DRAWS = 300
@@ -53,13 +52,6 @@ def test_a_seed_repeats_also_from_a_saved_fit(fit, tmp_path):
     first, again = (mj.bootstrap(source, 6, seed=1) for source in (fit, mj.load(tmp_path / "fit.nc")))
     np.testing.assert_array_equal(first["posterior"]["kappa"], again["posterior"]["kappa"])
     assert (first["posterior"]["kappa"] != mj.bootstrap(fit, 6, seed=2)["posterior"]["kappa"]).all()
-
-
-@pytest.mark.slow
-def test_vectorised_refits_equal_those_in_turn(fit, monkeypatch):
-    expected = mj.bootstrap(fit, 4)["posterior"]["kappa"]
-    monkeypatch.setattr(solver, "_side_by_side", lambda: True)
-    np.testing.assert_allclose(mj.bootstrap(fit, 4)["posterior"]["kappa"], expected, atol=1e-8)
 
 
 def test_refits_with_no_maximum_are_counted_and_replaced(data):

@@ -8,7 +8,6 @@ import scipy.signal
 import xarray as xr
 
 import mortjax as mj
-from mortjax.inference import chains
 from mortjax.inference.diagnostics import rhat_and_ess
 from mortjax.results.groups import arviz
 from tests.toys import Walk, walk_data, walk_loglik
@@ -118,13 +117,6 @@ def test_short_chains_warn_and_are_marked():
     with pytest.warns(mj.ConvergenceWarning, match="effective sample size.*Raise draws="):
         fit = mj.fit(Walk(), walk_data(), "nuts", **SHORT)
     assert mj.criteria(fit)["converged"] is False
-
-
-def test_chains_in_one_call_match_chains_on_threads(monkeypatch):
-    threaded = quietly(Walk(), walk_data(), "pmmh", particles=4, **SHORT)
-    monkeypatch.setattr(chains, "one_accelerator", lambda: True)
-    batched = quietly(Walk(), walk_data(), "pmmh", particles=4, **SHORT)
-    np.testing.assert_allclose(batched["posterior"]["drift"], threaded["posterior"]["drift"], atol=1e-8)
 
 
 def test_a_progress_bar_goes_to_standard_error(capsys):

@@ -120,7 +120,8 @@ def run(
     draws = Draws(job.constrain(vector[None]), uncertainty.mean().latent).reshape(1, (1, 1))
     problem = collapse(job, info.ess, sizes[1], proposal) or _still_rising(history["loglik"][first:])
     if not problem and (gap := shortfall(vector)) > _TOO_FAR:
-        problem = f"The log-likelihood is {gap:.2g} below its maximum. Raise paths= and iterations=, or use method='mle'."
+        cure = "Raise paths= and iterations=, or use method='mle'."
+        problem = f"The log-likelihood is {gap:.2g} below its maximum. {cure}"
     penalty = float(_penalty(vector, job.arrays, model=model))
     summary = {"n_params": job.outline.n_params, **estimate_summary(info.loglik, penalty)}
     return Outcome(

@@ -15,7 +15,7 @@ from mortjax.bilinear.resampling import resample
 from mortjax.bilinear.starts import has_rival_terms, perturbed, planned_starts
 from mortjax.bilinear.working import Table
 from mortjax.errors import DataWarning, ModelWarning
-from mortjax.models.age_period import program
+from mortjax.models.age_period import anchors, program
 from mortjax.models.age_period.classical import RUNAWAY_RANGE, Classical
 from mortjax.models.age_period.layout import Layout
 from mortjax.models.age_period.period import VAR
@@ -115,7 +115,7 @@ class Bilinear(Model):
                 break
             sparse = sparse | runaway
         outcome = np.array([found.dispersion, found.converged, found.steps], float)
-        return program.constants(fit, effects) | {"outcome": outcome, "heights": heights, "sparse": sparse}
+        return anchors.constants(fit, effects) | {"outcome": outcome, "heights": heights, "sparse": sparse}
 
     def _fixed_loadings(self, cells: Cells) -> Effects:
         """The age functions at the middle of each age group, for every population."""
@@ -179,7 +179,7 @@ class Bilinear(Model):
         """Repeat the two-stage fit, which had these ``options``, on ``count`` resamples of its data."""
         fit, found = self._classical(cells)
         effects = self.layout.with_age_sites(found.effects, values)
-        kappa = self.layout.state_map(len(effects.alpha)) @ (path - program.level_shift(cells, values)).T
+        kappa = self.layout.state_map(len(effects.alpha)) @ (path - anchors.level_shift(cells, values)).T
         effects = effects._replace(kappa=kappa, gamma=effects.gamma.copy())
         if self.layout.cohort:
             effects.gamma[0, fit.cohorts] = values["gamma" + RAW]
@@ -229,11 +229,11 @@ class Bilinear(Model):
         return values, path, _free(covariance, cells) | errors
 
     def _path(self, cells: Cells, effects: Effects, sites: Values) -> np.ndarray:
-        return self.layout.path(effects) + program.level_shift(cells, sites)[..., None, :]
+        return self.layout.path(effects) + anchors.level_shift(cells, sites)[..., None, :]
 
     def _classical(self, cells: Cells) -> tuple[Classical, Maximum]:
         """The fit that `prepare` made."""
-        effects = program.stored_effects(cells)
+        effects = anchors.stored_effects(cells)
         dispersion, converged, steps = cells.constants["outcome"]
         fit = Classical(self.layout, self.family, self.clip, cells, effects, cells.constants["sparse"])
         return fit, Maximum(effects, dispersion, bool(converged), steps)

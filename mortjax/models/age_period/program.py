@@ -1,4 +1,4 @@
-"""The NumPyro program of the whole family, and the constants that it takes from the classical fit."""
+"""The NumPyro program of Lee-Carter and the whole age-period-cohort family."""
 
 from typing import Any
 
@@ -8,9 +8,9 @@ import numpyro
 import numpyro.distributions as dist
 from jax.scipy.linalg import block_diag
 
-from mortjax.bilinear.constraints import centre, complement, free_directions, scale_anchor
-from mortjax.bilinear.predictor import Effects, cohort_field, predictor
-from mortjax.models.age_period.classical import Classical
+from mortjax.bilinear.constraints import centre
+from mortjax.bilinear.predictor import Effects, cohort_field
+from mortjax.models.age_period.anchors import level_shift, state_loadings, stored_effects
 from mortjax.models.age_period.layout import Layout
 from mortjax.models.base import Values
 from mortjax.models.cells import Cells, by_year
@@ -30,45 +30,65 @@ FAMILIES = {
 
 
 def define(layout: Layout, family: str, clip: int, cells: Cells) -> None:
-    """Sample the age and cohort effects and the dynamics, with all period effects as one latent path."""
-    constants, n_ages = cells.constants, cells.n_ages
-    classical = stored_effects(cells)
-    n_populations = len(classical.alpha)
-    parts = layout.parts(n_populations)
+    """``link(rate(x, t)) = alpha(x) + beta(x) kappa(t) + beta_cohort(x) gamma(t - x)``, summed over the terms."""
+    sites = _sample_age_effects(layout, cells)
+    ages = layout.with_age_sites(stored_effects(cells), sites)
+    alpha, beta = by_year(ages.alpha[:, None]), state_loadings(layout, ages)
+    cohort = ages.beta_cohort * _sample_gamma(layout, clip, cells) if layout.cohort else 0.0
 
+    def predictor(kappa: Any) -> Any:
+        return alpha + matvec(beta, kappa) + cohort
+
+    # The latent path is kappa + shift, which samples better than kappa itself.
+    shift = level_shift(cells, sites)
+    dynamics = _sample_kappa_dynamics(layout, cells, shift)
+    deaths = FAMILIES[family](cells.counts, predictor(-shift), beta, *_sample_noise(family))
+    kappa = latent_path("kappa" + RAW, dynamics, deaths) - shift
+    _report(layout, cells, ages, kappa)
+
+
+def _sample_age_effects(layout: Layout, cells: Cells) -> Values:
+    """Alpha, and the loadings that are free, within the constraints that identify them."""
     sites = {}
-    for name, origin in layout.age_sites(classical).items():
+    for name, origin in layout.age_sites(stored_effects(cells)).items():
         if name == "alpha" + RAW:
             prior, former = level_prior(cells, origin.shape), dist.Normal(-4.0, 5.0)
         else:
-            scale = 1.0 if name == "beta_cohort" else 1 / n_ages
+            scale = 1.0 if name == "beta_cohort" else 1 / cells.n_ages
             free = dist.Normal(scale, LOADING_SD * jnp.abs(origin).mean(-1, keepdims=True))
-            prior = Restricted(free, origin, _side_by_side(constants[f"{name}_basis"]))
+            prior = Restricted(free, origin, _block_diagonal(cells.constants[f"{name}_basis"]))
             former = dist.Normal(scale, 5 * scale)
         sites[name] = numpyro.sample(name, prior, infer=formerly(former))
-    effects = layout.with_age_sites(classical, sites)
+    return sites
 
-    offset = by_year(effects.alpha[:, None])
-    if layout.cohort:
-        gamma = layout.cohort.dynamics.sample(
-            constants["cohort_basis"],
-            constants["cohort_information"],
-            1 / jnp.abs(classical.beta_cohort).mean(),
-            older=clip,
-            younger=clip + cells.horizon,
-            simulate=cells.horizon > 0,
-            step=cells.step,
-        )
-        numpyro.deterministic("gamma", gamma[: cells.n_fitted + n_ages - 1])
-        offset = offset + effects.beta_cohort * cohort_field(gamma, n_ages)
 
-    units = 1 / jnp.abs(classical.beta).mean(-1, keepdims=True)
-    transitions, drifts, noises = zip(
-        *(part.component.dynamics.sample(part.series, part.rows(units)[:, 0], cells.step) for part in parts),
-        strict=True,
+def _sample_gamma(layout: Layout, clip: int, cells: Cells) -> Any:
+    """The cohort effect of each cell, (year, age)."""
+    assert layout.cohort is not None
+    gamma = layout.cohort.dynamics.sample(
+        cells.constants["cohort_basis"],
+        cells.constants["cohort_information"],
+        1 / jnp.abs(stored_effects(cells).beta_cohort).mean(),
+        older=clip,
+        younger=clip + cells.horizon,
+        simulate=cells.horizon > 0,
+        step=cells.step,
     )
-    transition, shift = block_diag(*transitions), level_shift(cells, sites)
-    dynamics = Dynamics(
+    numpyro.deterministic("gamma", gamma[: cells.n_fitted + cells.n_ages - 1])
+    return cohort_field(gamma, cells.n_ages)
+
+
+def _sample_kappa_dynamics(layout: Layout, cells: Cells, shift: Any) -> Dynamics:
+    """``kappa(t) = transition kappa(t - 1) + drift + noise`` for all period effects, stated for ``kappa + shift``."""
+    constants, classical = cells.constants, stored_effects(cells)
+    units = 1 / jnp.abs(classical.beta).mean(-1, keepdims=True)
+    series = [
+        part.component.dynamics.sample(part.series, part.rows(units)[:, 0], cells.step)
+        for part in layout.parts(len(classical.alpha))
+    ]
+    transitions, drifts, noises = zip(*series, strict=True)
+    transition = block_diag(*transitions)
+    return Dynamics(
         constants["first_state"] + shift,
         jnp.diag(constants.get("prior_first_state_sd", constants["first_state_sd"])),
         transition,
@@ -76,93 +96,29 @@ def define(layout: Layout, family: str, clip: int, cells: Cells) -> None:
         block_diag(*noises),
     )
 
-    loadings = _loadings(layout, effects)
-    spread = []
-    if family in ("negative_binomial", "gaussian"):
-        spread = [
-            numpyro.sample(
-                "sigma_obs", dist.Exponential(1 / NOISE_MEAN), infer=formerly(dist.HalfNormal(0.5))
-            )
-        ]
-    observation = FAMILIES[family](cells.counts, offset - matvec(loadings, shift), loadings, *spread)
-    path = latent_path("kappa" + RAW, dynamics, observation) - shift
 
-    effects = effects._replace(kappa=jnp.matmul(layout.state_map(n_populations), path.T, precision="highest"))
+def _sample_noise(family: str) -> list[Any]:
+    if family not in ("negative_binomial", "gaussian"):
+        return []
+    prior = dist.Exponential(1 / NOISE_MEAN)
+    return [numpyro.sample("sigma_obs", prior, infer=formerly(dist.HalfNormal(0.5)))]
+
+
+def _report(layout: Layout, cells: Cells, ages: Effects, kappa: Any) -> None:
+    """Alpha and the period effects under the usual constraint, that each period effect sums to zero."""
+    n_populations = len(ages.alpha)
+    effects = ages._replace(kappa=jnp.matmul(layout.state_map(n_populations), kappa.T, precision="highest"))
     if "alpha" not in cells.fixed:
         effects = centre(layout.structure, effects, cells.n_fitted)
     if layout.alpha:
         numpyro.deterministic("alpha", effects.alpha if n_populations > 1 else effects.alpha[0])
-    for part in parts:
+    for part in layout.parts(n_populations):
         numpyro.deterministic(
             part.series.name("kappa"), part.rows(effects.kappa).reshape(*part.series.shape, -1)
         )
 
 
-def level_shift(cells: Cells, sites: Values) -> Any:
-    """What the latent path holds beyond the period effects' states, (..., d), for sites with any batch axes.
-
-    It is the part of alpha's departure from its classical estimate that the period effects could undo. With
-    that part in the path, the data say the same of the path whatever alpha is, and NUTS takes longer steps.
-    """
-    response, classical = cells.constants["level_response"], cells.constants["classical_alpha"]
-    alpha = sites.get("alpha" + RAW, classical)
-    batch = alpha.shape[: alpha.ndim - 1 - (len(classical) > 1)] if "alpha" + RAW in sites else ()
-    return (response * (alpha.reshape(*batch, 1, -1) - classical.ravel())).sum(-1)
-
-
-def _loadings(layout: Layout, effects: Effects) -> Any:
-    """The derivative (P X, d) of each population's predictor in the states."""
-    by_term = effects.beta[..., None] * layout.state_map(len(effects.beta))[:, :, None]
-    return by_term.sum(1).reshape(effects.alpha.size, -1)
-
-
-def stored_effects(cells: Cells) -> Effects:
-    """The classical estimates that `constants` kept."""
-    return Effects(*(cells.constants[f"classical_{name}"] for name in Effects._fields))
-
-
-def constants(fit: Classical, effects: Effects) -> Values:
-    """The classical estimates, and the constraints of the program that are stated relative to them."""
-    layout, structure = fit.layout, fit.problem.structure
-    found = {f"classical_{name}": value for name, value in effects._asdict().items()}
-    reported = structure if layout.tied else layout.structure
-    for part in fit.parts:
-        if part.free:
-            by_population = fit.merged(effects).beta[: None if part.beta_by_population else 1]
-            bases = [free_directions(reported, beta, term) for beta in by_population for term in part.free]
-            found[part.series.name("beta") + "_basis"] = np.stack(bases)
-    if layout.cohort:
-        table = fit.problem.table
-        if fit.family == "gaussian":
-            precision = (
-                table.weight.sum()
-                / (table.weight * (table.response - predictor(structure, effects)) ** 2).sum()
-            )
-        else:
-            precision = table.response
-        found["cohort_basis"] = fit.cohort_basis
-        found["cohort_information"] = fit.by_cohort(table.weight * precision * effects.beta_cohort**2)
-        if layout.cohort.free_loading:
-            found["beta_cohort_basis"] = complement(scale_anchor(effects.beta_cohort))[None]
-
-    loadings = _loadings(layout, effects)
-    weighted = loadings.T * (fit.weight.sum(1) if fit.family == "gaussian" else fit.deaths_by_age).ravel()
-    found["level_response"] = np.linalg.pinv(weighted @ loadings, rtol=1e-10, hermitian=True) @ weighted
-
-    # Beside a free alpha the first state only fixes a level that is not identified, so it is held close.
-    path = layout.path(effects)
-    step = np.diff(path, axis=0).std(0) + 1e-4 * np.abs(path).max(0) + 1e-12
-    spread = step * (0.2 if structure.alpha else 100.0)
-    # Without alpha it is the level of the rates, and may move a typical log rate by about a half.
-    widest = 0.5 / np.abs(loadings).mean(0)
-    return found | {
-        "first_state": path[0],
-        "first_state_sd": spread,
-        "prior_first_state_sd": np.minimum(spread, widest),
-    }
-
-
-def _side_by_side(blocks: Any) -> Any:
+def _block_diagonal(blocks: Any) -> Any:
     """The block-diagonal matrix of ``blocks`` (n, rows, columns)."""
     n, rows, _ = blocks.shape
     return (blocks[:, :, None, :] * np.eye(n)[:, None, :, None]).reshape(n * rows, -1)

@@ -111,7 +111,7 @@ class AgesAtDeath(Observation):
         # Those who die at each age, and those who die later: a multinomial of two classes.
         counts, masses = (jnp.stack([x, _after(x)], axis=-1) for x in (deaths, shares))
         alive, mass = counts.sum(-1), masses.sum(-1)
-        chances = jnp.maximum(masses / mass[..., None], LEAST_SHARE)
+        chances = jnp.maximum(masses / mass[..., None], least_share())
         concentration = None if self.concentration is None else self.concentration[:, None] * mass
         pointwise = weight * _Deaths(alive, chances, concentration).log_prob(counts)
         is_random = (weight > 0) & (alive > 0.5) & (np.arange(len(self.ages)) < len(self.ages) - 1)
@@ -124,7 +124,7 @@ class AgesAtDeath(Observation):
     ) -> np.ndarray:
         """Draw the counts that ``factors`` scores."""
         if concentration is not None:
-            chance = rng.beta(concentration * chance, concentration * np.maximum(1 - chance, LEAST_SHARE))
+            chance = rng.beta(concentration * chance, concentration * np.maximum(1 - chance, 1e-25))
         return rng.binomial(np.round(alive).astype(np.int64), chance).astype(float)
 
     def spread(self) -> Any:
