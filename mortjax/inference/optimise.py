@@ -170,5 +170,6 @@ def whiten(whitening: Whitening, information: np.ndarray) -> tuple[Whitening, bo
     heights, axes = np.linalg.eigh(information)
     is_saddle = bool((heights < -1e-2 - (axes * (ridge @ axes)).sum(0)).any())
     heights, axes = np.linalg.eigh((axes * np.abs(heights)) @ axes.T + ridge)
-    dense = (dense / scale) @ axes / np.sqrt(np.maximum(heights, 1e-12))
+    # The symmetric root, since rounding alone decides the eigenvectors of a matrix that is nearly white.
+    dense = (dense / scale) @ (axes / np.sqrt(np.maximum(heights, 1e-12))) @ axes.T
     return whitening._replace(dense=np.ascontiguousarray(dense)), is_saddle

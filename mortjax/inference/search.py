@@ -117,8 +117,14 @@ def _advance(ascent: Ascent, point: Point, whitening: Whitening, flat: Array) ->
     """Take the trial point if it meets Wolfe's conditions, or else try another length."""
     length, first, gradient = ascent.length, ascent.history.count == 0, whitening.pull(point.gradient)
     slope, rise = -ascent.history.updates @ ascent.direction, point.value - ascent.point.value
-    too_long = ~(rise >= _SUFFICIENT_RISE * length * slope)
-    too_short = ~too_long & (gradient @ ascent.direction > _SUFFICIENT_BEND * slope)
+    # Where the rise is lost in the rounding of the value, the slope still tells (Hager and Zhang, 2005).
+    rounding, ahead = (
+        jnp.finfo(length.dtype).eps * (8 * jnp.abs(point.value) + 1e5),
+        gradient @ ascent.direction,
+    )
+    level = (rise > -rounding) & (ahead > -_SUFFICIENT_BEND * slope)
+    too_long = ~((rise >= _SUFFICIENT_RISE * length * slope) | level)
+    too_short = ~too_long & (ahead > _SUFFICIENT_BEND * slope)
     exhausted = ascent.tries + 1 >= _MOST_TRIES
 
     def take() -> Ascent:
@@ -134,8 +140,7 @@ def _advance(ascent: Ascent, point: Point, whitening: Whitening, flat: Array) ->
         parabola = jnp.clip(slope * length / (2 * (slope * length - rise)), 0.1, 0.5) * length
         shorter = jnp.where(low > 0, (low + high) / 2, parabola)
         length_next = jnp.where(jnp.isinf(high), 4 * length, shorter)
-        # A rise that is lost in the rounding of the value cannot be found by any shorter step.
-        lost = too_long & (slope * length < jnp.finfo(length.dtype).eps * jnp.abs(ascent.point.value))
+        lost = too_long & (slope * length < 1e-3 * rounding)
         return ascent._replace(
             length=length_next, bracket=bracket, tries=ascent.tries + 1, done=exhausted | lost
         )

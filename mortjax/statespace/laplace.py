@@ -78,6 +78,12 @@ def find_mode(system: System, nearby: Array | None = None, near: ArrayLike = Tru
             # If the expansion still holds after the step, the one that marginal_loglik takes will finish.
             error, bend = _misfit(observation, expansion, state.path, path)
             gain = jnp.where(~cold & (error.sum() <= 0.01 * bend.sum() + _tolerance()), 0.0, gain)
+        elif (
+            zero.dtype != jnp.float64
+        ):  # the last gains are lost in rounding, but the size of the move is not
+            gain = jnp.maximum(
+                gain, 100 * size**2 * _misfit(observation, expansion, state.path, path)[1].max()
+            )
         return _Search(*at(size), value, gain, state.steps + 1)
 
     start = _Search(

@@ -70,10 +70,11 @@ def test_four_devices_agree_with_one(tmp_path):
 )
 def test_every_compiled_function_exports_for_accelerators_with_no_host_callback(model, method, options):
     with recorded_calls() as calls:
-        mj.forecast(mj.fit(model, walk_data(), method, **options), 2, draws=2)
+        fit = mj.fit(model, walk_data(), method, precision="float32", **options)
+        mj.forecast(fit, 2, draws=2, precision="float32")
     latest = {function: (arrays, statics) for function, arrays, statics in calls}
     assert len(latest) >= 2
-    with jax.enable_x64(True):
+    with jax.enable_x64(False):
         for function, (arrays, statics) in latest.items():
             leaves, structure = jax.tree.flatten(arrays)
 
@@ -82,7 +83,7 @@ def test_every_compiled_function_exports_for_accelerators_with_no_host_callback(
 
             exported = jax.export.export(jax.jit(flat), platforms=["cuda", "tpu"])(*leaves)
             assert not re.search(
-                r"custom_call @\w*callback|stablehlo\.(send|recv|outfeed)", exported.mlir_module()
+                r"custom_call @\w*callback|stablehlo\.(send|recv|outfeed)|[<x]f64>", exported.mlir_module()
             )
 
 
@@ -101,8 +102,31 @@ def test_float32_gives_the_rates_of_float64(americans, method):
 
 
 @pytest.mark.slow
-def test_nuts_converges_in_float32(americans):
-    fit = mj.fit(mj.models.LeeCarter(), americans, "nuts", precision="float32")
+@pytest.mark.filterwarnings("ignore::mortjax.ModelWarning")
+@pytest.mark.parametrize("country", ["USA", "DNK"])
+@pytest.mark.parametrize("name", CATALOGUE)
+def test_every_model_has_the_rates_of_float64_in_float32(hmd_dir, name, country):
+    model = CATALOGUE[name]
+    ages = (0, 100) if name in ("dysm", "smooth-trend", "lexis-state-space") else (55, 89)
+    source = [hmd_dir / one for one in (country, "SWE", "NLD")] if model.joint else hmd_dir / country
+    data = mj.read_hmd(source, sex="male", ages=ages, years=(1990, 2019))
+    method = "mle" if model.methods[0] == "nuts" else None
+    single, double = (mj.fit(model, data, method, precision=p) for p in ("float32", "float64"))
+    np.testing.assert_allclose(mj.fitted_rates(single), mj.fitted_rates(double), rtol=5e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["lee-carter", "lcsv-h", "dysm"])
+def test_nuts_converges_in_float32(hmd_dir, americans, name):
+    model, data = CATALOGUE.get(name), americans
+    if name == "lcsv-h":
+        model = mj.models.StateSpaceLeeCarter(heteroscedastic=True, volatility="period")
+        danes = mj.read_hmd(hmd_dir / "DNK", sex="male", ages=(0, 99), years=(1835, 2010))
+        data = mj.group_ages(danes, [0, 1, *range(5, 100, 5)])
+    elif name == "dysm":
+        data = americans.sel(year=slice(1980, 1999))
+    fit = mj.fit(model, data, "nuts", precision="float32", log_likelihood=False)
     assert mj.criteria(fit)["converged"]
-    expected = mj.fitted_rates(mj.fit(mj.models.LeeCarter(), americans))[0, 0]
-    np.testing.assert_allclose(mj.fitted_rates(fit).mean(["chain", "draw"]), expected, rtol=2e-3)
+    if name == "lee-carter":
+        expected = mj.fitted_rates(mj.fit(model, data))[0, 0]
+        np.testing.assert_allclose(mj.fitted_rates(fit).mean(["chain", "draw"]), expected, rtol=2e-3)
