@@ -58,7 +58,7 @@ def approximate_maximum(job: Job) -> Optimum:
     n = len(job.start)
     if not isinstance(job.model, Structured):
         return maximise(_objective(job), first_whitening(job.start, n), tolerance=1e-5, rounds=6)
-    sites = job.model.structure()
+    sites = job.model.site_roles()
     errors = [np.full(shape, sites.errors.get(name, 1.0)).ravel() for name, shape in job.outline.sites]
     whitening = first_whitening(job.start, n, np.concatenate([np.zeros(0), *errors]))
     measure = functools.partial(response.measure, job, sites)

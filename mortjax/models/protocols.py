@@ -13,7 +13,7 @@ from mortjax.statespace.system import Latent
 class Structured(Protocol):
     """For ``mle``, which then needs a gradient for only a few of the parameters, and one smoother for all draws."""
 
-    def structure(self) -> "Sites":
+    def site_roles(self) -> "Sites":
         """What the optimiser may assume. The model must be ``penalised``, so that its peak is nearly normal."""
 
 

@@ -145,7 +145,7 @@ class SmoothTrend(Model):
         log_rate = np.log(((early * cells.deaths).sum(0)[known] + 0.5) / lived[known])
         return {"first_log_rate": np.interp(ages, ages[known], np.minimum(log_rate, 0.0))}
 
-    def structure(self) -> Sites:
+    def site_roles(self) -> Sites:
         scales = [f"{kind}_{name}" for kind in ("sigma", "length") for name in FIELDS]
         errors = {"sigma_obs": 0.1, "long_run_slope": 0.004, "shock_size": 0.3}
         return Sites(("alpha",), ("shock_size",), dict.fromkeys([*scales, "young_ratio"], 0.15) | errors)

@@ -12,6 +12,7 @@ import xarray as xr
 import mortjax as mj
 from mortjax.cli import forecasts, jobs
 from mortjax.cli.jobfile import read_job
+from mortjax.runtime.compile import recorded_calls
 from tests.runtime.conftest import run as run
 
 SHIPPED = Path(__file__).parents[2] / "inference"
@@ -47,6 +48,16 @@ def fits(monkeypatch):
 
 def tables(folder):
     return {path.relative_to(folder): path.read_bytes() for path in Path(folder).rglob("*.csv")}
+
+
+@pytest.mark.slow
+def test_a_job_runs_as_one_batch_to_the_same_results(run):
+    assert run(JOB + BACKTEST).exit_code == 0
+    with recorded_calls() as calls:
+        assert run('batching = "vmap"' + JOB.replace('"o"', '"batched"') + BACKTEST).exit_code == 0
+    assert {function.__name__ for function, _, _ in calls} == {"_together"}
+    for name in tables("o"):
+        pd.testing.assert_frame_equal(*(pd.read_csv(Path(out, name)) for out in ("o", "batched")), rtol=1e-5)
 
 
 def test_a_grid_runs_and_resumes_from_its_whole_parts(run, fits):

@@ -92,9 +92,9 @@ def test_a_version_1_checkpoint_of_pmmh_resumes_without_a_number_of_particles(tm
     path = tmp_path / "run.npz"
     first = run("pmmh", path)
     with np.load(path) as saved:
-        last = [name for name in saved if name.startswith("state/")][-1]
-        assert saved[last] == 4
-    as_version_1(path, last)
+        added = [name for name in saved if name.startswith("state/")][-2:]
+        assert saved[added[0]] == 4
+    as_version_1(path, *added)
     assert_same(run("pmmh", path), first)
 
 

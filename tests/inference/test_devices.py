@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import mortjax as mj
+from mortjax.models.catalogue import CATALOGUE
 from mortjax.runtime.compile import recorded_calls
 from tests.toys import Walk, walk_data
 

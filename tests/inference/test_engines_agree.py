@@ -78,8 +78,12 @@ def posterior_moments(data):
     }
 
 
-@pytest.mark.parametrize(("method", "options"), [("nuts", {}), ("pmmh", {"proposal": "t"})])
-def test_samplers_match_quadrature(data, posterior_moments, method, options):
+@pytest.mark.parametrize(
+    ("method", "options", "few"),
+    [("nuts", {}, 10), ("pmmh", {"proposal": "t"}, 10), pytest.param("pmmh", {}, 0, marks=pytest.mark.slow)],
+)
+def test_samplers_match_quadrature(data, posterior_moments, method, options, few, monkeypatch):
+    monkeypatch.setattr("mortjax.inference.engines.pmmh._FEW", few)  # with none, it follows trajectories
     posterior = mj.fit(Walk(), data, method, **options)["posterior"]
     for (name, power), expected in posterior_moments.items():
         draws = posterior[name] ** power

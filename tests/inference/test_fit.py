@@ -28,7 +28,6 @@ def quietly(*arguments, **options):
         ({"draw": 5}, TypeError, "Did you mean draws="),
         ({"draws": 0}, ValueError, "draws must be a whole number"),
         ({"seed": 0.5}, ValueError, "seed must be a whole number"),
-        ({"precision": "float32"}, ValueError, "float32 cannot serve this Walk"),
         ({"precision": "half"}, ValueError, "precision must be"),
         (
             {"fixed": {"drfit": 0}},

@@ -46,15 +46,18 @@ def test_saem_and_mle_reach_one_maximum(swedes):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mortjax.ModelWarning")
 @pytest.mark.parametrize(
-    ("country", "sex", "years"), [("SWE", "male", (1930, 1960)), ("USA", "female", (1950, 1980))]
+    ("country", "sex", "years"),
+    [("SWE", "male", (1930, 1960)), ("SWE", "male", (1970, 2000)), ("USA", "female", (1950, 1980))],
 )
-def test_the_random_drift_fits_and_forecasts_to_2016(hmd_dir, country, sex, years):
-    fit = mj.fit(
-        LexisStateSpace(random_drift=True), mj.read_hmd(hmd_dir / country, sex=sex, ages=(0, 90), years=years)
-    )
-    assert fit["trace"]["loglik"][-1] > fit["trace"]["loglik"][0] + 5
-    assert np.isfinite(mj.forecast(fit, 2016 - years[1])["predictions"]["rate"].sel(year=2016)).all()
+def test_saem_reaches_the_random_drifts_maximum_and_forecasts_the_next_year(hmd_dir, country, sex, years):
+    data = mj.read_hmd(hmd_dir / country, sex=sex, ages=(0, 90), years=(years[0], years[1] + 1))
+    past, then = data.isel(year=slice(-1)), data.isel(year=-1).sel(age=80)
+    saem, mle = (mj.fit(LexisStateSpace(random_drift=True), past, method) for method in ("saem", "mle"))
+    assert mj.criteria(saem)["loglik"] == pytest.approx(mj.criteria(mle)["loglik"], abs=1)
+    rate = mj.forecast(saem, 1)["predictions"]["rate"].sel(age=80)
+    assert rate.median().item() == pytest.approx((then["deaths"] / then["exposure"]).item(), rel=0.15)
 
 
 def test_the_closed_form_step_of_the_random_drift_is_least_squares():

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import mortjax as mj
+from mortjax.inference import marginal, point
 from mortjax.models import SmoothTrend
 from mortjax.models.smooth_trend_basis import AgeBasis
 
@@ -21,6 +22,19 @@ def test_a_basis_carries_straight_lines_and_sets_infants_apart(ages, widths):
     np.testing.assert_allclose(coarse.at_knots_of(fine) @ coarse.knots, fine.knots, atol=1e-9)
     if ages[0] == 0:
         assert np.flatnonzero(fine.matrix[:, 0]).tolist() == [0]
+
+
+@pytest.mark.slow
+def test_the_structured_curvature_and_draws_are_those_of_plain_differences(small, monkeypatch):
+    quick = mj.fit(SmoothTrend(), small)
+    monkeypatch.setattr(marginal, "Structured", int)  # which no model is
+    monkeypatch.setattr(point, "Structured", int)
+    plain = mj.fit(SmoothTrend(), small)
+    np.testing.assert_allclose(mj.fitted_rates(quick), mj.fitted_rates(plain), rtol=1e-4)
+    for name, errors in plain["standard_errors"].items():
+        # A series' error is the spread of 100 pairs of draws, which is itself 7% off; the others are curvatures.
+        drawn = name in ("last_level", "last_slope", "shock")
+        np.testing.assert_allclose(quick["standard_errors"][name], errors, rtol=0.4 if drawn else 0.05)
 
 
 def ten_years_on(data):

@@ -6,6 +6,7 @@ import pytest
 
 import mortjax as mj
 from mortjax.models import StateSpaceLeeCarter
+from mortjax.results.groups import arviz
 
 VARIANTS = {
     "LC": {},
@@ -57,6 +58,19 @@ def test_danish_volatility_converges_and_peaks_in_the_papers_periods(danes):
     level = fit["posterior"]["log_volatility"].mean(["chain", "draw"])
     for first, last in [(1850, 1870), (1910, 1920), (1930, 1950)]:
         assert level.sel(year=slice(first, last)).mean() > level.median()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mortjax.ConvergenceWarning")
+def test_pmmh_mixes_on_the_danish_volatility_and_agrees_with_nuts(danes):
+    model = StateSpaceLeeCarter(heteroscedastic=True, volatility="period")
+    pmmh, nuts = mj.fit(model, danes, "pmmh"), mj.fit(model, danes, "nuts", draws=500)
+    assert mj.criteria(pmmh)["r_hat"] < 1.05 and mj.criteria(pmmh)["ess"] > 100
+    for name in ("drift", "transition_volatility", "sigma_volatility", "sigma_obs", "beta"):
+        a, b = (fit["posterior"][name] for fit in (pmmh, nuts))
+        errors = (arviz().mcse(draws.to_dataset())[name].fillna(0) for draws in (a, b))
+        gap = abs(a.mean(["chain", "draw"]) - b.mean(["chain", "draw"]))
+        assert (gap <= 4.5 * np.hypot(*errors) + 1e-12).all(), name
 
 
 def simulated(model):

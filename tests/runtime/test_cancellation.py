@@ -12,27 +12,15 @@ import xarray as xr
 import mortjax as mj
 from mortjax.evaluation.executors import run_tasks
 from mortjax.inference import checkpoint
-from mortjax.inference.optimise import maximise
 from mortjax.results.groups import groups
 from mortjax.runtime import cancellation, compile
-from mortjax.runtime.cancellation import Cancelled, interruptible, raise_if_cancelled, run_until
+from mortjax.runtime.cancellation import interruptible, raise_if_cancelled
 from mortjax.runtime.files import atomic_path
 from mortjax.runtime.parallel import parallel_map
 
 PATIENCE = 60  # only so that a broken test ends
 
 pytestmark = pytest.mark.usefixtures("two_threads")
-
-
-def test_a_cancelled_optimiser_gives_no_position():
-    cancelled = threading.Event()
-
-    def objective(x):
-        cancelled.set()
-        return -((x - 3) ** 4).sum(), -4 * (x - 3) ** 3
-
-    with pytest.raises(Cancelled):
-        run_until(cancelled, maximise, objective, np.zeros(1), 1, 1e-8, 6)
 
 
 @pytest.mark.parametrize("own_pool", [False, True])

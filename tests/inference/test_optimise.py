@@ -1,0 +1,68 @@
+"""The optimiser and the integrator on functions whose answers are known."""
+
+import threading
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+
+from mortjax.inference.optimise import Objective, first_whitening, maximise
+from mortjax.inference.rotation import rotate
+from mortjax.inference.search import Point
+from mortjax.runtime.cancellation import Cancelled, run_until
+from mortjax.runtime.compile import precision
+
+
+def valley(x, memory, near):
+    """Minus Rosenbrock's function, which is not finite beyond 2."""
+
+    def value(x):
+        return -(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum() + 0 * jnp.sqrt(2 - x).sum()
+
+    return Point(*jax.value_and_grad(value)(x), ())
+
+
+@pytest.mark.parametrize("budget", [1000, 3])
+def test_the_maximum_and_its_curvature_are_rosenbrocks(budget):
+    for start in np.random.default_rng(0).uniform(-1.5, 1.9, (5, 3)):
+        with precision():
+            found = maximise(Objective(valley, (), {}, budget), first_whitening(start, 3), 1e-10, rounds=6)
+        axes = found.whitening.principal_axes()
+        assert found.shortfall < 1e-10
+        np.testing.assert_allclose(found.whitening.centre, 1, atol=1e-5)
+        np.testing.assert_allclose(
+            axes @ axes.T, np.linalg.inv(scipy.optimize.rosen_hess(np.ones(3))), rtol=0.1
+        )
+
+
+def test_a_cancelled_optimiser_gives_no_position():
+    cancelled = threading.Event()
+
+    def measure(_, whitening):
+        cancelled.set()
+        return whitening, False
+
+    arguments = Objective(valley, (), {}, 1000), first_whitening(np.zeros(3), 3), 1e-8, 6, None, measure
+    with precision(), pytest.raises(Cancelled):
+        run_until(cancelled, maximise, *arguments)
+
+
+@pytest.mark.parametrize("pull", [0.0, 1.0])
+def test_a_rotation_is_reversible_and_keeps_volume(pull):
+    evaluate = jax.value_and_grad(lambda x: -jnp.cosh(x).sum())
+
+    def step(state):
+        return jnp.stack(rotate(*state, evaluate(state[0])[1], 0.7, evaluate, pull)[:2])
+
+    with precision():
+        start, flip = np.random.default_rng(0).standard_normal((2, 3)), np.array([[1], [-1]])
+        np.testing.assert_allclose(flip * step(flip * step(start)), start)
+        assert np.linalg.det(jax.jacfwd(step)(start).reshape(6, 6)) == pytest.approx(1)
+
+
+def test_a_rotation_is_exact_on_a_standard_normal():
+    with precision():
+        end = rotate(1.0, 0.0, -1.0, 1.2, lambda x: (-(x**2) / 2, -x))
+    np.testing.assert_allclose(end[:2], [np.cos(1.2), -np.sin(1.2)])
