@@ -19,6 +19,7 @@ from zoo import SIX, pystmomo_lee_carter
 
 import mortjax as mj
 from mortjax import models
+from mortjax.forecasting.verdict import verdict
 from mortjax.inference.diagnostics import diagnose
 from mortjax.programs.handlers import given
 from mortjax.runtime.compile import compiled
@@ -46,6 +47,18 @@ def lee_carter() -> Rows:
     mine, theirs = race(ours, peer)
     note = f"pyStMoMo takes {seconds(theirs)}: {times(theirs / mine)} ours"
     return [["Lee-Carter by `two_stage`, England", seconds(first), seconds(mine), note]]
+
+
+def checks() -> Rows:
+    data, model = england((0, 100)), models.LeeCarter()
+
+    def whole() -> Any:
+        return mj.forecast(mj.fit(model, data))
+
+    first, out = timed(whole)
+    both, alone = race(whole, lambda: verdict(out))
+    note = f"The checks take {seconds(alone)}, which adds {alone / (both - alone):.0%}"
+    return [["Lee-Carter fit and checked forecast, England", seconds(first), seconds(both), note]]
 
 
 def _statsmodels_filter(log_rate: np.ndarray, values: dict[str, Any], mode: str) -> Callable[[], float]:
@@ -92,7 +105,7 @@ def kalman() -> Rows:
 
 def _sample(model: models.Model, data: xr.Dataset, method: str = "nuts") -> tuple[float, float, str]:
     """The seconds with compilation, the least ESS, and the diagnostics in words."""
-    options: dict[str, Any] = {} if method == "nuts" else {"chains": 2, "draws": 500}
+    options: dict[str, Any] = {"chains": 2, "draws": 500} if method == "gibbs" else {}
     took, fit = timed(lambda: mj.fit(model, data, method, **options))
     found = mj.criteria(fit)
     words = f"R-hat {found['r_hat']:.3f}, ESS {found['ess']:,.0f}, {found['ess'] / took:.3g} ESS/s"
@@ -226,6 +239,7 @@ def processes() -> Rows:
 VOLATILITY = models.StateSpaceLeeCarter(heteroscedastic=True, volatility="period")
 CASES: dict[str, Callable[[], Rows]] = {
     "two-stage": lee_carter,
+    "checks": checks,
     "kalman": kalman,
     "nuts": nuts_against_numpyro,
     "bootstrap": bootstrap,
