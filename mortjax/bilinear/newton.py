@@ -34,7 +34,7 @@ def maximise(
     dispersion: Array,
     max_steps: Array,
 ) -> Maximum:
-    """Climb from ``start`` to a maximum of the likelihood. Pure JAX, for the caller to compile.
+    """Ascend from ``start`` to a maximum of the likelihood. Pure JAX, for the caller to compile.
 
     ``start`` must meet the constraints: contrasts sum to zero, and the cohort effect lies in the range
     of the orthogonal ``projector`` (C, C). Fixed age loadings keep their starting values.

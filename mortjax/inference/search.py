@@ -140,6 +140,9 @@ def _advance(ascent: Ascent, point: Point, whitening: Whitening, flat: Array) ->
         parabola = jnp.clip(slope * length / (2 * (slope * length - rise)), 0.1, 0.5) * length
         shorter = jnp.where(low > 0, (low + high) / 2, parabola)
         length_next = jnp.where(jnp.isinf(high), 4 * length, shorter)
+        length_next = jnp.where(
+            (ascent.tries + 2 >= _MOST_TRIES) & (low > 0), low, length_next
+        )  # known to rise
         lost = too_long & (slope * length < 1e-3 * rounding)
         return ascent._replace(
             length=length_next, bracket=bracket, tries=ascent.tries + 1, done=exhausted | lost

@@ -93,7 +93,7 @@ class LiLee(_MultiPopulation):
         Parameters
         ----------
         starts : int, optional
-            How many starting points to climb from; five for ``"by_population"``, and otherwise one.
+            How many starting points to search from; five for ``"by_population"``, and otherwise one.
         estimation : {"one_step", "two_step"}
             Estimate everything at once, or first ``beta kappa`` on the pooled populations and then the rest.
         """

@@ -16,10 +16,10 @@ from mortjax.runtime.compile import precision
 
 
 def valley(x, memory, near):
-    """Minus Rosenbrock's function, which is not finite beyond 2."""
+    """Minus Rosenbrock's function, which is not finite beyond 6."""
 
     def value(x):
-        return -(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum() + 0 * jnp.sqrt(2 - x).sum()
+        return -(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum() + 0 * jnp.sqrt(6 - x).sum()
 
     return Point(*jax.value_and_grad(value)(x), ())
 
@@ -35,6 +35,14 @@ def test_the_maximum_and_its_curvature_are_rosenbrocks(budget):
         np.testing.assert_allclose(
             axes @ axes.T, np.linalg.inv(scipy.optimize.rosen_hess(np.ones(3))), rtol=0.1
         )
+
+
+def test_an_ascent_that_meets_a_wall_keeps_what_it_gained():
+    with precision():
+        objective, whitening = Objective(valley, (), {}, 1000), first_whitening(np.array([2.4, 5.9, 5.9]), 3)
+        whitening = whitening._replace(dense=np.diag([0, 0, 1e-3]))  # uphill all the way to the wall
+        white = objective.ascend(whitening, 1e-8)[0]
+    assert 5.99 < whitening(white)[2] <= 6
 
 
 def test_a_cancelled_optimiser_gives_no_position():

@@ -151,7 +151,7 @@ class Bilinear(Model):
         Parameters
         ----------
         starts : int, optional
-            How many starting points to climb from. Those beyond the model's planned ones (three where
+            How many starting points to search from. Those beyond the model's planned ones (three where
             two terms can both carry the trend, otherwise one) are random. Li and Lee's model adds two.
         """
         fit, found = self._classical(cells)
