@@ -14,6 +14,7 @@ from importlib.metadata import version
 from multiprocessing import get_context
 from pathlib import Path
 
+import policies
 import workloads
 import zoo
 
@@ -24,7 +25,7 @@ from mortjax.results.groups import arviz
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 TABLES = {
     "zoo": (zoo.COLUMNS, {name: partial(zoo.row, name) for name in CATALOGUE}),
-    "workloads": (workloads.COLUMNS, workloads.CASES),
+    "workloads": (workloads.COLUMNS, workloads.CASES | policies.CASES),
 }
 CASES = {name: case for _, cases in TABLES.values() for name, case in cases.items()}
 

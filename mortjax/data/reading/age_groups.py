@@ -46,7 +46,7 @@ def on_shared_ages(one: Block, other: Block, oldest: int | None) -> tuple[Block,
             widths = np.maximum(one.age_widths, other.age_widths)
             return replace(one, age_widths=widths), replace(other, age_widths=widths)
 
-    shared = np.intersect1d(*bounds)
+    shared = np.intersect1d(bounds[0], bounds[1])
     # Where they end apart, a bare last age may be an open group, so it cannot be used.
     if bounds[0][-1] != bounds[1][-1]:
         shared = shared[shared < min(bounds[0][-1], bounds[1][-1])]

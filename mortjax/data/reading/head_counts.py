@@ -113,11 +113,11 @@ def central_exposure(events: Block, exposure: Block) -> Block:
                 "exact age alone gives rates that are too high.",
             )
     else:
-        share, lost = 1 / 2, 1 / 3
+        share, lost = 1 / 2, 1 / 4  # a death loses 1/3 in the lower triangle and 1/6 in the upper
         note(
             exposure.source,
             "the Lexis triangles' populations are head counts, at an exact age and on 1 January. Exposure is half "
-            "their sum less a third of the deaths; if they are person-years, pass exposure_kind='central'.",
+            "their sum less a quarter of the deaths; if they are person-years, pass exposure_kind='central'.",
         )
     if events.quantity == "rate":
         return replace(exposure, values=share * exposure.values / (1 + lost * events.values))

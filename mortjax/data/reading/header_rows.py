@@ -8,7 +8,7 @@ from typing import Any
 
 from mortjax.data.labels import is_age, known_sex
 from mortjax.data.reading.headers import NAMES, key_named, plain, quantity_named, text
-from mortjax.data.reading.headings import LEVELS, YEAR, is_year_heading, split_heading
+from mortjax.data.reading.headings import LEVELS, YEAR, is_flag, is_year_heading, split_heading
 from mortjax.data.reading.numbers import looks_numeric
 from mortjax.data.reading.options import Options
 from mortjax.errors import DataError
@@ -128,7 +128,8 @@ def _unclear(names: list[str], below: Sequence[Any]) -> int:
     counts = Counter(
         name
         for name in names
-        if any(_names_numbers(x) or YEAR.fullmatch(x) or is_age(x) for x in name.split(LEVELS))
+        if not is_flag(name)
+        and any(_names_numbers(x) or YEAR.fullmatch(x) or is_age(x) for x in name.split(LEVELS))
     )
     only_keys = all(key_named(name) for name in names if name)
     unnamed = (

@@ -16,7 +16,7 @@ YEAR = re.compile(
     r"(?:\s*\*+|\s*\([^|]*\))?",
     re.IGNORECASE,
 )
-_FLAG = re.compile(r"\b(flags?|status|symbols?|footnotes?|notes?|quality)\b")
+_FLAG = re.compile(r"\b(flags?|status|symbols?|footnotes?|notes?|quality)\b(?! \d$)")
 
 
 class Heading(NamedTuple):
@@ -29,8 +29,8 @@ class Heading(NamedTuple):
 
 def split_heading(name: str, across: str | None = None) -> Heading:
     """Take the sex out of a name, and the year or age that the table has ``across`` its top."""
-    if _FLAG.search(words(name)):
-        return Heading(rest=name)
+    if is_flag(name):
+        return Heading()
     label, sex, rest = "", "", []
     for level in name.split(LEVELS):
         if LEVELS in name and not sex and known_sex(level):
@@ -44,6 +44,11 @@ def split_heading(name: str, across: str | None = None) -> Heading:
             label, level = level, ""
         rest.append(level.strip(" _,.:-"))
     return Heading(label, sex, LEVELS.join(filter(None, rest)))
+
+
+def is_flag(name: str) -> bool:
+    """Whether a column holds remarks on the numbers beside it."""
+    return bool(_FLAG.search(words(name)))
 
 
 def is_year_heading(name: str) -> bool:

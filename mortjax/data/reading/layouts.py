@@ -1,6 +1,5 @@
 """Which column is which, in long tables and HMD's layout of one column for each sex."""
 
-import re
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,6 +8,7 @@ import numpy as np
 from mortjax.data.labels import is_age, known_sex
 from mortjax.data.reading import headers
 from mortjax.data.reading.headers import KEYS, NAMES, QUANTITIES, plain
+from mortjax.data.reading.headings import is_flag
 from mortjax.data.reading.measures import choose_measures
 from mortjax.data.reading.notes import note
 from mortjax.data.reading.numbers import holds_numbers, looks_numeric, rough_numbers
@@ -167,7 +167,7 @@ def _value(names: list[str]) -> int | None:
 def _unnamed_measures(table: Table, free: list[int], has_sex: bool, options: Options) -> list[Measure]:
     """A column for each sex, a column called "value", or the only column of numbers if its meaning is given."""
     sexes = {i: known_sex(table.header[i]) or headers.sex_in(table.header[i]) for i in free}
-    sexes = {i: sex for i, sex in sexes.items() if sex and not re.search("flag", table.header[i], re.I)}
+    sexes = {i: sex for i, sex in sexes.items() if sex and not is_flag(table.header[i])}
     if sexes and not has_sex:
         return [Measure(i, headers.quantity_in(table.header[i]), sex) for i, sex in sexes.items()]
     if (value := _value([name if i in free else "" for i, name in enumerate(table.header)])) is not None:

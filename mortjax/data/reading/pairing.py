@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import PurePath
+from typing import Any
 
 import numpy as np
 
@@ -182,7 +183,7 @@ def _on_one_grid(one: Block, other: Block, oldest: int | None = None) -> tuple[B
         raise DataError(f"{names} do not cover the same periods. Use files on one grid, such as 1x1.")
     if len(lost := np.setxor1d(one.years, other.years)):
         warn(f"Left out {len(lost)} year(s) that only one of {names} has: {listing(lost, 4)}.")
-    shared = {"years": years, "year_widths": one.year_widths[here]}
+    shared: dict[str, Any] = {"years": years, "year_widths": one.year_widths[here]}
     return replace(one, values=one.values[here], **shared), replace(
         other, values=other.values[there], **shared
     )
