@@ -50,7 +50,7 @@ def validate(data: xr.Dataset) -> xr.Dataset:
         "year_width": ("year", _year_widths(years, _along(data, "year_width", "year"))),
     }
     if "population" in data.variables:
-        populations = data.variables["population"].values.astype(str)
+        populations = np.array(data.variables["population"].values.tolist()).astype(str)
         _refuse_repeats("population", populations)
         coords["population"] = populations
     elif "population" in dims:

@@ -1,6 +1,7 @@
 """Text compared without regard to case, accents or spacing."""
 
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable
 
 
@@ -13,13 +14,13 @@ def fold(label: str) -> str:
 
 def name_key(name: str) -> str:
     """What two spellings of one name share. Accents stay, since they can tell places apart."""
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")
 
 
 def one_spelling(names: Iterable[str]) -> dict[str, str]:
-    """Each name, and the spelling that stands for it: the first in mixed case, or else the first."""
-    names = list(names)
+    """Each name, and the spelling that stands for it: the commonest, preferring mixed case."""
+    counts = Counter(list(names))
     chosen: dict[str, str] = {}
-    for name in sorted(names, key=lambda name: name.isupper() or name.islower()):
+    for name in sorted(counts, key=lambda name: (name.isupper() or name.islower(), -counts[name])):
         chosen.setdefault(name_key(name), name)
-    return {name: chosen[name_key(name)] for name in names}
+    return {name: chosen[name_key(name)] for name in counts}

@@ -287,6 +287,7 @@ FLAGGED = BOTH.assign(a="p", b="").iloc[:, [0, 2, 1, 3]]
 TABLES = {
     "sexes above": rows(SIDE, ",,Female,,Male,", "Year,Age,Deaths,Exposure,Deaths,Exposure"),
     "keys above": rows(SIDE, "Year,Age,Female,,Male,", ",,Deaths,Exposure,Deaths,Exposure"),
+    "an empty row between": rows(SIDE, ",,Female,,Male,", "", "Year,Age,Deaths,Exposure,Deaths,Exposure"),
     "keys twice": rows(SIDE, "Year,Age,F,F,M,M", "Year,Age,Deaths,Exposure,Deaths,Exposure"),
     "sexes below": rows(
         BOTH.unstack("Sex"), "A title", ",,Deaths,,Population,", "Year,Age,Women,Men,Women,Men"
@@ -361,6 +362,12 @@ def test_one_population_is_not_shared_between_the_sexes():
         DEATHS.sum(axis=0),
         PEOPLE[0],
     )
+
+
+def test_a_group_that_lacks_a_column_is_left_out(file):
+    table = rows(SIDE.iloc[:, [0, 1, 2, 3, 0]], ",,Female,,Male,,Total", "Year,Age" + ",Deaths,Exposure" * 2 + ",Deaths")
+    with pytest.warns(mj.DataWarning, match="left out 'total'"):
+        check(mj.read_table(file(table)))
 
 
 def test_sexes_as_codes():

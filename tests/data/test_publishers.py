@@ -212,8 +212,9 @@ def test_destatis_specimens(formats_dir):
 def test_statistics_canada(file):
     def table(rows):
         header = "REF_DATE,GEO,Age at time of death,Sex,Element,UOM,SCALAR_FACTOR,VALUE\n"
+        start = '2018/2020,"Land, place of residence"'
         lines = [
-            f'2018/2020,"Land, place of residence","Age at time of death, {age} years",Males,{element},{unit},units,{value}'
+            f'{start},"Age at time of death, {age} years",Males,{element},{unit},units,{value}'
             for element, unit, value in rows
             for age in (60, 61)
         ]

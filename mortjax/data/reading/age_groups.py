@@ -17,7 +17,7 @@ def without_subtotals(table: Table, rows: pd.DataFrame) -> pd.DataFrame:
     """One population's rows, less groups such as ``75+`` that finer ones make up exactly."""
     start = rows["age"].to_numpy()
     end = start + np.nan_to_num(rows["age_width"].to_numpy(), nan=1, posinf=np.inf)
-    groups = sorted(set(zip(start.tolist(), end.tolist(), strict=True)))
+    groups = sorted(pd.DataFrame({0: start, 1: end}).drop_duplicates().itertuples(index=False, name=None))
     keep, dropped = np.ones(len(rows), dtype=bool), []
     for first, last in (group for group in groups if group[1] - group[0] > 1):
         reached = {first}

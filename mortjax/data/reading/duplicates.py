@@ -115,6 +115,8 @@ def _refusal(table: Table, layout: Layout, records: pd.DataFrame, keys: list[str
         labels = table.each(column, str)
         if labels[first] != labels[second]:
             differing[table.header[column]] = list(dict.fromkeys(labels.tolist()))
+    if not differing and table.lines[first] == table.lines[second]:
+        return DataError(f"{clash}, from two columns of one name. Name their sexes or groups in a row above.")
     if not differing:
         return DataError(f"{clash}, and no column tells them apart. Remove the duplicate rows.")
     name = min(differing, key=lambda name: (looks_numeric(differing[name][0]), len(differing[name])))

@@ -60,15 +60,19 @@ def header_row(rows: Sequence[Sequence[Any]], options: Options) -> int | None:
 
 def whole_header(rows: Sequence[Sequence[Any]], start: int) -> tuple[list[str], int]:
     """The names in the header at ``start`` and in the rows that belong to it, and where the data begin."""
-    first, end = start, start + 1
-    while end < len(rows) and end - first < _MOST_LEVELS and _continues(joined(rows[first:end]), rows[end]):
-        end += 1
-    below = rows[end] if end < len(rows) else ()
-    while first and end - first < _MOST_LEVELS and sum(map(bool, map(text, rows[first - 1]))) > 1:
-        if _unclear(joined(rows[first - 1 : end]), below) >= _unclear(joined(rows[first:end]), below):
+    # Empty rows and lone remarks may stand between the rows of a header.
+    full = [i for i, row in enumerate(rows[: start + 10]) if i == start or sum(map(bool, map(text, row))) > 1]
+    above, below = [rows[i] for i in full if i < start], [i for i in full if i > start]
+    levels, end = [rows[start]], start + 1
+    while below and len(levels) < _MOST_LEVELS and _continues(joined(levels), rows[below[0]]):
+        end = below.pop(0) + 1
+        levels.append(rows[end - 1])
+    data = rows[below[0]] if below else ()
+    while above and len(levels) < _MOST_LEVELS:
+        if _unclear(joined([above[-1], *levels]), data) >= _unclear(joined(levels), data):
             break
-        first -= 1
-    return joined(rows[first:end]), end
+        levels.insert(0, above.pop())
+    return joined(levels), end
 
 
 def joined(rows: Sequence[Sequence[Any]]) -> list[str]:

@@ -20,6 +20,7 @@ _WITHHELD = frozenset(
 )
 # Eurostat's letters, such as p for provisional, or a footnote's star.
 _FLAG = re.compile(r"(?<=[\d:])(\s+[bcdefnprsuz]{1,4}|\s*[(\[][a-z]{1,3}[)\]]|\s*\*+)$")
+_FULL_WIDTH = {code + 0xFEE0: code for code in map(ord, "0123456789.,")}
 _DASHES = ("-", "\u2013", "\u2014")
 _SPACING = re.compile(r"(?<=\d)[\s'\u2019](?=\d{3}(?!\d))")
 _AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
@@ -33,7 +34,7 @@ _WRITTEN = {
 
 def looks_numeric(cell: object) -> bool:
     """Whether a cell is a number under some convention."""
-    return bool(re.fullmatch(r"[-+]?[\s.,']*\d[\d\s.,']*([eE][-+]?\d+)?", _FLAG.sub("", text(cell))))
+    return bool(re.fullmatch(r"[-+]?[\s.,']*\d[\d\s.,']*([eE][-+]?\d+)?", _bare(cell)))
 
 
 def read_numbers(table: Table, columns: Sequence[int], decimal: str | None) -> np.ndarray:
@@ -51,11 +52,7 @@ def read_numbers(table: Table, columns: Sequence[int], decimal: str | None) -> n
                 return values.reshape(-1, len(columns))
 
     codes, distinct = pd.factorize(cells, use_na_sentinel=False)
-    written = {
-        i: _SPACING.sub("", _FLAG.sub("", text(cell)))
-        for i, cell in enumerate(distinct)
-        if not isinstance(cell, int | float)
-    }
+    written = {i: _bare(cell) for i, cell in enumerate(distinct) if not isinstance(cell, int | float)}
     if any(_FLAG.search(text(distinct[i])) for i in written):
         note(table.name, "numbers that carry a flag, such as p for provisional, are used as they are.")
     if dashes := [i for i, cell in written.items() if cell in _DASHES]:
@@ -96,7 +93,7 @@ def read_numbers(table: Table, columns: Sequence[int], decimal: str | None) -> n
 
 def rough_numbers(cells: np.ndarray) -> np.ndarray:
     """Floats for judging what a column holds, with NaN for whatever is not plainly a number."""
-    written = [_SPACING.sub("", _FLAG.sub("", text(cell))) for cell in cells]
+    written = [_bare(cell) for cell in cells]
     mark = _decimal_mark([cell for cell in written if looks_numeric(cell)]) or "."
     return np.array(
         [
@@ -109,6 +106,10 @@ def rough_numbers(cells: np.ndarray) -> np.ndarray:
 def holds_numbers(column: np.ndarray) -> bool:
     """Whether any of a sample of a column's cells is a number."""
     return any(map(looks_numeric, column[:: max(len(column) // 200, 1)]))
+
+
+def _bare(cell: object) -> str:
+    return _SPACING.sub("", _FLAG.sub("", text(cell).translate(_FULL_WIDTH)))
 
 
 def _to_float(cell: str, mark: str) -> float:

@@ -31,7 +31,9 @@ def without_repeated_columns(table: Table) -> Table:
 def filled_in(table: Table, inner: int) -> Table:
     """Repeat outer labels on every row. ``inner`` is the column that changes from row to row."""
     data = table.each(inner, lambda label: any(map(str.isdigit, label)) and len(label) < 30)
-    data &= table.cells[:, inner + 1 :].astype(bool).any(axis=1) if inner + 1 < len(table.header) else True
+    if inner + 1 < len(table.header):
+        blank = ~table.cells[:, inner + 1].astype(bool)
+        data[blank] &= table.cells[blank, inner + 1 :].astype(bool).any(axis=1)
     if not data.any():
         return table
     for column, name in enumerate(table.header[:inner]):

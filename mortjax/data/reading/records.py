@@ -111,7 +111,7 @@ def _sex(table: Table, layout: Layout, options: Options, label: str) -> str:
 def _merged_spellings(source: str, records: pd.DataFrame) -> pd.Series:
     """The populations, with ``SWEDEN`` as ``Sweden`` unless both give the same cells."""
     names = records["population"]
-    spelling = {old: new for old, new in one_spelling(names.unique()).items() if old != new}
+    spelling = {old: new for old, new in one_spelling(names.tolist()).items() if old != new}
     if not spelling:
         return names
     cells = records[[key for key in ("population", "sex", "year", "age", "age_width") if key in records]]
@@ -162,8 +162,8 @@ def _data_rows(table: Table, layout: Layout) -> Table:
     if "sex" in layout.keys:
         unknown = _matches(table, layout.keys["sex"], _UNSTATED) & keep
         keep, unstated = keep & ~unknown, unstated + unknown.sum()
-    if plain(table.header[0]) == "notes":  # CDC WONDER's subtotals
-        keep &= ~_matches(table, 0, _TOTAL)
+    if (remarks := table.find("Notes")) is not None:  # CDC WONDER's subtotals
+        keep &= ~_matches(table, remarks, _TOTAL)
     if unstated:
         warn(f"{table.name}: left out {unstated:.0f} row(s) whose age or sex is not stated.")
     if not keep.any():

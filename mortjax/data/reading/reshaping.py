@@ -9,8 +9,9 @@ import numpy as np
 from mortjax.data.labels import is_age, known_sex
 from mortjax.data.reading.headers import KEYS, NAMES, QUANTITIES, plain, quantity_named, text
 from mortjax.data.reading.headings import LEVELS, YEAR, Heading, is_year_heading, split_heading
+from mortjax.data.reading.notes import caution
 from mortjax.data.reading.numbers import holds_numbers, looks_numeric
-from mortjax.data.reading.options import Options, check_cells
+from mortjax.data.reading.options import Options, check_cells, listing
 from mortjax.data.reading.outlines import filled_in, without_repeated_columns
 from mortjax.data.reading.table import Table
 from mortjax.errors import DataError
@@ -93,6 +94,8 @@ def _unnamed_ages(table: Table, spread: dict[int, Heading]) -> int:
 def _melted(table: Table, spread: dict[int, Heading], inner: int, across: str, named: set[str]) -> Table:
     labels = table.cells[:, inner]
     last = max((row for row, label in enumerate(labels) if re.search(r"\d", text(label))), default=-1)
+    if last < 0:
+        raise DataError(f"{table.name} has no ages or years under {table.header[inner]!r}.")
     table = table.rows(np.arange(len(labels)) <= last)  # what follows is totals, notes and scratch work
     refuse_long_rows(table)
     kept = [
@@ -131,6 +134,8 @@ def _stacked(table: Table, headings: dict[int, Heading], named: dict[str, str]) 
             # Only the case tells lx from Lx.
             if group.setdefault(name if len(name) < 5 else name.casefold(), i) != i:
                 raise DataError(f"{table.name} has two columns called {table.header[i]!r}. Rename one.")
+    held = {key: set(map(quantity_named, group)) - {None} for key, group in groups.items()}
+    groups = {key: group for key, group in groups.items() if held[key] or group.keys() & set(named.values())}
     grouped = {i for group in groups.values() for i in group.values()}
     others = [i for i in range(len(table.header)) if i not in grouped]
     of_everyone = {plain(table.header[i]) for i in others if holds_numbers(table.cells[:, i])}
@@ -142,6 +147,11 @@ def _stacked(table: Table, headings: dict[int, Heading], named: dict[str, str]) 
         return table
 
     refuse_long_rows(table)
+    if short := [key for key in groups if any(held[key] < other for other in held.values())]:
+        caution(
+            table.name, f"left out {listing(' '.join(key).strip() for key in short)}, for lack of a column."
+        )
+        groups = {key: group for key, group in groups.items() if key not in short}
     shared = [i for i in others if not (quantity_named(table.header[i]) and holds_numbers(table.cells[:, i]))]
     names = list(dict.fromkeys(name for group in groups.values() for name in group))
     labels = [at for at in (0, 1) if len({key[at] for key in groups} - {""}) > at]

@@ -14,15 +14,14 @@ from mortjax.data.reading.options import check_cells
 from mortjax.data.reading.table import Table
 
 _BELOW = re.compile(r"(<=?|\u2264)\s*([1-9]\d?)")
-_MARK = re.compile(r"\W*[sS<\u2264]")
+_MARK = re.compile(r"[sS<\u2264]")
 _CELL = ["year", "year_width", "age", "age_width"]
 _IMPOSSIBLE, _STRONG_EVIDENCE = -20.0, 3.0  # a log probability, and a log likelihood ratio
 
 
 def hidden_ranges(table: Table, column: int) -> np.ndarray | None:
     """``(row, 2)``: the fewest and most deaths behind ``Suppressed`` or ``<5``; None if no cell is hidden."""
-    distinct = set(table.cells[:, column])
-    if not any(isinstance(cell, str) and _MARK.match(cell) for cell in distinct):
+    if not _MARK.search(" ".join(map(str, table.cells[:, column].tolist()))):
         return None
     codes, labels = table.labels(column)
     ranges = np.full((len(labels), 2), np.nan)

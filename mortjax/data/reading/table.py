@@ -87,8 +87,8 @@ class Table:
 
     def footer(self) -> str:
         """The text of the rows that hold a remark in place of data."""
-        remarks = self.cells[~self.cells[:, 1:3].astype(bool).any(axis=1), 0]
-        return " ".join(filter(None, map(text, remarks)))
+        remarks = self.cells[~self.cells[:, 1:3].astype(bool).any(axis=1)]
+        return " ".join(map(text, remarks[remarks.astype(bool)]))
 
     def at(self, row: Any) -> str:
         """Where a row is, for messages."""

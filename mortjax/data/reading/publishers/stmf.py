@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mortjax.data.labels import is_age, parse_sex
+from mortjax.data.labels import parse_sex
 from mortjax.data.reading.headers import plain
 from mortjax.data.reading.notes import note
 from mortjax.data.reading.numbers import looks_numeric, read_numbers
@@ -14,6 +14,7 @@ from mortjax.data.reading.options import Options
 from mortjax.data.reading.partial_years import whole_years
 from mortjax.data.reading.reshaping import refuse_long_rows
 from mortjax.data.reading.table import Table
+from mortjax.data.words import one_spelling
 from mortjax.errors import DataError
 
 _WEEKS = 52  # or 53
@@ -31,11 +32,14 @@ def recognise(table: Table, options: Options) -> Table | None:
     country = table.find("CountryCode", "Country")
     year, week = read_numbers(table, [table.column("Year"), table.column("Week")], ".").T
     keys = pd.DataFrame({"year": year, "sex": table.each(table.column("Sex"), parse_sex)})
-    keys["population"] = "" if country is None else table.each(country, str)
+    keys["population"] = (
+        "" if country is None else table.each(country, one_spelling(table.labels(country)[1]).get)
+    )
     if (repeated := keys.assign(week=week).duplicated()).any():
         raise DataError(f"{table.at(repeated.argmax())} repeats an earlier week. Remove the duplicate rows.")
     numbers = read_numbers(table, [i for pair in columns.values() for i in pair], options.decimal)
-    deaths, rates = pd.DataFrame(numbers[:, ::2]), pd.DataFrame(numbers[:, 1::2])
+    # In any country, a week's deaths outweigh their rates, whichever columns come first.
+    deaths, rates = sorted((pd.DataFrame(numbers[:, i::2]) for i in (0, 1)), key=lambda x: -x.sum().sum())
     by = [keys[name] for name in keys]
     exposure = deaths / rates.where(rates > 0)
     # A week without deaths hides its exposure, which is the same all year.
@@ -68,8 +72,8 @@ def _columns_by_age(header: list[str]) -> dict[str, list[int]]:
     found: dict[str, list[int]] = {}
     for i, name in enumerate(header):
         label = re.sub(r"^[DR](?=\d)|\.1$", "", name.rpartition("|")[2].strip(), flags=re.IGNORECASE)
-        if is_age(label):
+        if label[:1].isdigit():
             found.setdefault(label, []).append(i)
     if any(len(pair) != 2 for pair in found.values()):
         return {}
-    return {age: sorted(pair, key=lambda i: header[i][0] in "Rr") for age, pair in found.items()}
+    return found

@@ -4,7 +4,7 @@ import re
 from dataclasses import replace
 from pathlib import PurePath
 
-from mortjax.data.labels import known_sex
+from mortjax.data.labels import is_age, known_sex, parse_age
 from mortjax.data.reading.headers import plain
 from mortjax.data.reading.headings import LEVELS, YEAR
 from mortjax.data.reading.notes import caution
@@ -41,7 +41,7 @@ def _from_package(table: Table, file: str) -> Table | None:
         columns={
             "population": table.header[table.column("name" if table.find("name") is not None else "country")]
         },
-        last_age_open=max((int(age) for age in ages if age.isdigit()), default=0) == _OPEN_AGE,
+        last_age_open=max((parse_age(age)[0] for age in ages if is_age(age)), default=0) == _OPEN_AGE,
     )
     if said is None:
         return table

@@ -34,7 +34,12 @@ def read(name: str, content: bytes, options: Options) -> Table:
     root = _parse(name, content, options.encoding)
     code, kind = _coded(root.find("ContentClassification/ContentType"))
     title = _text(root.find("ContentClassification/TableName"))
-    if code == _IMPROVEMENT or re.search(r"projection scale|improvement", kind, re.IGNORECASE):
+    # A few scales are filed under the mortality that they apply to.
+    if (
+        code == _IMPROVEMENT
+        or re.search(r"projection scale|improvement", kind, re.I)
+        or title.startswith("Scale ")
+    ):
         raise DataError(
             f"{name} is an improvement scale, not a table of rates: it says how fast mortality falls. Read the "
             "base table that it applies to."
