@@ -7,10 +7,8 @@ import jax
 import numpy as np
 
 from ..runtime.compile import compiled, stack, take, to_host
-from ..runtime.memory import require_memory
-from ..runtime.parallel import spread
+from ..runtime.parallel import parallel_map
 from .checkpoint import Arrays
-from .job import Job
 
 #: Draws in one compiled call. Progress, adaptation and checkpoints happen between calls.
 CHUNK = 25
@@ -19,12 +17,6 @@ CHUNK = 25
 def chunks_of(draws: int) -> int:
     """How many chunks hold this many draws."""
     return -(-draws // CHUNK)
-
-
-def require_room(job: Job, chains: int, draws: int) -> None:
-    """Refuse draws that cannot be held, before making any."""
-    numbers = len(job.start) + 2 * job.cells.n_years
-    require_memory(2.0 * chains * draws * numbers, "The draws", "Lower draws= or chains=.")
 
 
 @compiled
@@ -42,7 +34,9 @@ def advance(kernel: Callable, keys: np.ndarray, states: Any, *shared: Any, **opt
     if one_accelerator():
         return to_host(_side_by_side(keys, states, shared, kernel=kernel, options=tuple(options.items())))
     return stack(
-        spread(lambda c: to_host(kernel(keys[c], take(states, c), *shared, **options)), range(len(keys)))
+        parallel_map(
+            lambda c: to_host(kernel(keys[c], take(states, c), *shared, **options)), range(len(keys))
+        )
     )
 
 

@@ -15,24 +15,27 @@ import jax
 import numpy as np
 import xarray as xr
 
-from ..data.validation import observations, validate
-from ..errors import ConvergenceWarning, ModelWarning
-from ..models.base import Model
-from ..models.checks import check_choice, check_count
-from ..models.primitives import RAW
-from ..models.record import to_json
-from ..results.groups import Result
-from ..runtime import compile as runtime
-from ..runtime.memory import require_memory
-from ..runtime.parallel import serial_blas, spread
-from ..runtime.progress import progress_bar
-from . import classical
-from .checkpoint import Checkpoint, saving_on_sigterm
-from .diagnostics import diagnose
-from .job import Job, Outcome
-from .packing import pack, split
-from .replay import Replayed, replay
-from .weights import cell_weights
+from mortjax.data.validation import validate
+from mortjax.errors import ConvergenceWarning, ModelWarning, NotFiniteError
+from mortjax.inference.checkpoint import Checkpoint
+from mortjax.inference.diagnostics import diagnose
+from mortjax.inference.engines import classical
+from mortjax.inference.job import Job
+from mortjax.inference.sizes import require_room
+from mortjax.inference.weights import cell_weights
+from mortjax.models.base import Model
+from mortjax.models.checks import check_choice, check_count
+from mortjax.models.primitives import RAW
+from mortjax.models.record import to_json
+from mortjax.programs.populations import split
+from mortjax.programs.replay import Replayed, replay
+from mortjax.results.groups import Result
+from mortjax.results.outcome import Outcome
+from mortjax.results.packing import pack
+from mortjax.runtime import compile as runtime
+from mortjax.runtime.cancellation import deferring_interrupts, deferring_sigterm, interruptible
+from mortjax.runtime.parallel import parallel_map, serial_blas
+from mortjax.runtime.progress import progress_bar
 
 OWN_ESTIMATORS = ("two_stage", "moments")
 SAMPLERS = ("nuts", "gibbs", "pmmh")
@@ -89,6 +92,11 @@ def fit(
     -----
     ConvergenceWarning
         With what to try, if the optimiser or the chains have not converged.
+
+    Raises
+    ------
+    MemoryError
+        Before the work starts, if the options ask for more memory than this process may use.
     """
     method, engine, options = choose_engine(model, method, options)
     check_count("seed", seed, least=0)
@@ -96,11 +104,6 @@ def fit(
     data = validate(data)
     held = {name: _fixed_value(name, value) for name, value in (fixed or {}).items()}
     parts, shares = split(model, data), cell_weights(weights, data)
-    if method in SAMPLERS and log_likelihood:
-        count = options["chains"] * options["draws"] * observations(data).size
-        require_memory(
-            count, "The pointwise log-likelihood", "Lower draws= or chains=, or pass log_likelihood=False."
-        )
     settings = {"method": method, "seed": int(seed), "precision": precision}
 
     def fit_part(index: int) -> tuple[Job, Outcome, Replayed]:
@@ -112,28 +115,36 @@ def fit(
             saved = Checkpoint.of(checkpoint, index, identity, (cells.counts[:3], cells.ages, years, held))
             saved.read()  # refuse another run's file before any work
         job = Job(model, cells, years, int(seed), index, tick, saved)
+        require_room(job, method, options, len(parts), log_likelihood)
         if held and method in OWN_ESTIMATORS:
             job.unconstrain({})  # checks the values
-        outcome = engine(job, **options)
+        try:
+            outcome = engine(job, **options)
+        except FloatingPointError as error:
+            raise NotFiniteError(
+                f"{type(model).__name__} cannot describe the data of {years[0]}-{years[-1]}. {error}"
+            ) from error
         replayed = replay(model, cells, outcome.draws.flat(), *["pointwise"] * bool(log_likelihood))
         return job, _judged(job, method, outcome, replayed), replayed
 
     with (
+        interruptible(),
         runtime.precision(precision),
         serial_blas(),
-        nullcontext() if checkpoint is None else saving_on_sigterm(),
+        nullcontext() if checkpoint is None else deferring_sigterm(),
         progress_bar(
             f"{type(model).__name__} by {method}", len(parts), progress if method in RESUMABLE else False
         ) as tick,
     ):
-        jobs, outcomes, replays = zip(*spread(fit_part, range(len(parts))), strict=True)
+        jobs, outcomes, replays = zip(*parallel_map(fit_part, range(len(parts))), strict=True)
 
     attrs = settings | {
         "problem": next((outcome.problem for outcome in outcomes if outcome.problem), ""),
         "estimate": "posterior" if method in SAMPLERS else "point",
         "options": json.dumps(options, default=lambda value: np.asarray(value).tolist()),
     }
-    result = pack(model, data, [job.cells for job in jobs], outcomes, replays, attrs)
+    with deferring_interrupts():  # the first result imports ArviZ
+        result = pack(model, data, [job.cells for job in jobs], outcomes, replays, attrs)
     for own, job, outcome, replayed in zip(parts, jobs, outcomes, replays, strict=True):
         where = "" if own is data else f"{own['population'].item()}: "
         for caution in model.cautions(job.cells, replayed.values):
@@ -163,7 +174,8 @@ def choose_engine(
         engine = functools.partial(classical.run, method=method)
         known = list(inspect.signature(getattr(model, method)).parameters.values())[2:]
     else:  # imported late, so that a quick fit never loads BlackJAX
-        engine = importlib.import_module(f".{method}", __package__).run
+        with deferring_interrupts():
+            engine = importlib.import_module(f".engines.{method}", __package__).run
         known = list(inspect.signature(engine).parameters.values())[1:]
     defaults = {parameter.name: parameter.default for parameter in known}
     for name in options.keys() - defaults.keys():
@@ -215,7 +227,7 @@ def _judged(job: Job, method: str, outcome: Outcome, replayed: Replayed) -> Outc
     """Add the chains' diagnostics to an outcome, and refuse one that is not finite."""
     sites = replayed.values | replayed.derived
     if broken := [name for name, value in sites.items() if not np.isfinite(value).all()]:
-        raise FloatingPointError(
+        raise NotFiniteError(
             f"method={method!r} ended with values of {', '.join(broken)} that are not finite. {outcome.problem} "
             "Check the priors and fixed values, or fit a simpler model or a narrower range of ages."
         )
@@ -228,6 +240,6 @@ def _judged(job: Job, method: str, outcome: Outcome, replayed: Replayed) -> Outc
     )
     problem = outcome.problem
     if faults:
-        advice = importlib.import_module(f".{method}", __package__).advice(job, summary)
+        advice = importlib.import_module(f".engines.{method}", __package__).advice(job, summary)
         problem = f"The chains have not converged: {'; '.join(faults)}. {advice} {problem}".strip()
     return outcome._replace(problem=problem, summary={**outcome.summary, **summary})

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.optimize
 
 from ..runtime.compile import in_double
-from ..runtime.parallel import abandoned, spread
+from ..runtime.parallel import parallel_map
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
@@ -73,14 +73,15 @@ def maximise(
         value, gradient = objective(whitening.centre)
         if not np.isfinite(value) or not np.isfinite(gradient).all():
             raise FloatingPointError(
-                "The likelihood or its gradient is not finite where the search starts. Check the priors and fixed "
-                "values; a model of your own can give starting values in start(self, cells)."
+                "The likelihood or its gradient is not finite where the search starts. Fit fewer, more recent "
+                "years or other ages, and check the priors and fixed values. A model of your own can give "
+                "starting values in start(self, cells)."
             )
         whitening, is_saddle = _measure(objective if near is None else near(whitening.centre), whitening)
         shortfall = 0.5 * (whitening.pull(gradient) ** 2).sum()
-        if (shortfall < tolerance and not is_saddle and attempt) or attempt == rounds or abandoned():
+        if (shortfall < tolerance and not is_saddle and attempt) or attempt == rounds:
             break
-        position = _climb(objective, whitening, value, tolerance)
+        position = _maximise(objective, whitening, value, tolerance)
         if refresh is not None:
             objective, position = refresh(position)
         whitening = whitening._replace(centre=position)
@@ -101,7 +102,7 @@ def _measure(objective: Objective, whitening: Whitening) -> tuple[Whitening, boo
                 return change
         return np.zeros_like(gradient)
 
-    products = np.stack(spread(difference, dense.T), axis=1)
+    products = np.stack(parallel_map(difference, dense.T), axis=1)
     # The other coordinates follow the parameters to their conditional maximum.
     coupling = products[n:]
     information = dense.T @ products - coupling.T @ coupling
@@ -116,7 +117,7 @@ def _measure(objective: Objective, whitening: Whitening) -> tuple[Whitening, boo
     return whitening._replace(dense=np.ascontiguousarray(dense)), is_saddle
 
 
-def _climb(objective: Objective, whitening: Whitening, level: float, tolerance: float) -> np.ndarray:
+def _maximise(objective: Objective, whitening: Whitening, level: float, tolerance: float) -> np.ndarray:
     best: list[Any] = [0.0, whitening.centre]
 
     def loss(white: np.ndarray) -> tuple[float, np.ndarray]:

@@ -12,15 +12,16 @@ import scipy.linalg
 import xarray as xr
 from jax.scipy.linalg import block_diag
 
-from ..errors import DataError
-from ..statespace.dynamics import Dynamics
-from ..statespace.families import Poisson
-from ..statespace.regression import Moments
-from .base import Estimate, Model, Values
-from .bilinear.epca import poisson_epca
-from .cells import Cells
-from .checks import check_choice, check_count
-from .primitives import RAW, latent_path
+from mortjax.bilinear.epca import poisson_epca
+from mortjax.errors import DataError
+from mortjax.models.base import Estimate, Model, Values
+from mortjax.models.cells import Cells
+from mortjax.models.checks import check_choice, check_count
+from mortjax.models.primitives import RAW, latent_path
+from mortjax.statespace.dynamics import Dynamics
+from mortjax.statespace.families import Poisson
+from mortjax.statespace.regression import Moments
+from mortjax.statespace.weights import measured_steps
 
 INITIAL_SD = 10.0
 # In units of the scores' variance. It keeps a covariance that goes singular a hair inside the boundary.
@@ -131,7 +132,8 @@ class LexisStateSpace(Model):
         }
 
     def start(self, cells: Cells) -> Values:
-        values = self._var(Moments.of(cells.constants["scores"]), offsets=())
+        weight = measured_steps(cells.year_weight[None])
+        values = self._var(Moments.of(cells.constants["scores"], weight), offsets=())
         if not self.random_drift:
             return values
         slope = {"transition_slope": 0.3 * np.eye(self.factors), "sigma_slope": values["sigma_kappa"] / 2}
@@ -145,7 +147,7 @@ class LexisStateSpace(Model):
         )
 
     def closed_form(self, cells: Cells, moments: Moments, values: Values) -> Values:
-        if cells.fixed:  # the estimators are those of a free VAR
+        if cells.fixed or cells.step_scale is not None:  # the estimators are those of a free, unweighted VAR
             return {}
         if not self.random_drift:
             return self._var(moments, offsets=())
