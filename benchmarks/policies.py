@@ -44,6 +44,7 @@ def records(as_text: bool) -> list[list[str]]:
         "amount": "pension",
     }
     tabulate = partial(mj.from_records, **columns, window=(1990, 2019))
+    tabulate(simulated(1000, as_text))  # the first Dataset makes xarray import its optional libraries
     tenth = warm(partial(tabulate, simulated(RECORDS // 10, as_text)), 3)
     work = partial(tabulate, simulated(RECORDS, as_text))
     first, later = timed(work)[0], warm(work)

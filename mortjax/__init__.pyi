@@ -10,6 +10,8 @@ from .cli.jobs import run_job as run_job
 from .data.build import from_arrays as from_arrays
 from .data.example import example_data as example_data
 from .data.hmd import read_hmd as read_hmd
+from .data.policies.example import example_records as example_records
+from .data.policies.experience import from_records as from_records
 from .data.regroup import group_ages as group_ages
 from .data.regroup import group_years as group_years
 from .data.summary import describe as describe

@@ -365,7 +365,11 @@ def test_one_population_is_not_shared_between_the_sexes():
 
 
 def test_a_group_that_lacks_a_column_is_left_out(file):
-    table = rows(SIDE.iloc[:, [0, 1, 2, 3, 0]], ",,Female,,Male,,Total", "Year,Age" + ",Deaths,Exposure" * 2 + ",Deaths")
+    table = rows(
+        SIDE.iloc[:, [0, 1, 2, 3, 0]],
+        ",,Female,,Male,,Total",
+        "Year,Age" + ",Deaths,Exposure" * 2 + ",Deaths",
+    )
     with pytest.warns(mj.DataWarning, match="left out 'total'"):
         check(mj.read_table(file(table)))
 

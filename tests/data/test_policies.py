@@ -252,3 +252,13 @@ def test_groups_of_several_columns():
     data = read(table, by=["scheme", "sex"])
     assert data["population"].values.tolist() == ["North female", "North male", "South female", "South male"]
     xr.testing.assert_allclose(data.sum("population"), read(table))
+
+
+def test_a_simulated_fund_gives_back_its_ratio_to_the_nation():
+    nation = mj.example_data(sex=["female", "male"], ages=(60, 100))
+    records = mj.example_records(nation, 100_000, ratio=0.7)
+    columns = {"birth": "dob", "entry": "start", "exit": "end", "died": "status"}
+    fund = mj.from_records(records, **columns, by="sex", window=(2010, 2019), ages=(60, 100))
+    expected = 0.7 * fund["exposure"] * nation["deaths"] / nation["exposure"]
+    for others in (("year", "age"), ("population", "age")):
+        assert (abs((fund["deaths"] - expected).sum(others)) < 4 * np.sqrt(expected.sum(others))).all()

@@ -1,11 +1,17 @@
 """Each publisher's layout: a small imitation with invented numbers, and the real file where it is at hand."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 
 import mortjax as mj
+from mortjax.cli import main
 from mortjax.data.reading import options
+from tests.manual import ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore::mortjax.errors.DataWarning")
 
@@ -321,3 +327,18 @@ def test_xml_refusals(file, content, message):
 def test_oversized_xml_is_refused_before_it_is_parsed(file):
     with pytest.raises(mj.DataError, match="over the limit of 16 MiB"):
         mj.read_table(file("t.xml", "<XTbML>" + "<" * options.MAX_XML_BYTES))
+
+
+@pytest.mark.slow
+def test_the_manuals_commands_end_in_a_forecast(formats_dir, tmp_path):
+    page = (ROOT / "docs" / "agencies.md").read_text(encoding="utf-8")
+    commands = re.findall(r"^mortjax (forecast .*)", page, re.MULTILINE)
+    assert len(commands) == 2
+    for command, bounds in zip(commands, [(80, 83), (81, 84)], strict=True):
+        words = [
+            str(next(formats_dir.glob(f"*{Path(word).stem}*"))) if word.endswith(("csv", "txt")) else word
+            for word in command.split()
+        ]
+        result = CliRunner().invoke(main, [*words, "--out", str(tmp_path)])
+        assert result.exit_code == 0 and "Do not use" not in result.output
+        assert bounds[0] < pd.read_csv(tmp_path / "life_expectancy.csv")["median"][0] < bounds[1]
