@@ -1,6 +1,12 @@
 from . import models as models
 from . import plots as plots
 from .actuarial.annuities import annuity as annuity
+from .actuarial.annuities import assurance as assurance
+from .actuarial.annuities import joint_annuity as joint_annuity
+from .actuarial.capital import one_year_var as one_year_var
+from .actuarial.convergence import converge as converge
+from .actuarial.export import export as export
+from .actuarial.improvement import improvement as improvement
 from .actuarial.lexis import lexis_probabilities as lexis_probabilities
 from .actuarial.lexis import project_population as project_population
 from .actuarial.life_tables import life_expectancy as life_expectancy

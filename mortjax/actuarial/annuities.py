@@ -1,31 +1,40 @@
-"""Life annuities."""
+"""Annuities on one life or two, and assurances, for every draw of the rates."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
 import xarray as xr
-from numpy.typing import ArrayLike
+from scipy.special import exprel
 
-from mortjax.actuarial import schedules
+from mortjax.actuarial import lives, schedules
+from mortjax.actuarial.discounting import Curve, Interest
 from mortjax.actuarial.life_tables import Kind
 from mortjax.data.closure import Closure
+
+Timing = Literal["advance", "arrears"]
+Frequency = float | Literal["continuous"]
+_ROWS_AT_ONCE = 4096
+_LONGEST_TERM = 1000
 
 
 def annuity(
     rates: Any,
-    age: int,
-    interest: ArrayLike | Mapping[int, float],
+    age: int | Sequence[int],
+    interest: Interest,
     *,
-    timing: Literal["advance", "arrears"] = "advance",
+    timing: Timing = "advance",
     deferral: int = 0,
     term: int | None = None,
+    frequency: Frequency = 1,
+    escalation: float = 0.0,
     kind: Kind = "cohort",
     year: int | None = None,
     closure: Closure = "kannisto",
 ) -> xr.DataArray:
-    """Value a payment of one a year while alive, for every draw of the rates.
+    """Value payments of one a year while alive, for every draw of the rates.
 
     The force of mortality is constant within each year of age, so a year's survival is ``exp(-rate)``.
 
@@ -35,68 +44,226 @@ def annuity(
         As in `life_table`, but following the cohort by default. A forecast that ends too early is refused
         with the horizon that it needs.
     age
-        The exact age at valuation.
+        The exact age at valuation. A list keeps an ``age`` dimension.
     interest
         A flat effective annual rate, such as 0.02, or a curve of spot rates: a sequence for maturities of
         1, 2, ... years, or a mapping or Series from maturity to rate. A curve is interpolated linearly,
         and is flat beyond its ends.
     timing
-        Whether each payment falls at the start of its year or at the end.
+        Whether each payment falls at the start of its period or at the end.
     deferral
         Years before the first year of payment.
     term
-        The greatest number of payments; for life by default.
+        The greatest number of years of payment; for life by default.
+    frequency
+        The number of equal payments in a year, such as 12; or ``"continuous"``.
+    escalation
+        The share by which payments rise after each year of payment, such as 0.01.
 
     Returns
     -------
     xarray.DataArray
         Expected present values, over the rates' dimensions other than age (and year, for a cohort).
     """
-    if timing not in ("advance", "arrears"):
-        raise ValueError(f"timing must be 'advance' or 'arrears', not {timing!r}.")
-    if deferral < 0 or deferral % 1 or (term is not None and (term < 1 or term % 1)):
-        raise ValueError("deferral must be a whole number of years from 0, and term one from 1.")
-    maturities, spots = _curve(interest)
-    first = int(deferral) + (timing == "arrears")
-    last = None if term is None else first + int(term) - 1
+    terms = _Annuity(Curve.of(interest), deferral, term, escalation, timing, frequency)
+    return _at_ages(terms, rates, age, kind, year, closure).rename("annuity")
 
-    rates = schedules.schedule(
-        schedules.as_rates(rates), kind, age, year, closure, None if last is None else max(last, 1)
+
+def assurance(
+    rates: Any,
+    age: int | Sequence[int],
+    interest: Interest,
+    term: int | None = None,
+    *,
+    deferral: int = 0,
+    kind: Kind = "cohort",
+    year: int | None = None,
+    closure: Closure = "kannisto",
+) -> xr.DataArray:
+    """Value a payment of one at the end of the year of death, for every draw of the rates.
+
+    Parameters
+    ----------
+    rates, age, interest, kind, year, closure
+        As in `annuity`.
+    term
+        The years of cover; the whole of life by default.
+    deferral
+        Years before the cover starts.
+
+    Returns
+    -------
+    xarray.DataArray
+        Expected present values, with dimensions as in `annuity`.
+    """
+    terms = _Assurance(Curve.of(interest), deferral, term, 0.0)
+    return _at_ages(terms, rates, age, kind, year, closure).rename("assurance")
+
+
+def joint_annuity(
+    first: Any,
+    second: Any,
+    ages: tuple[int, int],
+    interest: Interest,
+    to_first: float = 0.0,
+    to_second: float = 0.0,
+    *,
+    timing: Timing = "advance",
+    deferral: int = 0,
+    term: int | None = None,
+    frequency: Frequency = 1,
+    escalation: float = 0.0,
+    kind: Kind = "cohort",
+    year: int | None = None,
+    closure: Closure = "kannisto",
+) -> xr.DataArray:
+    """Value payments of one a year while two people both live, with a pension for whichever survives.
+
+    The lives are independent given the rates. Their rates are paired draw by draw, so two populations of one
+    forecast keep their dependence.
+
+    Parameters
+    ----------
+    first, second
+        Each life's rates, as in `annuity`.
+    ages
+        The two exact ages at valuation.
+    to_first, to_second
+        The yearly amount while only that life is alive. Both at 1 give a last-survivor annuity, and
+        ``to_first=1, to_second=0.5`` a pension with half for a spouse.
+    interest, timing, deferral, term, frequency, escalation, kind, year, closure
+        As in `annuity`.
+
+    Returns
+    -------
+    xarray.DataArray
+        Expected present values, over the dimensions of both rates other than age (and year, for a cohort).
+    """
+    if np.shape(ages) != (2,):
+        raise ValueError(f"ages must be the two lives' ages, such as (67, 62), not {ages!r}.")
+    if not all(isinstance(amount, Real) and 0 <= amount < np.inf for amount in (to_first, to_second)):
+        raise ValueError("to_first and to_second are yearly amounts of zero or more; half a pension is 0.5.")
+    terms = _Annuity(Curve.of(interest), deferral, term, escalation, timing, frequency)
+    one, other = lives.paired(
+        *(
+            lives.forces(schedules.as_rates(rates), age, kind, year, closure, terms.span)
+            for rates, age in zip((first, second), ages, strict=True)
+        )
     )
-    # A cohort's rates are already closed, or end with its last payment.
-    closure = "truncate" if kind == "cohort" else closure
-    _, widths, group = schedules.single_years(*schedules.groups(rates, closure), age)
-    is_open = np.isinf(widths[-1])
-    end = int(max(len(group), maturities[-1], first)) if last is None else last
-    end = end if is_open else min(end, len(group))
-    times = np.arange(end + 1)
-    discount = np.where(times >= first, (1 + np.interp(times, maturities, spots)) ** -times.astype(float), 0)
+    value = both = terms.value((one + other).transpose(..., "time"))
+    for amount, life in ((to_first, one), (to_second, other)):
+        if amount:
+            value = value + amount * (terms.value(life) - both)
+    schedules.warn_if_missing(value.values, "value(s)")
+    return value.rename("joint_annuity")
 
-    values = np.empty(rates.size // rates.sizes["age"])
-    for rows, closed in schedules.closed_chunks(rates, closure):
-        hazard = closed[:, group[np.minimum(times[:-1], len(group) - 1)]]
-        survival = np.exp(-np.cumsum(np.column_stack([np.zeros(len(hazard)), hazard]), axis=1))
-        values[rows] = survival @ discount
-        if is_open and last is None:
-            ratio = np.exp(-closed[:, -1]) / (1 + spots[-1])
+
+@dataclass(frozen=True)
+class _Contract:
+    """Benefits that depend on a life's survival. A subclass says what one year of them is worth."""
+
+    curve: Curve
+    deferral: int
+    term: int | None
+    escalation: float
+
+    def __post_init__(self) -> None:
+        whole = (self.deferral, 0), (1 if self.term is None else self.term, 1)
+        if not all(least <= years <= _LONGEST_TERM and years % 1 == 0 for years, least in whole):
+            raise ValueError(
+                f"deferral must be a whole number of years from 0, and term one from 1, up to {_LONGEST_TERM}."
+            )
+        if not abs(self.escalation) < 1:
+            raise ValueError("escalation must be a yearly rate between -1 and 1; 1% is 0.01.")
+
+    @property
+    def span(self) -> int | None:
+        """How many years of mortality bear on the value; None for all."""
+        return None if self.term is None else int(self.deferral + self.term)
+
+    def one_year(self, mortality: np.ndarray, interest: np.ndarray) -> np.ndarray:
+        """The value of a year's benefits at its start, to one then alive, under these constant forces."""
+        raise NotImplementedError
+
+    def value(self, force: xr.DataArray) -> xr.DataArray:
+        """The expected present value under each schedule of `lives.forces`."""
+        if self.term is None:  # go on until every later year is like the last
+            years = int(max(force.sizes["time"], self.curve.flat_from + 1, self.deferral + 1))
+        else:
+            years = int(self.deferral + self.term)
+        interest, paid_for = self.curve.forces(years), np.arange(years) - self.deferral
+        amounts = np.where(paid_for >= 0, (1.0 + self.escalation) ** np.maximum(paid_for, 0), 0)
+
+        def of_rows(rows: np.ndarray) -> np.ndarray:
+            mortality = lives.lengthened(rows, years)
+            decay = mortality + interest
+            reached = np.exp(-np.cumsum(np.column_stack([np.zeros(len(rows)), decay[:, :-1]]), axis=1))
+            yearly = amounts * reached * self.one_year(mortality, interest)
+            if self.term is not None:
+                return yearly.sum(1)
+            ratio = (1 + self.escalation) * np.exp(-decay[:, -1])
             if (ratio >= 1).any():
                 raise ValueError(
-                    "The annuity is infinite: negative interest outweighs mortality. Give a term."
+                    "The value is infinite: negative interest or escalation outweighs mortality. Give a term."
                 )
-            values[rows] += survival[:, -1] * discount[-1] * ratio / (1 - ratio)
-    schedules.warn_if_missing(values, "annuity value(s)")
-    return schedules.labelled(values, rates, age=age).rename("annuity")
+            return yearly.sum(1) + yearly[:, -1] * ratio / (1 - ratio)
+
+        return force.isel(time=0, drop=True).copy(data=_by_rows(of_rows, force.values))
 
 
-def _curve(interest: Any) -> tuple[np.ndarray, np.ndarray]:
-    if isinstance(interest, Mapping | pd.Series):
-        curve = pd.Series(interest).sort_index()
-        maturities, spots = curve.index.to_numpy(dtype=float), curve.to_numpy(dtype=float)
-    else:
-        spots = np.atleast_1d(np.asarray(interest, dtype=float))
-        maturities = np.arange(1.0, len(spots) + 1)
-    if spots.ndim != 1 or not spots.size or not (np.abs(spots) < 1).all():
-        raise ValueError("interest must be a rate or a curve of rates between -1 and 1; 2% is 0.02.")
-    if not 0 < maturities[0] <= maturities[-1] <= 1000:
-        raise ValueError("The maturities of an interest curve are years from valuation: 1, 2, 5, ...")
-    return np.append(maturities, np.floor(maturities[-1]) + 1), np.append(spots, spots[-1])
+@dataclass(frozen=True)
+class _Annuity(_Contract):
+    timing: Timing
+    frequency: Frequency
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.timing not in ("advance", "arrears"):
+            raise ValueError(f"timing must be 'advance' or 'arrears', not {self.timing!r}.")
+        count = self.frequency
+        if count not in ("continuous", np.inf) and not (
+            isinstance(count, Real) and count >= 1 and not count % 1
+        ):
+            raise ValueError(
+                f"frequency must be a whole number of payments a year, or 'continuous', not {count!r}."
+            )
+
+    @property
+    def span(self) -> int | None:
+        span = super().span
+        # A yearly payment in advance does not depend on surviving its year.
+        return max(span - 1, 1) if span and (self.timing, self.frequency) == ("advance", 1) else span
+
+    def one_year(self, mortality: np.ndarray, interest: np.ndarray) -> np.ndarray:
+        decay = mortality + interest
+        gap = 0.0 if self.frequency == "continuous" else 1 / self.frequency
+        # The mean of a geometric series, in a form that holds as the gap or the decay goes to zero.
+        in_advance = exprel(-decay) / exprel(-decay * gap)
+        return in_advance if self.timing == "advance" else in_advance * np.exp(-decay * gap)
+
+
+@dataclass(frozen=True)
+class _Assurance(_Contract):
+    def one_year(self, mortality: np.ndarray, interest: np.ndarray) -> np.ndarray:
+        return -np.expm1(-mortality) * np.exp(-interest)
+
+
+def _by_rows(function: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
+    rows = values.reshape(-1, values.shape[-1])
+    parts = [function(rows[start : start + _ROWS_AT_ONCE]) for start in range(0, len(rows), _ROWS_AT_ONCE)]
+    return np.concatenate(parts).reshape(values.shape[:-1])
+
+
+def _at_ages(
+    terms: _Contract, rates: Any, age: Any, kind: str, year: int | None, closure: Closure
+) -> xr.DataArray:
+    rates, ages = schedules.as_rates(rates), np.asarray(age)
+    if ages.ndim > 1 or not ages.size or ages.dtype.kind not in "iuf":
+        raise ValueError(f"age must be a whole age or a list of them, not {age!r}.")
+    # A list may hold the age of every member of a fund. The youngest comes first, and needs the longest forecast.
+    distinct, position = np.unique(ages, return_inverse=True)
+    each = [terms.value(lives.forces(rates, one, kind, year, closure, terms.span)) for one in distinct]
+    values = np.stack([one.values for one in each], axis=-1)[..., position.reshape(ages.shape)]
+    schedules.warn_if_missing(values, "value(s)")
+    dims = (*each[0].dims, *["age"] * ages.ndim)
+    return xr.DataArray(values, each[0].coords, dims).assign_coords(age=ages)

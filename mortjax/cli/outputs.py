@@ -2,23 +2,22 @@
 
 import errno
 import os
-import re
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
 from mortjax.data.selection import split_populations
+from mortjax.data.writing import file_names as file_names
+from mortjax.data.writing import write_csv as write_csv
 from mortjax.plots import canvas
 from mortjax.runtime.files import atomic_path
 
 _DPI = 130
-_LONGEST_NAME = 50
 
 
 def prepare(folder: str | Path) -> Path:
@@ -40,39 +39,10 @@ def check_writable(folder: Path) -> None:
         raise OSError(f"Cannot write results to {folder}: {error.strerror}. Choose another folder.") from None
 
 
-def file_names(names: Iterable[str]) -> dict[str, str]:
-    """For each name a safe file name, distinct from the others even where case is ignored."""
-    safe: dict[str, str] = {}
-    taken = set()
-    for name in names:
-        stem = candidate = re.sub(r"[^\w-]+", "_", name).strip("_-")[:_LONGEST_NAME] or "unnamed"
-        number = 1
-        while candidate.casefold() in taken:
-            number += 1
-            candidate = f"{stem}-{number}"
-        taken.add(candidate.casefold())
-        safe[name] = candidate
-    return safe
-
-
 def suffixes(names: Iterable[str]) -> dict[str, str]:
     """What tells each name's files from the others': nothing, if it is alone."""
     safe = file_names(names)
     return {name: f"_{stem}" if len(safe) > 1 else "" for name, stem in safe.items()}
-
-
-def write_csv(table: pd.DataFrame, path: Path) -> str:
-    """Write UTF-8, with an apostrophe before any text that a spreadsheet would run as a formula."""
-    text = {
-        name: column.astype(str).str.replace(r"^(?=\s*[=+\-@]|[\t\r])", "'", regex=True).mask(column.isna())
-        for name, column in table.items()
-        if not pd.api.types.is_numeric_dtype(column)
-    }
-    content = table.assign(**text).to_csv(index=False, float_format="%.7g")
-    with atomic_path(path) as scratch:
-        # Excel needs the byte-order mark to read anything beyond ASCII.
-        scratch.write_bytes(content.encode("utf-8" if content.isascii() else "utf-8-sig"))
-    return path.name
 
 
 @contextmanager

@@ -2,6 +2,7 @@ from .estimates import parameters as parameters
 from .estimates import volatility as volatility
 from .fans import life_expectancy as life_expectancy
 from .fans import rates as rates
+from .heat_maps import improvement as improvement
 from .heat_maps import lexis as lexis
 from .heat_maps import residuals as residuals
 from .mixture import component_trends as component_trends

@@ -1,5 +1,6 @@
 """Data and residuals over the Lexis diagram."""
 
+import warnings
 from typing import Any, Literal
 
 import numpy as np
@@ -8,7 +9,10 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm, LogNorm
 
+from mortjax.actuarial.improvement import improvement as improvement_of
+from mortjax.actuarial.schedules import as_rates, calendar
 from mortjax.data.validation import observed_rates, validate
+from mortjax.errors import DataWarning
 from mortjax.evaluation.residuals import residuals as residuals_of
 from mortjax.models.checks import check_choice
 from mortjax.plots import canvas
@@ -45,15 +49,49 @@ def lexis(
     check_choice("show", show, [name for name in _LEGENDS if name in (*data, "rate", "improvement")])
     values = data[show] if show in data else observed_rates(data)
     if show == "improvement":
-        values = values.where(values > 0)
-        change = 100 * (1 - (values / values.shift(year=1)) ** (1 / data["year_width"]))
-        ax = _mesh(ax, change, "year", _LEGENDS[show], **_diverging(change.values, "RdBu", 0.9))
+        return improvement(data, smooth=0, ax=ax)
+    lowest = float(values.where(values > 0).min())
+    colours = colormaps["viridis"].with_extremes(bad=_MISSING, under="white")
+    shown = values.where(values != 0, lowest / 2)
+    ax = _mesh(ax, shown, "year", _LEGENDS[show], cmap=colours, norm=LogNorm(lowest))
+    canvas.title(ax, "death rates" if show == "rate" else show, data)
+    return ax
+
+
+def improvement(
+    source: Any, *, smooth: float = 2, population: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """Draw `mortjax.improvement` as a heat map by year and age, in which cohorts show as diagonals.
+
+    Parameters
+    ----------
+    source
+        Mortality data, rates, or a forecast. A forecast is drawn to the right of its data, after a grey
+        year. Where there are draws, their median is drawn.
+    smooth
+        As in `mortjax.improvement`.
+    population, ax
+        As in `rates`.
+    """
+    rates = canvas.one_population(as_rates(source), population)
+    parts = [rates.median([dim for dim in ("chain", "draw") if dim in rates.dims])]
+    if isinstance(source, xr.DataArray):
+        data = parts[0].to_dataset(name="rate")
+    elif isinstance(source, xr.Dataset):
+        data = canvas.one_population(source, population)
     else:
-        lowest = float(values.where(values > 0).min())
-        colours = colormaps["viridis"].with_extremes(bad=_MISSING, under="white")
-        shown = values.where(values != 0, lowest / 2)
-        ax = _mesh(ax, shown, "year", _LEGENDS[show], cmap=colours, norm=LogNorm(lowest))
-    canvas.title(ax, {"rate": "death rates", "improvement": "mortality improvement"}.get(show, show), data)
+        data = canvas.one_population(data_of(source), population)
+        parts.insert(0, observed_rates(data))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)  # missing cells show as grey
+        changes = [100 * improvement_of(part, smooth) for part in parts]
+    # The step from the data to a forecast holds the last year's noise, so it stays blank.
+    change = xr.concat(changes, "year", coords="minimal", compat="override")
+    step = calendar(rates)[1]
+    years = np.arange(int(change["year"][0]), int(change["year"][-1]) + 1, step)
+    change = change.reindex(year=years).assign_coords(year_width=("year", [step] * len(years)))
+    ax = _mesh(ax, change, "year", _LEGENDS["improvement"], **_diverging(change.values, "RdBu", 0.9))
+    canvas.title(ax, "mortality improvement", data)
     return ax
 
 

@@ -1,0 +1,193 @@
+"""Capital for longevity risk: over one year, in run-off, and by Solvency II's standard formula."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mortjax.actuarial.revision import Revision
+from mortjax.errors import DataError
+from mortjax.forecasting.forecast import project
+from mortjax.forecasting.verdict import warn_if_unsound
+from mortjax.models.checks import check_count
+from mortjax.models.record import from_json
+from mortjax.results.groups import Result, data_of, group, record
+from mortjax.runtime.progress import progress_bar
+
+Valuation = Callable[[xr.DataArray], xr.DataArray]
+
+_SHOCK = 0.2  # the lasting fall in probabilities of dying, under Solvency II
+#: The revision is learnt from at least this many paths, which leaves an error of about 2% in the capital.
+_FEWEST_PATHS = 20_000
+_BATCH = 1000
+_SHORTEST_HORIZON = 30
+
+
+def one_year_var(
+    fit: Result,
+    value: Valuation,
+    level: float = 0.995,
+    *,
+    scenarios: int = 10_000,
+    horizon: int | None = None,
+    exposure: Any = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Measure how far one more year of deaths could raise the value of a liability.
+
+    Each scenario draws next year's deaths, updates the central forecast by one filter step, and values the
+    liability again at the same date. The step revises all that the forecast takes to be uncertain, such as
+    the level and the drift of a period effect.
+
+    Parameters
+    ----------
+    fit : InferenceData or DataTree
+        From ``fit``, ``bootstrap`` or ``load``, of data by single years.
+    value : callable
+        Maps rates ``(chain, draw, [population], year, age)`` to a DataArray with a value for each draw, as
+        ``lambda rates: annuity(rates, 65, 0.02)`` does. Any other dimensions are kept.
+    level : float
+        The probability that the value stays below the figure reported.
+    scenarios : int
+        How many times next year is simulated.
+    horizon : int, optional
+        The years of rates that ``value`` is given; by default as many as it needs.
+    exposure : DataArray or array ([population], age), optional
+        Next year's person-years in the fitted population; by default the latest in the data.
+    seed : int
+    progress : bool, optional
+        Whether to show a progress bar. By default it shows in terminals and notebooks.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``best_estimate``, the value under the central forecast; ``one_year``, the ``level`` quantile of the
+        updated values; ``run_off``, that quantile over whole future paths; and ``shock``, the value if every
+        probability of dying falls by 20%. ``capital`` is each of the last three less the first, by ``basis``.
+        By ``scenario``, ``deaths`` are next year's (or its rates, for data without counts), and ``revalued`` is
+        the updated value.
+    """
+    if not callable(value):
+        raise TypeError(
+            "value must be a function of the rates, such as lambda rates: annuity(rates, 65, 0.02)."
+        )
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.995, not {level!r}.")
+    check_count("scenarios", scenarios, 2)
+    check_count("seed", seed, 0)
+    data = data_of(fit)
+    if (step := int(data["year_width"][0])) != 1:
+        raise DataError(f"A one-year view needs data by single years, and these are in periods of {step}.")
+    central = _central(fit, value, horizon)
+    shocked = -np.log1p((1 - _SHOCK) * np.expm1(-central.values))
+    best, shock = _valued(value, central, np.concatenate([central.values, shocked], axis=1)[0])
+
+    lived = np.zeros(central.shape[2:])  # later years need no deaths
+    lived[..., 0, :] = _next_exposure(data, exposure)
+    expected = (central.values * lived)[0, 0, ..., 0, :]
+    # Populations that were fitted apart say nothing of each other.
+    apart = "population" in data.dims and not from_json(record(fit)["model_json"]).joint
+    parts = data.sizes["population"] if apart else 1
+
+    def by_part(values: np.ndarray) -> np.ndarray:
+        return values.reshape(len(values), parts, -1).swapaxes(0, 1)
+
+    batches = -(-max(scenarios, _FEWEST_PATHS) // _BATCH)
+    revisions: list[Revision] = []
+    drawn, run_off = [], []
+    with progress_bar("One-year VaR", batches, progress) as advance:
+        for number in np.random.default_rng(seed).integers(2**31, size=batches):
+            out = project(fit, central.sizes["year"], _BATCH, seed=int(number), exposure=lived)
+            rates, deaths = (group(out, "predictions")[name].values[0] for name in ("rate", "deaths"))
+            changes, deaths = np.log(rates / central.values[0]), deaths[..., 0, :].copy()
+            if not revisions:
+                warn_if_unsound(out)
+                first = zip(
+                    by_part(expected[None]), by_part(changes[..., 0, :]), by_part(deaths), strict=True
+                )
+                revisions = [Revision(due[0], *draws, "deaths" in data) for due, *draws in first]
+            for revision, *draws in zip(revisions, by_part(deaths), by_part(changes), strict=True):
+                revision.learn(*draws)
+            drawn.append(deaths)
+            run_off.append(_valued(value, central, rates))
+            advance(1)
+
+    def revalue(deaths: np.ndarray) -> xr.DataArray:
+        changes = [revision(own) for revision, own in zip(revisions, by_part(deaths), strict=True)]
+        factors = np.exp(np.stack(changes, axis=1)).reshape(-1, *central.shape[2:])
+        return _valued(value, central, central.values[0] * factors)
+
+    deaths = np.concatenate(drawn)[:scenarios]
+    revalued = xr.concat([revalue(deaths[i : i + _BATCH]) for i in range(0, scenarios, _BATCH)], "scenario")
+    stressed = {
+        "one_year": best.copy(data=np.quantile(revalued, level, axis=0)),
+        "run_off": best.copy(data=np.quantile(np.concatenate(run_off), level, axis=0)),
+        "shock": shock,
+    }
+    capital = xr.concat([one - best for one in stressed.values()], "basis").assign_coords(
+        basis=list(stressed)
+    )
+    # The value may have ages of its own, so those of the deaths go by another name.
+    cells = (
+        central.isel(chain=0, draw=0, year=0, drop=True).reset_coords(drop=True).rename(age="age_at_death")
+    )
+    by_scenario = {"revalued": revalued, "deaths": cells.expand_dims(scenario=scenarios).copy(data=deaths)}
+    return xr.Dataset(
+        {"best_estimate": best, **stressed, "capital": capital, **by_scenario}, attrs={"level": level}
+    )
+
+
+def _central(fit: Result, value: Valuation, horizon: int | None) -> xr.DataArray:
+    """The central forecast, cut to the years that ``value`` uses, since the work grows with their number."""
+    ages = data_of(fit)["age"].values
+    longest = max(int(ages[-1] - ages[0]) + 10, _SHORTEST_HORIZON) if horizon is None else horizon
+    out = project(fit, longest, 1, parameter_uncertainty=False, path_uncertainty=False)
+    central = group(out, "predictions")["rate"]
+    pair = np.repeat(central.values[0], 2, axis=0)
+    whole = _valued(value, central, pair)
+    for years in range(5, longest, 5) if horizon is None else ():
+        shorter = central.isel(year=slice(years))
+        try:
+            if _valued(value, shorter, pair[..., :years, :]).equals(whole):
+                return shorter
+        except (ValueError, LookupError):  # it needs later years
+            continue
+    return central
+
+
+def _valued(value: Valuation, like: xr.DataArray, rates: np.ndarray) -> xr.DataArray:
+    """The value ``(scenario, ...)`` of ``rates (scenario, [population], year, age)``."""
+    coords = {**like.drop_vars("draw").coords, "draw": np.arange(len(rates))}
+    found = value(xr.DataArray(rates[None], coords, like.dims, "rate"))
+    if not isinstance(found, xr.DataArray) or found.sizes.get("draw") != len(rates):
+        raise TypeError(
+            "value must return a DataArray with a value for each draw, as annuity does. Do not average over draws."
+        )
+    if not np.isfinite(found).all():
+        raise ValueError("value gave NaN or infinity for some rates, so no quantile can be taken.")
+    found = found.isel(chain=0, missing_dims="ignore").drop_vars(["chain", "draw"], errors="ignore")
+    return found.rename(draw="scenario").transpose("scenario", ...)
+
+
+def _next_exposure(data: xr.Dataset, given: Any) -> np.ndarray:
+    """Person-years ``([population], age)``. Over an exposure of one, deaths are the rates of data without counts."""
+    if "exposure" not in data:
+        if given is not None:
+            raise DataError("These data hold rates alone, so next year's are drawn without exposure=.")
+        return np.ones(data.sizes["age"])
+    past = data["exposure"].fillna(0)
+    years_at_risk = xr.DataArray(np.arange(past.sizes["year"]), dims="year").where(past.sum("age") > 0, 0)
+    latest = past.isel(year=years_at_risk.max("year").reset_coords(drop=True)).transpose(..., "age")
+    if given is None:
+        return latest.values
+    try:
+        if isinstance(given, xr.DataArray):
+            given = given.reindex_like(latest).broadcast_like(latest).transpose(*latest.dims)
+        lived = np.broadcast_to(np.asarray(given, float), latest.shape)
+    except ValueError:
+        raise DataError(f"exposure= must be over {latest.dims}, of shape {latest.shape}.") from None
+    if not (np.isfinite(lived) & (lived >= 0)).all() or not lived.any(-1).all():
+        raise DataError("exposure= must give every fitted age zero or more person-years, and not all zero.")
+    return lived

@@ -1,0 +1,42 @@
+"""Discount factors from a flat rate of interest or a curve of spot rates."""
+
+from collections.abc import Mapping
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+Interest: TypeAlias = ArrayLike | Mapping[int, float]
+
+
+class Curve(NamedTuple):
+    """Effective annual spot rates, linear between their maturities and flat beyond the ends."""
+
+    maturities: np.ndarray
+    spots: np.ndarray
+
+    @classmethod
+    def of(cls, interest: Interest) -> "Curve":
+        """The curve behind the argument ``interest`` of `annuity`."""
+        if isinstance(interest, Mapping | pd.Series):
+            given = pd.Series(interest).sort_index()
+            maturities, spots = given.index.to_numpy(dtype=float), given.to_numpy(dtype=float)
+        else:
+            spots = np.atleast_1d(np.asarray(interest, dtype=float))
+            maturities = np.arange(1.0, len(spots) + 1)
+        if spots.ndim != 1 or not spots.size or not (np.abs(spots) < 1).all():
+            raise ValueError("interest must be a rate or a curve of rates between -1 and 1; 2% is 0.02.")
+        if not 0 < maturities[0] <= maturities[-1] <= 1000:
+            raise ValueError("The maturities of an interest curve are years from valuation: 1, 2, 5, ...")
+        return cls(maturities, spots)
+
+    @property
+    def flat_from(self) -> int:
+        """The first year, counted from 0, whose force of interest all later years share."""
+        return int(np.ceil(self.maturities[-1]))
+
+    def forces(self, years: int) -> np.ndarray:
+        """The forward force of interest ``(years,)`` in each year from valuation."""
+        times = np.arange(years + 1)
+        return np.diff(times * np.log1p(np.interp(times, self.maturities, self.spots)))
