@@ -9,6 +9,7 @@ import click
 from mortjax import __version__
 from mortjax.cli import options
 from mortjax.cli.process import log, reported, start_quickly
+from mortjax.cli.report import report
 from mortjax.cli.skipping import as_flags, skip_years_option, without_years
 from mortjax.errors import ForecastWarning
 
@@ -18,8 +19,11 @@ from mortjax.errors import ForecastWarning
 def main() -> None:
     """Fit stochastic mortality models, forecast with them, and test the forecasts.
 
-    To try it on simulated data, run: mortjax forecast
+    To try it on simulated data, run: mortjax report
     """
+
+
+main.add_command(report)
 
 
 @main.command()

@@ -1,6 +1,6 @@
 """The data of a command or a job."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import xarray as xr
@@ -17,19 +17,33 @@ _EXAMPLE_OPTIONS = ("sex", "ages", "years", "populations")
 
 def load(source: Sequence[str] = (), age_groups: Sequence[int] | None = None, **reading: Any) -> xr.Dataset:
     """Read ``source`` with the arguments of `read_table`, or simulate the example if there is none."""
+    reader, files, reading = _call(source, reading)
+    data = reader(*files, **reading)
+    return group_ages(data, age_groups) if age_groups else data
+
+
+def as_python(source: Sequence[str] = (), age_groups: Sequence[int] | None = None, **reading: Any) -> str:
+    """The expression that does what `load` does, after ``import mortjax as mj``."""
+    reader, files, reading = _call(source, reading)
+    arguments = [*map(repr, files), *(f"{key}={value!r}" for key, value in reading.items())]
+    call = f"mj.{reader.__name__}({', '.join(arguments)})"
+    return f"mj.group_ages({call}, {list(age_groups)})" if age_groups else call
+
+
+def _call(
+    source: Sequence[str], reading: dict[str, Any]
+) -> tuple[Callable[..., xr.Dataset], list, dict[str, Any]]:
     reading = {key: value for key, value in reading.items() if value}
     for key in ("sex", "populations"):  # one choice gives data without a population dimension
         if isinstance(reading.get(key), list | tuple) and len(reading[key]) == 1:
             (reading[key],) = reading[key]
     if source:
-        data = read_table(source[0] if len(source) == 1 else list(source), **reading)
-    elif unused := [key for key in reading if key not in _EXAMPLE_OPTIONS]:
+        return read_table, [source[0] if len(source) == 1 else list(source)], reading
+    if unused := [key for key in reading if key not in _EXAMPLE_OPTIONS]:
         raise DataError(f"{unused[0]}= says how to read a file, but no data were named.")
-    else:
-        if isinstance(reading.get("populations"), str):
-            reading["populations"] = [reading["populations"]]
-        data = example_data(**reading)
-    return group_ages(data, age_groups) if age_groups else data
+    if isinstance(reading.get("populations"), str):
+        reading["populations"] = [reading["populations"]]
+    return example_data, [], reading
 
 
 def summary(data: xr.Dataset) -> str:

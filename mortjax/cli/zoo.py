@@ -37,7 +37,7 @@ def choose(name: str, options: Mapping[str, Any], engine: Mapping[str, Any]) -> 
 def listing() -> str:
     """Each model with its methods, and the call that makes it in Python."""
     rows = [("model", "methods (the default first)", "in Python, mortjax.models.")]
-    rows += [(name, ", ".join(model.methods), _call(model)) for name, model in CATALOGUE.items()]
+    rows += [(name, ", ".join(model.methods), as_call(model)) for name, model in CATALOGUE.items()]
     widths = [max(len(row[column]) for row in rows) for column in (0, 1)]
     return "\n".join(f"{name:{widths[0]}}  {methods:{widths[1]}}  {call}" for name, methods, call in rows)
 
@@ -51,13 +51,14 @@ def _options(model: Model) -> dict[str, Any]:
     }
 
 
-def _call(model: Model) -> str:
+def as_call(model: Model) -> str:
+    """The Python that makes a model from the command line's options."""
     given = {
         name: getattr(model, name)
         for name, default in _options(model).items()
         if getattr(model, name) != default
     }
     shown = ", ".join(
-        f"{name}={value!r}" for name, value in given.items() if isinstance(value, str | int | float)
+        f"{name}={value!r}" for name, value in given.items() if isinstance(value, str | int | float | tuple)
     )
     return f"{type(model).__name__}({shown})"

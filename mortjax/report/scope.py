@@ -1,0 +1,216 @@
+"""Which populations, years and ages a report uses, and why."""
+
+import datetime
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from mortjax.data.closure import is_closable
+from mortjax.data.labels import span_label
+from mortjax.data.validation import observations
+from mortjax.errors import DataError
+
+_YEARS_FITTED, _FEWEST_PERIODS_FITTED = 30, 8
+_FEWEST_PERIODS = 4
+_MOST_POPULATIONS = 20
+_OLDEST_AGE = 100
+_FEWEST_DEATHS = 10  # at the first and the last age, over all the years
+_PANDEMIC = (2020, 2021, 2022)
+_TREND_YEARS = 10
+#: Departures from the trend, in log rates, that leave out a year of the pandemic, or any last year.
+_PANDEMIC_EXCESS, _LAST_EXCESS, _LAST_SHORTFALL = 0.04, 0.2, -0.1
+
+
+class Choice(NamedTuple):
+    """One decision, its reason, and the option that overrides it."""
+
+    topic: str
+    chosen: str
+    reason: str
+    option: str
+
+
+class Given(NamedTuple):
+    """What the user has settled already."""
+
+    populations: bool = False
+    years: bool = False
+    ages: bool = False
+    skipped: Sequence[int] | None = None
+
+
+class Scope(NamedTuple):
+    """The data to work with."""
+
+    history: xr.Dataset  # every year that a backtest may use
+    fitted: xr.Dataset  # the last of those years
+    skipped: list[int]
+    choices: list[Choice]
+
+
+def extent(data: xr.Dataset, dim: str) -> str:
+    """All the years or ages of the data, as in ``1990-2019`` or ``0-85+``."""
+    first, last, width = int(data[dim][0]), int(data[dim][-1]), float(data[f"{dim}_width"][-1])
+    return f"{first}-{last}+" if np.isinf(width) else span_label(first, last + width - first)
+
+
+def choose_scope(data: xr.Dataset, given: Given) -> Scope:
+    """Cut validated data down to what a demographer would fit, wherever the user has not chosen."""
+    history, trimmed = _usable_years(data, given.years)
+    step = int(data["year_width"][0])
+    count = history.sizes["year"] if given.years else max(_YEARS_FITTED // step, _FEWEST_PERIODS_FITTED)
+    history, choices = _populations(history, count, given.populations)
+    ages, why_ages = _ages(history.isel(year=slice(-count, None)), given.ages)
+    history = history.isel(age=ages)
+    fitted = history.isel(year=slice(-count, None))
+
+    if given.years:
+        why_years = "You chose them."
+    elif history.sizes["year"] > count:
+        why_years = (
+            f"These are the last {count * step} years of {extent(history, 'year')}. That is long enough to show a "
+            "trend. Earlier years had other causes of death, so they serve only for the backtest."
+        )
+    else:
+        why_years = "These are all the years that can be used."
+    skipped, why_skipped = _odd_years(fitted) if given.skipped is None else (given.skipped, "You chose this.")
+    choices += [
+        Choice("Years", extent(fitted, "year"), " ".join([why_years, *trimmed]), "--years"),
+        Choice("Ages", extent(fitted, "age"), why_ages, "--ages"),
+        Choice(
+            "Years left out", ", ".join(map(str, skipped)) or "None", why_skipped, "--skip-years, --skip-none"
+        ),
+    ]
+    return Scope(history, fitted, list(skipped), choices)
+
+
+def _observed(data: xr.Dataset) -> np.ndarray:
+    """Which cells ``(population, year, age)`` can be fitted."""
+    values = data["exposure" if "deaths" in data else "rate"].values
+    return (values > 0).reshape(-1, *values.shape[-2:])
+
+
+def _usable_years(data: xr.Dataset, given: bool) -> tuple[xr.Dataset, list[str]]:
+    years, reasons = data["year"].values, []
+    keep = np.ones(len(years), bool)
+    if not given:
+        # A reader that knows some years to be wrong, or projected, names the sound ones in a note.
+        advice = r"^.*?: (.*?\.) [^.]*years=\((\d+), (\d+|None)\)\.$"
+        for reason, first, last in re.findall(advice, data.attrs.get("notes", ""), re.MULTILINE):
+            keep &= (years >= int(first)) & (years <= (years[-1] if last == "None" else int(last)))
+            reasons.append(f"Some years are not used, since {reason}")
+        if (unfinished := keep & (years + data["year_width"].values > datetime.date.today().year)).any():
+            keep &= ~unfinished
+            reasons.append(f"The years from {years[unfinished][0]} are not over, so they are not used.")
+    held = np.flatnonzero(keep & _observed(data).any((0, 2)))
+    if len(held) < _FEWEST_PERIODS:
+        raise DataError(
+            f"A forecast needs at least {_FEWEST_PERIODS} years or periods of data, and these have {len(held)}. "
+            f"{' '.join([*reasons, 'Add earlier years.'])} For a life table of the years that there are, call "
+            "mortjax.life_table in Python."
+        )
+    return data.isel(year=slice(held[0], held[-1] + 1)), reasons
+
+
+def _populations(data: xr.Dataset, count: int, given: bool) -> tuple[xr.Dataset, list[Choice]]:
+    if "population" not in data.dims:
+        if "sex" in data.coords and data["sex"].item() == "total":
+            reason = (
+                "The data's total is used unless you name the sexes. A valuation usually takes them apart."
+            )
+            return data, [Choice("Sex", "Both together", reason, "--sex female,male")]
+        return data, []
+    names = data["population"].values
+    if len(names) > _MOST_POPULATIONS and not given:
+        raise DataError(
+            f"The data hold {len(names)} populations, too many for one page. Choose some with populations=, "
+            f"such as {', '.join(map(repr, names[:3].tolist()))}."
+        )
+    enough = _observed(data)[:, -count:].any(2).sum(1) >= _FEWEST_PERIODS
+    if enough.all() or given or not enough.any():
+        return data, []
+    reason = f"They have under {_FEWEST_PERIODS} of the recent years."
+    return data.isel(population=enough), [
+        Choice("Populations left out", ", ".join(names[~enough]), reason, "--population")
+    ]
+
+
+def _ages(data: xr.Dataset, given: bool) -> tuple[slice, str]:
+    ages, widths, seen = data["age"].values, data["age_width"].values, _observed(data)
+    kept, reason = slice(None), "You chose them."
+    if not given:
+        sound = seen.sum(1) >= seen.any(2).sum(1, keepdims=True) / 2
+        lacking = "have no rate in most years"
+        if "deaths" in data:
+            sound &= np.nansum(data["deaths"].values.reshape(seen.shape), axis=1) >= _FEWEST_DEATHS
+            lacking = f"have under {_FEWEST_DEATHS} deaths in all, or no data in most years"
+        held = np.flatnonzero(sound.all(0) & (ages <= _OLDEST_AGE))
+        if len(held) < 2:
+            raise DataError(
+                f"Nearly all ages {lacking}, which is too little for a forecast. Merge them with --age-groups, "
+                "leave out the smallest population, or insist with ages=."
+            )
+        kept, reasons = slice(held[0], held[-1] + 1), []
+        if held[0] > 0 or (ages[kept.stop :] <= _OLDEST_AGE).any():
+            reasons.append(f"The ages outside this range {lacking}.")
+        elif kept.stop < len(ages):
+            reasons.append(f"Above {_OLDEST_AGE}, deaths are few and ages are often misreported.")
+        reason = " ".join(reasons) or "These are all the ages in the data."
+    if not is_closable(ages[kept], widths[kept]):
+        raise DataError(
+            f"The usable ages are {extent(data.isel(age=kept), 'age')}, too young or too few to give a life "
+            "expectancy or an annuity. Add older ages, or forecast the rates alone with mortjax forecast."
+        )
+    if np.isfinite(widths[kept][-1]):
+        return kept, f"{reason} Older ages follow Kannisto's curve."
+    return kept, f"{reason} The last group's rate holds at all older ages."
+
+
+def _odd_years(data: xr.Dataset) -> tuple[list[int], str]:
+    """Years of the pandemic with many deaths, and a last year that is incomplete or catastrophic."""
+    years, reasons = data["year"].values.tolist(), {}
+    for year in sorted({*_PANDEMIC, years[-1]} & set(years)) if data["year_width"][0] == 1 else ():
+        before = [one for one in years if one < year and one not in _PANDEMIC][-_TREND_YEARS:]
+        excess = _departures(data, before, year)
+        limit = _PANDEMIC_EXCESS if year in _PANDEMIC else _LAST_EXCESS
+        if excess.max() > limit:
+            cause = "in the pandemic" if year in _PANDEMIC else "as in a war or an epidemic"
+            reasons[year] = (
+                f"Deaths in {year} were {np.expm1(excess.max()):.0%} above the earlier trend, {cause}."
+            )
+        elif year == years[-1] and np.median(excess) < _LAST_SHORTFALL:
+            short = -np.expm1(np.median(excess))
+            reasons[year] = (
+                f"Deaths in {year} are {short:.0%} below the earlier trend, so they look incomplete."
+            )
+    if not reasons:
+        return [], "Neither a pandemic year nor the last year stands far from the trend before it."
+    return list(reasons), " ".join([*reasons.values(), "The forecast assumes that this does not last."])
+
+
+def _departures(data: xr.Dataset, before: list[int], year: int) -> np.ndarray:
+    """For each population, the year's log standardised mortality less the trend; zero if chance explains it."""
+    data = data.sel(year=[*before, year])
+    seen = _observed(data)
+    deaths = np.where(seen, observations(data).values.reshape(seen.shape), 0)
+    exposure = np.where(seen, data["exposure"].values.reshape(seen.shape) if "deaths" in data else 1, 0)
+    found = np.zeros(len(seen))
+    for index, (died, lived) in enumerate(zip(deaths, exposure, strict=True)):
+        standard = died[:-1].sum(0) / np.maximum(lived[:-1].sum(0), 1e-300)
+        if "deaths" not in data:  # weigh each age as a life table would
+            alive = np.exp(
+                -np.cumsum(standard * np.diff(data["age"].values, append=data["age"].values[-1] + 1))
+            )
+            died, lived = died * alive, lived * alive
+        expected = lived @ standard
+        known = (expected > 0) & (died.sum(1) > 0)
+        if known[-1] and known.sum() > _FEWEST_PERIODS:
+            times, level = data["year"].values[known] - year, np.log(died.sum(1)[known] / expected[known])
+            line, covariance = np.polyfit(times[:-1], level[:-1], 1, cov=True)
+            chance = 1 / expected[-1] if "deaths" in data else 0
+            error = np.sqrt(covariance[1, 1] + max(chance, np.var(level[:-1] - np.polyval(line, times[:-1]))))
+            found[index] = (level[-1] - line[1]) * (abs(level[-1] - line[1]) > 2.5 * error)
+    return found
