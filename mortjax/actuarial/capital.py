@@ -1,6 +1,7 @@
 """Capital for longevity risk: over one year, in run-off, and by Solvency II's standard formula."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ Valuation = Callable[[xr.DataArray], xr.DataArray]
 _SHOCK = 0.2  # the lasting fall in probabilities of dying, under Solvency II
 #: The revision is learnt from at least this many paths, which leaves an error of about 2% in the capital.
 _FEWEST_PATHS = 20_000
-_BATCH = 1000
+_BATCH, _PILOT_BATCHES = 1000, 5
 _SHORTEST_HORIZON = 30
 
 
@@ -94,25 +95,30 @@ def one_year_var(
     def by_part(values: np.ndarray) -> np.ndarray:
         return values.reshape(len(values), parts, -1).swapaxes(0, 1)
 
-    batches = -(-max(scenarios, _FEWEST_PATHS) // _BATCH)
-    revisions: list[Revision] = []
+    numbers = np.random.default_rng(seed).integers(2**31, size=-(-max(scenarios, _FEWEST_PATHS) // _BATCH))
     drawn, run_off = [], []
-    with progress_bar("One-year VaR", batches, progress) as advance:
-        for number in np.random.default_rng(seed).integers(2**31, size=batches):
+
+    def batches() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Next year's deaths, and all years' log rates less the central ones."""
+        for number in numbers:
             out = project(fit, central.sizes["year"], _BATCH, seed=int(number), exposure=lived)
-            rates, deaths = (group(out, "predictions")[name].values[0] for name in ("rate", "deaths"))
-            changes, deaths = np.log(rates / central.values[0]), deaths[..., 0, :].copy()
-            if not revisions:
+            if not drawn:
                 warn_if_unsound(out)
-                first = zip(
-                    by_part(expected[None]), by_part(changes[..., 0, :]), by_part(deaths), strict=True
-                )
-                revisions = [Revision(due[0], *draws, "deaths" in data) for due, *draws in first]
-            for revision, *draws in zip(revisions, by_part(deaths), by_part(changes), strict=True):
-                revision.learn(*draws)
-            drawn.append(deaths)
+            rates, deaths = (group(out, "predictions")[name].values[0] for name in ("rate", "deaths"))
+            drawn.append(deaths[..., 0, :].copy())
             run_off.append(_valued(value, central, rates))
+            yield drawn[-1], np.log(rates / central.values[0]).astype(np.float32)
             advance(1)
+
+    with progress_bar("One-year VaR", len(numbers), progress) as advance:
+        rest = batches()
+        pilot = list(itertools.islice(rest, _PILOT_BATCHES))
+        next_year = np.concatenate([changes[..., 0, :] for _, changes in pilot])
+        first = zip(*map(by_part, (expected[None], next_year, np.concatenate(drawn))), strict=True)
+        revisions = [Revision(due[0], change, deaths, "deaths" in data) for due, change, deaths in first]
+        for batch in itertools.chain(pilot, rest):
+            for revision, deaths, changes in zip(revisions, *map(by_part, batch), strict=True):
+                revision.learn(deaths, changes)
 
     def revalue(deaths: np.ndarray) -> xr.DataArray:
         changes = [revision(own) for revision, own in zip(revisions, by_part(deaths), strict=True)]

@@ -2,15 +2,23 @@
 
 A forecast's draws pair next year's deaths with all the later rates, under the uncertainty of both the state and
 the parameters. So the regression of those log rates on the deaths is the filter's gain, whatever the model.
+
+If a year can hold a passing shock with heavy tails, an extreme year should count for less. By Tweedie's formula the
+revision is then linear in the slope of the log density of the news, and not in the news itself.
 """
 
-import numpy as np
+from typing import NamedTuple
 
-#: A pattern over age is left out if next year's deaths show less than this of it, as signal over noise in variance.
-_FAINTEST = 0.02
+import numpy as np
+from scipy.special import logsumexp
+
+#: A pattern over age is left out if its variance is below this share of the noise's, and of the strongest pattern's.
+_FAINT = 0.15
 _MOST_PATTERNS = 40
-_HEAVY_TAILS = 1.5  # times the variance of a normal's squared distances
-_ORDINARY = 0.9  # the share of years that count in full
+_LINEAR_BELOW = 5.0  # deaths; the log of a smaller count would mostly be noise
+_BANDS = (0.6, 0.9, 0.98)  # quantiles of distance, which start the mixture's components
+_EM_STEPS = 60
+_FARTHEST = 0.99  # the quantile of distance beyond which a year has no more leverage
 
 
 class Revision:
@@ -21,7 +29,7 @@ class Revision:
     expected : array (cell,)
         Next year's deaths under the central forecast; zero where nobody is at risk.
     change : array (draw, cell)
-        A first batch of next year's log rates, less the central ones.
+        Some thousands of draws of next year's log rates, less the central ones.
     deaths : array (draw, cell)
         The deaths drawn with them.
     counted : bool
@@ -30,32 +38,39 @@ class Revision:
 
     def __init__(self, expected: np.ndarray, change: np.ndarray, deaths: np.ndarray, counted: bool) -> None:
         self._used = expected > 0
-        self._expected = expected[self._used]
-        signal = np.expm1(change[:, self._used])
-        # A cell with few deaths may have none in this batch, and still has a Poisson's noise.
-        noise = np.maximum((self._excess(deaths) - signal).var(0), counted / self._expected + 1e-12) ** 0.5
+        self._expected, self._offset = expected[self._used], _LINEAR_BELOW * counted
+        signal, excess = change[:, self._used], self._excess(deaths)
+        # A cell with few deaths may have none in these draws, and still has a Poisson's noise.
+        noise = np.maximum((excess - signal).var(0), counted / self._expected + 1e-12) ** 0.5
         # Many ages say little more than a few patterns do, and each one kept adds Monte Carlo error.
         sizes, patterns = np.linalg.eigh(np.atleast_2d(np.cov(signal / noise, rowvar=False)))
-        count = np.clip((sizes > _FAINTEST).sum(), 1, _MOST_PATTERNS)
-        self._patterns = patterns[:, -count:] / noise[:, None]
-        self._patterns /= np.median(np.abs(self._excess(deaths) @ self._patterns), axis=0)
+        count = np.clip((sizes > _FAINT * min(sizes[-1], 1)).sum(), 1, _MOST_PATTERNS)
+        patterns = patterns[:, -count:] / noise[:, None]
+        self._centre = np.median(excess @ patterns, axis=0)
+        spread = np.abs(excess @ patterns - self._centre).mean(0) + 1e-12
+        self._patterns, self._centre = patterns / spread, self._centre / spread
 
-        distances = ((self._excess(deaths) @ self._patterns) ** 2).sum(1)
-        heavy = distances.var() > _HEAVY_TAILS * 2 * distances.mean() ** 2 / count
-        self._far = np.quantile(distances, _ORDINARY) if heavy else None
+        news = self._news(deaths)
+        self._mixture = _Mixture.of(news)
+        self._farthest = np.quantile(np.linalg.norm(news, axis=1), _FARTHEST)
         self._squares: np.ndarray | float = 0.0
         self._products: np.ndarray | float = 0.0
 
     def _excess(self, deaths: np.ndarray) -> np.ndarray:
-        return deaths[:, self._used] / self._expected - 1
+        """The change in each log rate that the deaths suggest."""
+        base = self._expected + self._offset
+        return np.log((deaths[:, self._used] + self._offset) / base) * base / self._expected
+
+    def _news(self, deaths: np.ndarray) -> np.ndarray:
+        return self._excess(deaths) @ self._patterns - self._centre
 
     def _features(self, deaths: np.ndarray) -> np.ndarray:
-        """A constant and the score of each pattern. Under heavy tails, an extreme year has a gain of its own."""
-        scores = self._excess(deaths) @ self._patterns
-        if self._far is not None:
-            ordinary = self._far / np.maximum((scores**2).sum(1, keepdims=True), self._far)
-            scores = np.hstack([scores * ordinary, scores * (1 - ordinary)])
-        return np.column_stack([np.ones(len(scores)), scores])
+        news = self._news(deaths)
+        if self._mixture is None:
+            return np.column_stack([np.ones(len(news)), news])
+        # The news itself stays in, for the part of a shock that lasts.
+        bounded = news / np.maximum(np.linalg.norm(news, axis=1, keepdims=True) / self._farthest, 1)
+        return np.column_stack([np.ones(len(news)), self._mixture.slope(news), bounded])
 
     def learn(self, deaths: np.ndarray, changes: np.ndarray) -> None:
         """Add draws of ``deaths (draw, cell)``, and of later log rates less the central ones ``(draw, n)``."""
@@ -69,3 +84,41 @@ class Revision:
         gain = np.linalg.pinv(squares, hermitian=True) @ self._products
         # Centred, so that on average the news leaves the central forecast where it is.
         return (self._features(deaths) - squares[0] / squares[0, 0]) @ gain
+
+
+class _Mixture(NamedTuple):
+    """Normal laws around zero, from ordinary years to extreme ones."""
+
+    weights: np.ndarray  # (component,)
+    precisions: np.ndarray  # (component, size, size)
+
+    @classmethod
+    def of(cls, points: np.ndarray) -> "_Mixture | None":
+        """Fit ``points (n, size)`` by EM. None if AIC prefers a single normal law."""
+        count, size = points.shape
+        distance = np.linalg.norm(points, axis=1)
+        shares = np.eye(len(_BANDS) + 1)[np.digitize(distance, np.quantile(distance, _BANDS))].T
+        for _ in range(_EM_STEPS):
+            mixture = cls._weighted(points, shares)
+            shares, loglik = mixture._shares(points)
+        single = cls._weighted(points, np.ones((1, count)))._shares(points)[1]
+        added = len(_BANDS) * (size * (size + 1) / 2 + 1)
+        return mixture if loglik - single > added else None
+
+    @classmethod
+    def _weighted(cls, points: np.ndarray, shares: np.ndarray) -> "_Mixture":
+        # A few ordinary points in each component keep a rare one from collapsing.
+        totals, prior = shares.sum(1) + 1e-9, points.shape[1] + 1
+        scatter = (shares[:, None] * points.T) @ points + prior * np.eye(points.shape[1])
+        return cls(totals / totals.sum(), np.linalg.inv(scatter / (totals + prior)[:, None, None]))
+
+    def _shares(self, points: np.ndarray) -> tuple[np.ndarray, float]:
+        """Each point's probability ``(component, n)`` of coming from each component, and the log-likelihood."""
+        heights = np.log(self.weights) + np.linalg.slogdet(self.precisions)[1] / 2
+        joint = heights[:, None] - (points @ self.precisions * points).sum(-1) / 2
+        total = logsumexp(joint, axis=0)
+        return np.exp(joint - total), total.sum()
+
+    def slope(self, points: np.ndarray) -> np.ndarray:
+        """Minus the gradient ``(n, size)`` of the log density."""
+        return (self._shares(points)[0][..., None] * (points @ self.precisions)).sum(0)

@@ -88,7 +88,7 @@ def improvement(
     # The step from the data to a forecast holds the last year's noise, so it stays blank.
     change = xr.concat(changes, "year", coords="minimal", compat="override")
     step = calendar(rates)[1]
-    years = np.arange(int(change["year"][0]), int(change["year"][-1]) + 1, step)
+    years = np.arange(int(parts[0]["year"][0]), int(change["year"][-1]) + 1, step)
     change = change.reindex(year=years).assign_coords(year_width=("year", [step] * len(years)))
     ax = _mesh(ax, change, "year", _LEGENDS["improvement"], **_diverging(change.values, "RdBu", 0.9))
     canvas.title(ax, "mortality improvement", data)

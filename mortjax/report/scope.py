@@ -50,6 +50,11 @@ class Scope(NamedTuple):
     skipped: list[int]
     choices: list[Choice]
 
+    @property
+    def weights(self) -> dict[int, int] | None:
+        """The argument of `fit` that leaves out the skipped years."""
+        return {year: 0 for year in self.skipped if year in self.fitted["year"]} or None
+
 
 def extent(data: xr.Dataset, dim: str) -> str:
     """All the years or ages of the data, as in ``1990-2019`` or ``0-85+``."""
@@ -77,6 +82,8 @@ def choose_scope(data: xr.Dataset, given: Given) -> Scope:
     else:
         why_years = "These are all the years that can be used."
     skipped, why_skipped = _odd_years(fitted) if given.skipped is None else (given.skipped, "You chose this.")
+    if unknown := sorted(set(skipped) - set(history["year"].values.tolist())):
+        raise DataError(f"{unknown[0]} cannot be left out: it starts no period of {extent(history, 'year')}.")
     choices += [
         Choice("Years", extent(fitted, "year"), " ".join([why_years, *trimmed]), "--years"),
         Choice("Ages", extent(fitted, "age"), why_ages, "--ages"),

@@ -25,8 +25,7 @@ def script(study: Study, reading: str) -> str:
         )
         lines += ["models = {", *entries, "}", f"scores = mj.backtest(models, {known}, {how})", ""]
 
-    weights = dict.fromkeys(scope.skipped, 0) or None
-    fitting = _keywords(method=best.method, weights=weights, seed=settings.seed)
+    fitting = _keywords(method=best.method, weights=scope.weights, seed=settings.seed)
     forecasting = _keywords(
         horizon=study.period.sizes["year"], draws=settings.draws, jump_off=best.jump_off, seed=settings.seed
     )

@@ -161,12 +161,11 @@ def _first_sound(
 ) -> tuple[Attempt, list[str]]:
     """The first sound forecast, and why those before it were passed over; or else the first that could be made."""
     attempts, reasons = [], []
-    weights = dict.fromkeys(scope.skipped, 0) or None
     for one in ranked:
         say(f"Fitting {one.name} to {extent(scope.fitted, 'year')}, and forecasting")
         try:
             with _collected() as remarks:
-                fitted = fit(one.model, scope.fitted, one.method, seed=settings.seed, weights=weights)
+                fitted = fit(one.model, scope.fitted, one.method, seed=settings.seed, weights=scope.weights)
                 out = project(fitted, horizon, settings.draws, one.jump_off, settings.seed)
         except FAILURES as error:
             reasons.append(f"{one.name} could not be fitted. {error}")

@@ -43,18 +43,15 @@ def test_a_random_walk_has_the_variances_that_theory_gives(fit):
     assert q[1] / q[0] == pytest.approx(0.8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("model", "scenarios", "correlation", "tolerance"),
-    [
-        (mj.models.LeeCarter(), 15, 0.99, 0.1),
-        pytest.param(mj.models.LeeCarter(), 200, 0.99, 0.1, marks=pytest.mark.slow),
-        pytest.param(mj.models.SmoothTrend(), 200, 0.95, 0.2, marks=pytest.mark.slow),
-    ],
-    ids=["lee-carter-few", "lee-carter", "smooth-trend"],
+    ("model", "correlation", "tolerance"),
+    [(mj.models.LeeCarter(), 0.99, 0.1), (mj.models.SmoothTrend(), 0.95, 0.2)],
+    ids=["lee-carter", "smooth-trend"],
 )
-def test_it_agrees_with_a_loop_of_refits(model, scenarios, correlation, tolerance):
+def test_it_agrees_with_a_loop_of_refits(model, correlation, tolerance):
     data = mj.example_data(ages=(70, 94), years=(1990, 2019))
-    found = mj.one_year_var(mj.fit(model, data), pension, scenarios=scenarios)
+    found = mj.one_year_var(mj.fit(model, data), pension, scenarios=200)
     loop = refitted(model, data, found["deaths"].values)
     assert np.corrcoef(loop, found["revalued"])[0, 1] > correlation
     assert found["revalued"].std() == pytest.approx(loop.std(), rel=tolerance)

@@ -76,8 +76,8 @@ def test_it_is_a_forecast_like_any_other(steady, tmp_path):
     assert not mj.check(out)["serious"].any()
     assert mj.annuity(out, 70, 0.02) > mj.annuity(mj.converge(steady, 0.0, horizon=30), 70, 0.02)
     drawn = mj.plots.improvement(out, smooth=0).collections[0].get_array().reshape(len(AGES), -1)
-    np.testing.assert_allclose(drawn[0, [0, -1]], [3, 1.5])
-    assert drawn.mask.any(0).nonzero()[0].tolist() == [len(YEARS) - 1]
+    np.testing.assert_allclose(drawn[0, [1, -1]], [3, 1.5])
+    assert drawn.mask.any(0).nonzero()[0].tolist() == [0, len(YEARS)]
 
 
 @pytest.mark.parametrize(
