@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from mortjax.data.closure import Closure, close, closed_groups, is_closable, mostly_filled
-from mortjax.data.labels import infer_age_widths, span_label
+from mortjax.data.labels import MAX_AGE, infer_age_widths, span_label
 from mortjax.data.validation import observed_rates, validate
 from mortjax.errors import DataError, DataWarning
 
@@ -146,7 +146,9 @@ def cohort_rates(
     if year < first:
         raise DataError(f"The rates start in {first}, after {year}.")
     ages, widths = rates["age"].values, rates["age_width"].values
-    single, _, group = (part[:span] for part in single_years(ages, widths, age))
+    end = ages[-1] + widths[-1]
+    is_beyond = end <= age <= MAX_AGE and closure != "truncate"  # as a fund's oldest members may be
+    single, _, group = (part[:span] for part in single_years(ages, widths, end - 1 if is_beyond else age))
     period = (year - first + np.arange(len(single))) // step
     if period[-1] >= periods:
         raise DataError(
@@ -161,9 +163,9 @@ def cohort_rates(
     )
     path = np.empty((final.size // len(ages), len(path_ages)))
     path[:, : len(single)] = rates.values[..., period, group].reshape(len(path), -1)
-    if len(path_ages) > len(single):
+    if len(path_ages) > (known := 0 if is_beyond else len(single)):
         for rows, closed in closed_chunks(final, closure):
-            path[rows, len(single) :] = closed[:, path_group[len(single) :]]
+            path[rows, known:] = closed[:, path_group[known:]]
     return labelled(path, final, **age_coords(path_ages, path_widths), year=year)
 
 

@@ -6,20 +6,14 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
-import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mortjax.data.kannisto import middles
-from mortjax.data.labels import span_label
 from mortjax.data.validation import observed_rates
-from mortjax.plots import canvas, fans, heat_maps, scores
+from mortjax.plots import canvas, fans, fit_checks, heat_maps, scores
 from mortjax.report.study import Study
-from mortjax.results.stored import fitted_rates
 
 _SIZE, _DPI = (4.8, 3.5), 180
-_FITTED_DRAWS = 200
 
 
 class Picture(NamedTuple):
@@ -29,13 +23,8 @@ class Picture(NamedTuple):
     caption: str
 
 
-def of_populations(study: Study, names: list[str]) -> dict[str, dict[str, list[Picture]]]:
-    """For each population, the figures of the sections ``answer``, ``data`` and ``fit``."""
-    fitted = fitted_rates(study.best.fit, _FITTED_DRAWS).median(("chain", "draw"))
-    return {name: _of_population(study, name, canvas.one_population(fitted, name)) for name in names}
-
-
-def _of_population(study: Study, name: str, fitted: xr.DataArray) -> dict[str, list[Picture]]:
+def of_population(study: Study, name: str) -> dict[str, list[Picture]]:
+    """The figures of the sections ``answer``, ``data`` and ``fit``."""
     data, level = canvas.one_population(study.scope.fitted, name), study.settings.level
     levels = sorted({p for p in (0.5, 0.8) if p < level} | {level})
     future = canvas.one_population(study.period, name).isel(age=-1)
@@ -67,8 +56,10 @@ def _of_population(study: Study, name: str, fitted: xr.DataArray) -> dict[str, l
         ],
         "fit": [
             _picture(
-                lambda ax: _fit_by_age(ax, data, fitted, [years[0], years[-1]]),
-                "Fitted rates (lines) against observed rates (dots), in the first and the last year fitted.",
+                lambda ax: fit_checks.fitted(
+                    study.best.fit, at=[years[0], years[-1]], population=name, level=level, ax=ax
+                ),
+                f"Fitted rates (lines) and observed (dots). The bands should hold {100 * level:g}% of the dots.",
             )
         ],
     }
@@ -94,18 +85,6 @@ def of_backtest(study: Study) -> list[Picture]:
             "The share of outcomes inside each model's intervals. The dashed line is the share that they claim.",
         ),
     ]
-
-
-def _fit_by_age(ax: Axes, data: xr.Dataset, fitted: xr.DataArray, years: list[int]) -> None:
-    ax, observed, lines = canvas.chart(ax), observed_rates(data), []
-    ages = middles(data["age"].values, data["age_width"].values)
-    for number, year in enumerate(years):
-        seen = observed.sel(year=year).values
-        ax.plot(ages, np.where(seen > 0, seen, np.nan), ".", color=f"C{number}", markersize=3.5)
-        lines += ax.plot(ages, fitted.sel(year=year), color=f"C{number}", linewidth=1.1)
-    canvas.legend(ax, lines, [span_label(year, int(data["year_width"][0])) for year in years])
-    ax.set(yscale="log", xlabel="Age", ylabel="Deaths per person-year")
-    ax.yaxis.set_major_formatter("{x:g}")
 
 
 def _picture(draw: Callable[[Axes], Any], caption: str) -> Picture:

@@ -31,7 +31,6 @@ def render(study: Study, reading: str, reword: Callable[[str], str] = str) -> st
     )
     environment.filters["advice"] = reword
     data, populations = study.scope.fitted, answers(study)
-    pictures = figures.of_populations(study, list(populations))
     return environment.get_template("page.html").render(
         study=study,
         version=__version__,
@@ -44,7 +43,9 @@ def render(study: Study, reading: str, reword: Callable[[str], str] = str) -> st
         simulated=data.attrs.get("source", "").startswith("simulated by mortjax"),
         source=data.attrs.get("source", ""),
         notes=data.attrs.get("notes", "").splitlines(),
-        populations=[answer | {"pictures": pictures[name]} for name, answer in populations.items()],
+        populations=[
+            answer | {"pictures": figures.of_population(study, name)} for name, answer in populations.items()
+        ],
         described=describe(data).to_dict("index"),
         ranking={} if study.scores is None else ranking(study.scores).to_dict("index"),
         backtest_pictures=figures.of_backtest(study),

@@ -155,3 +155,11 @@ def test_pairing_two_lives():
 def test_impossible_terms(terms, message):
     with pytest.raises(ValueError, match=message):
         mj.annuity(constant(), 65, 0.02, **terms)
+
+
+def test_members_older_than_the_rates_follow_the_closure():
+    rates = makeham().sel(age=slice(100)).expand_dims(year=[2020])
+    ages = [100, 101, 105, 115]
+    values = mj.annuity(rates, ages, 0.02)
+    np.testing.assert_allclose(values, mj.annuity(rates, ages, 0.02, kind="period", year=2020))
+    assert (np.diff(values) < 0).all()
