@@ -39,7 +39,7 @@ def row(folder: Path) -> list[str]:
         fit = mj.load(Path(out, "fit.nc"))
     chosen = dict(line.split(". ")[0].split(": ", 1) for line in result.stdout.splitlines() if ": " in line)
     used = (fit["constant_data"]["weight"] > 0).any("age")
-    observed = mj.life_expectancy(data_of(fit).isel(year=used), 65)[-1].item()
+    observed = mj.life_expectancy(data_of(fit), 65, year=int(used["year"][used][-1])).item()
     draws = mj.life_expectancy(mj.forecast(fit, 30), 65)
     lower, median, upper = draws.quantile([0.025, 0.5, 0.975], ("chain", "draw")).values
     return [
