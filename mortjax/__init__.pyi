@@ -1,6 +1,12 @@
 from . import models as models
 from . import plots as plots
 from .actuarial.annuities import annuity as annuity
+from .actuarial.annuities import assurance as assurance
+from .actuarial.annuities import joint_annuity as joint_annuity
+from .actuarial.capital import one_year_var as one_year_var
+from .actuarial.convergence import converge as converge
+from .actuarial.export import export as export
+from .actuarial.improvement import improvement as improvement
 from .actuarial.lexis import lexis_probabilities as lexis_probabilities
 from .actuarial.lexis import project_population as project_population
 from .actuarial.life_tables import life_expectancy as life_expectancy
@@ -10,6 +16,8 @@ from .cli.jobs import run_job as run_job
 from .data.build import from_arrays as from_arrays
 from .data.example import example_data as example_data
 from .data.hmd import read_hmd as read_hmd
+from .data.policies.example import example_records as example_records
+from .data.policies.experience import from_records as from_records
 from .data.regroup import group_ages as group_ages
 from .data.regroup import group_years as group_years
 from .data.summary import describe as describe

@@ -17,7 +17,7 @@ def without_subtotals(table: Table, rows: pd.DataFrame) -> pd.DataFrame:
     """One population's rows, less groups such as ``75+`` that finer ones make up exactly."""
     start = rows["age"].to_numpy()
     end = start + np.nan_to_num(rows["age_width"].to_numpy(), nan=1, posinf=np.inf)
-    groups = sorted(set(zip(start.tolist(), end.tolist(), strict=True)))
+    groups = sorted(pd.DataFrame({0: start, 1: end}).drop_duplicates().itertuples(index=False, name=None))
     keep, dropped = np.ones(len(rows), dtype=bool), []
     for first, last in (group for group in groups if group[1] - group[0] > 1):
         reached = {first}
@@ -46,7 +46,7 @@ def on_shared_ages(one: Block, other: Block, oldest: int | None) -> tuple[Block,
             widths = np.maximum(one.age_widths, other.age_widths)
             return replace(one, age_widths=widths), replace(other, age_widths=widths)
 
-    shared = np.intersect1d(*bounds)
+    shared = np.intersect1d(bounds[0], bounds[1])
     # Where they end apart, a bare last age may be an open group, so it cannot be used.
     if bounds[0][-1] != bounds[1][-1]:
         shared = shared[shared < min(bounds[0][-1], bounds[1][-1])]

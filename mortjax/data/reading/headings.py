@@ -12,11 +12,11 @@ _FOUR = r"(?:1[5-9]|2[0-4])\d\d"
 _MONTH = r"(?:jan|jun|jul|de[cz])[a-z]*\.?"
 YEAR = re.compile(
     rf"(?<!\d)(?:{_FOUR}-\d\d-\d\d(?:[ T]00:00:00)?|\d\d?[./-]\d\d?[./-]{_FOUR}|\d\d?\w{{0,2}}\.? {_MONTH} {_FOUR}"
-    rf"|{_MONTH} \d\d?,? {_FOUR}|(?:\b[xy]|mid[- ]?)?{_FOUR}(?:\.0|\s*[-\u2013./]\s*\d{{4}}|[-\u2013/]\d\d)?)(?!\d)"
+    rf"|{_MONTH} \d\d?,? {_FOUR}|(?:\b[xy]|mid[- ]?)?{_FOUR}(?:\.0|\s*[-\u2013./_ ]\s*{_FOUR}|[-\u2013/]\d\d)?)(?!\d)"
     r"(?:\s*\*+|\s*\([^|]*\))?",
     re.IGNORECASE,
 )
-_FLAG = re.compile(r"\b(flags?|status|symbols?|footnotes?|notes?|quality)\b")
+_FLAG = re.compile(r"\b(flags?|status|symbols?|footnotes?|notes?|quality)\b(?! \d$)")
 
 
 class Heading(NamedTuple):
@@ -29,8 +29,8 @@ class Heading(NamedTuple):
 
 def split_heading(name: str, across: str | None = None) -> Heading:
     """Take the sex out of a name, and the year or age that the table has ``across`` its top."""
-    if _FLAG.search(words(name)):
-        return Heading(rest=name)
+    if is_flag(name):
+        return Heading()
     label, sex, rest = "", "", []
     for level in name.split(LEVELS):
         if LEVELS in name and not sex and known_sex(level):
@@ -44,6 +44,11 @@ def split_heading(name: str, across: str | None = None) -> Heading:
             label, level = level, ""
         rest.append(level.strip(" _,.:-"))
     return Heading(label, sex, LEVELS.join(filter(None, rest)))
+
+
+def is_flag(name: str) -> bool:
+    """Whether a column holds remarks on the numbers beside it."""
+    return bool(_FLAG.search(words(name)))
 
 
 def is_year_heading(name: str) -> bool:
