@@ -119,7 +119,7 @@ def _advance(ascent: Ascent, point: Point, whitening: Whitening, flat: Array) ->
     slope, rise = -ascent.history.updates @ ascent.direction, point.value - ascent.point.value
     # Where the rise is lost in the rounding of the value, the slope still tells (Hager and Zhang, 2005).
     rounding, ahead = (
-        jnp.finfo(length.dtype).eps * (8 * jnp.abs(point.value) + 1e5),
+        jnp.finfo(length.dtype).eps * (8 * jnp.abs(ascent.point.value) + 1e5),
         gradient @ ascent.direction,
     )
     level = (rise > -rounding) & (ahead > -_SUFFICIENT_BEND * slope)
