@@ -90,7 +90,8 @@ def improvement(
     step = calendar(rates)[1]
     years = np.arange(int(parts[0]["year"][0]), int(change["year"][-1]) + 1, step)
     change = change.reindex(year=years).assign_coords(year_width=("year", [step] * len(years)))
-    ax = _mesh(ax, change, "year", _LEGENDS["improvement"], **_diverging(change.values, "RdBu", 0.9))
+    colours = _diverging(change.values, "RdBu", 0.98 if smooth else 0.9)
+    ax = _mesh(ax, change, "year", _LEGENDS["improvement"], **colours)
     canvas.title(ax, "mortality improvement", data)
     return ax
 

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import xarray as xr
 
 from mortjax import models
@@ -64,17 +63,15 @@ def shortlist(data: xr.Dataset) -> tuple[list[Candidate], str]:
             f"With {yearly:,.0f} deaths a year, the classical models would take chance for a trend. Only "
             "SmoothTrend is tried, since its priors steady it."
         )
+    # Classical cohort models can win over ten years and then drift, and a valuation looks forty years ahead.
     found = [smooth, _candidate("Lee-Carter", "LeeCarter")]
-    widths = data["age_width"].values
     if data["age"][0] >= _PENSION_AGES:
         return [
             *found,
             _candidate("CBD", "CBD"),
-        ], "The list has a smooth trend, the classic, and a model of old ages."
-    if (widths[np.isfinite(widths)] == 1).all() and data["year_width"][0] == 1:
-        cohort = _candidate("Plat", "Plat", {"clip": 3})
-        return [*found, cohort], "The list has a smooth trend, the classic, and a model with cohort effects."
-    return found, "The ages or years are grouped, so no model with cohort effects is tried."
+        ], "A smooth trend is tried against the two classics of old ages."
+    observed = _candidate("Lee-Carter from observed rates", "LeeCarter", jump_off="observed")
+    return [*found, observed], "A smooth trend is tried against the classic Lee-Carter, in two forms."
 
 
 def design(scope: Scope, origins: Sequence[int] | None) -> Design | None:

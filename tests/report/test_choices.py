@@ -58,9 +58,8 @@ def test_a_readers_advice_on_years_is_followed(tmp_path):
 def test_the_models_suit_the_data():
     data = mj.example_data()
     for given, names in (
-        (data, ["SmoothTrend", "LeeCarter", "Plat"]),
+        (data, ["SmoothTrend", "LeeCarter", "LeeCarter"]),
         (data.sel(age=slice(60, None)), ["SmoothTrend", "LeeCarter", "CBD"]),
-        (mj.group_ages(data, range(0, 100, 5)), ["SmoothTrend", "LeeCarter"]),
         (fund(data, 0.02), ["SmoothTrend"]),
     ):
         assert [type(one.model).__name__ for one in shortlist(given)[0]] == names
