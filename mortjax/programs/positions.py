@@ -12,7 +12,7 @@ from mortjax.models.cells import Cells
 from mortjax.programs.draws import Draws
 from mortjax.programs.handlers import given, unconstrain
 from mortjax.programs.target import Linearisation, log_density
-from mortjax.runtime.compile import compiled
+from mortjax.runtime.compile import compiled, compiled_lightly
 from mortjax.runtime.parallel import in_chunks
 from mortjax.statespace.dynamics import Steps
 from mortjax.statespace.linalg import invert_lower, matvec
@@ -35,7 +35,7 @@ def _noise(key: Array, steps: Steps, around: Linearisation, path: Array) -> Arra
     return matvec(invert_lower(guide.root.mT).mT, innovations) - expected
 
 
-@compiled
+@compiled_lightly
 def _encode(keys: Array, draws: Draws, cells: Cells, around: Linearisation, *, model: Model) -> Array:
     def one(key: Array, draw: Draws) -> Array:
         vector = unconstrain(cells, draw.values, model=model)[0]

@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
+import scipy.stats
+import xarray as xr
 from scipy.special import softmax
 
 import mortjax as mj
 from mortjax.evaluation.pareto import smooth_weights
 from tests.exact import gaussian_evidence, poisson_evidences
-from tests.toys import Walk, walk_data
+from tests.toys import Walk, monte_carlo_error, walk_data
 
 DATA = walk_data()
 YEAR = DATA["year"].values[:, None]
@@ -103,6 +105,25 @@ def test_small_counts_agree_with_a_filter_on_a_grid():
     data["deaths"] = data["deaths"].round()
     table = mj.leave_future_out(Walk(True), data, first=1995)
     assert_within_error(table, np.diff(poisson_evidences(data))[table.index - 1991])
+
+
+@pytest.mark.slow
+def test_lee_carter_agrees_with_an_average_over_a_fit_to_the_earlier_years(small):
+    model, data = mj.models.LeeCarter(), small.assign(deaths=small["deaths"].round())
+    table = mj.leave_future_out(model, data, first=2012)
+    assert not table.loc[2019, "refitted"]
+    past, now = mj.fit(model, data.sel(year=slice(2018)), "nuts")["posterior"], data.sel(year=2019)
+    shocks = xr.DataArray(np.linspace(-6, 6, 121), dims="shock")
+    kappa = past["kappa"].sel(year=2018) + past["drift"] + past["sigma_kappa"] * shocks
+    means = (np.exp(past["alpha"] + past["beta"] * kappa) * now["exposure"]).transpose(
+        "chain", "draw", "shock", "age"
+    )
+    density = scipy.stats.poisson.pmf(now["deaths"].values, means).prod(-1) @ (
+        0.1 * scipy.stats.norm.pdf(shocks)
+    )
+    relative = xr.DataArray(density / density.mean(), dims=("chain", "draw"))
+    error = np.hypot(monte_carlo_error(relative).item(), table.loc[2019, "se"])
+    assert abs(table.loc[2019, "elpd"] - np.log(density.mean())) < 4 * error < 0.2
 
 
 @pytest.mark.slow

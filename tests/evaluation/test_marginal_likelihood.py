@@ -1,19 +1,32 @@
+import functools
 from dataclasses import dataclass
 
+import jax
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pytest
+import scipy.signal
 import scipy.stats
 from scipy.special import gammaln, logsumexp
 
 import mortjax as mj
 from mortjax.evaluation.bridge import bridge_sampling
-from mortjax.models import APC, StateSpaceLeeCarter
+from mortjax.models import (
+    APC,
+    Dynamics,
+    Gaussian,
+    Poisson,
+    StateSpaceLeeCarter,
+    Volatility,
+    latent_path,
+    random_walk,
+)
 from mortjax.programs.prior import normaliser
 from mortjax.results.groups import build, groups, record
-from mortjax.runtime.compile import precision
+from mortjax.runtime.compile import precision, recorded_calls
 from tests.exact import gaussian_evidence, poisson_evidences
-from tests.toys import Walk, walk_data
+from tests.toys import LOADINGS, NOISE, OFFSET, Walk, walk_data
 
 
 def assert_near(found, exact):
@@ -112,6 +125,70 @@ def test_small_counts_agree_with_quadrature_and_spread_as_their_errors_say():
     found = [mj.marginal_likelihood(mj.fit(Walk(True), data, "nuts", seed=seed), seed) for seed in range(20)]
     assert_near(found[0], exact)
     assert_spread_matches([(one["log_evidence"] - exact) / one["se"] for one in found])
+
+
+@dataclass(frozen=True)
+class Lagged(Walk):
+    """``Walk`` with a second state that only remembers the first, and so has no noise of its own."""
+
+    def define(self, cells):
+        drift = numpyro.sample("drift", dist.Normal(0.0, 0.1))
+        sigma = numpyro.sample("sigma_kappa", dist.LogNormal(np.log(0.1), 0.5))
+        first, loadings = np.array([1.0, 0.0]), np.outer(LOADINGS, [1, 0])
+        dynamics = Dynamics(
+            np.zeros(2), 0.5 * np.eye(2), np.outer([1, 1], first), drift * first, sigma.reshape(1, 1)
+        )
+        latent_path("kappa", dynamics, Poisson(cells.counts, OFFSET, loadings))
+
+
+@pytest.mark.slow
+def test_a_state_without_noise_changes_nothing():
+    data = walk_data(exposure=300.0)
+    assert_near(mj.marginal_likelihood(mj.fit(Lagged(True), data, "nuts")), poisson_evidences(data)[-1])
+
+
+@dataclass(frozen=True)
+class Volatile(Walk):
+    """``Walk`` whose steps have a log variance that is an AR(1)."""
+
+    def define(self, cells):
+        drift = numpyro.sample("drift", dist.Normal(0.0, 0.1))
+        volatility = Volatility(0.0, lambda h: (0.8 * h, 0.6), "state")
+        observation = Gaussian(cells.counts, OFFSET, LOADINGS, NOISE)
+        latent_path("kappa", random_walk(drift, 0.1, initial_sigma=0.5), observation, volatility)
+
+
+@pytest.mark.slow
+def test_a_volatility_agrees_with_an_average_over_its_prior():
+    data, t = walk_data(), np.arange(25)
+    seen, heights = np.isfinite(data["deaths"].values.ravel()), []
+    residual = (np.log(data["deaths"] / data["exposure"]).values - OFFSET).ravel()[seen]
+    for h in scipy.signal.lfilter([0.6], [1, -0.8], np.random.default_rng(0).standard_normal((10_000, 24))):
+        variance = 0.25 + np.append(0, 0.1**2 * np.exp(h)).cumsum()
+        of_kappa = np.minimum.outer(variance, variance) + 0.1**2 * np.outer(t, t)
+        covariance = (np.kron(of_kappa, np.outer(LOADINGS, LOADINGS)) + NOISE**2 * np.eye(75))[
+            np.ix_(seen, seen)
+        ]
+        factor = scipy.stats.Covariance.from_cholesky(np.linalg.cholesky(covariance))
+        heights.append(scipy.stats.multivariate_normal.logpdf(residual, 0 * residual, factor))
+    exact = logsumexp(heights) - np.log(10_000) - np.log(data["deaths"]).sum().item()
+    found = mj.marginal_likelihood(mj.fit(Volatile(), data, "nuts"))
+    error = np.hypot(found["se"], scipy.stats.variation(np.exp(heights)) / 100)
+    assert abs(found["log_evidence"] - exact) < 4 * error < 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mortjax.ConvergenceWarning")
+def test_a_fit_in_single_precision_has_the_same_evidence_and_every_function_traces_in_it():
+    data = walk_data(exposure=300.0)
+    fit = mj.fit(Walk(True), data, "nuts", precision="float32")
+    with recorded_calls() as calls:
+        assert_near(mj.marginal_likelihood(fit), poisson_evidences(data)[-1])
+        mj.prior_predictive(Walk(True), data, 10)
+    with precision("float32"):
+        for function, (arrays, options) in {call[0]: call[1:] for call in calls}.items():
+            shapes = jax.eval_shape(functools.partial(function, **options), *jax.device_get(arrays))
+            assert all(leaf.dtype != np.float64 for leaf in jax.tree.leaves(shapes))
 
 
 @pytest.mark.slow
