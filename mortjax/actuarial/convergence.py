@@ -8,7 +8,7 @@ from mortjax.actuarial.improvement import kernel
 from mortjax.data.kannisto import middles
 from mortjax.errors import DataError
 from mortjax.forecasting.forecast import project
-from mortjax.forecasting.verdict import warn_if_unsound
+from mortjax.forecasting.verdict import noted_extremes, warn_if_unsound
 from mortjax.models.checks import check_count
 from mortjax.results.groups import Result, build, group, groups, record
 from mortjax.results.stored import fitted_rates
@@ -94,7 +94,7 @@ def converge(
     predictions["rate"] = predictions["rate"].copy(data=rates)
     tapering = "" if taper is None else f", tapering to zero from age {taper[0]:g} to {taper[1]:g}"
     predictions.attrs = predictions.attrs | {
-        "extremes": np.array([rates.min(), rates.max()]),
+        **noted_extremes(rates),
         "projection": (
             f"The improvements of the last {window} years converge over {years} years ({cohort_years} by cohort) "
             f"to {100 * long_term:g}% a year{tapering}."

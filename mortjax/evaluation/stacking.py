@@ -14,7 +14,7 @@ from mortjax.errors import DataError
 from mortjax.evaluation.summary import one_scale
 from mortjax.evaluation.windows import CELL
 from mortjax.forecasting.forecast import project
-from mortjax.forecasting.verdict import warn_if_unsound
+from mortjax.forecasting.verdict import EXTREMES, noted_extremes, warn_if_unsound
 from mortjax.models.checks import check_count
 from mortjax.results.groups import Result, build, data_of, group, observed_grid
 
@@ -111,7 +111,7 @@ def ensemble_forecast(
             parts.append(_one_chain(group(made, "predictions"), name))
     mixed = xr.concat(parts, "draw").isel(draw=rng.permutation(draws))
     predictions = mixed.assign_coords(draw=np.arange(draws)).expand_dims(chain=[0])
-    predictions.attrs["extremes"] = np.concatenate([part.attrs["extremes"] for part in parts])
+    predictions.attrs |= noted_extremes([part.attrs[name] for part in parts for name in EXTREMES])
     kept = {
         "observed_data": observed_grid(fits[longest]),
         "constant_data": group(fits[longest], "constant_data"),

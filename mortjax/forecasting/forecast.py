@@ -7,7 +7,7 @@ import xarray as xr
 
 from mortjax.data.validation import observations, observed_rates
 from mortjax.errors import DataError
-from mortjax.forecasting.verdict import warn_if_unsound
+from mortjax.forecasting.verdict import noted_extremes, warn_if_unsound
 from mortjax.models.checks import check_choice, check_count
 from mortjax.programs.draws import Draws
 from mortjax.programs.replay import replay
@@ -121,7 +121,7 @@ def project(
     predictions.attrs = {
         "jump_off": jump_off,
         "seed": int(seed),
-        "extremes": np.array([min(extremes), max(extremes)]),
+        **noted_extremes(extremes),
         "parameter_uncertainty": int(parameter_uncertainty),
         "path_uncertainty": int(path_uncertainty),
     }

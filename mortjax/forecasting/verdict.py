@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import ForecastWarning
 from ..results.groups import Result, group, observed_grid
@@ -11,6 +12,12 @@ from .evidence import Evidence
 from .findings import CHECKS, Finding
 
 _FEWEST_DRAWS = 40  # that hold a 95% interval
+EXTREMES = ("least_rate", "greatest_rate")
+
+
+def noted_extremes(rates: ArrayLike) -> dict[str, float]:
+    """Attributes for a forecast, since finding its extremes again would cost as much as all the checks."""
+    return dict(zip(EXTREMES, (float(np.min(rates)), float(np.max(rates))), strict=True))
 
 
 def examine(forecast: Result) -> list[tuple[int, Finding]]:
@@ -56,10 +63,8 @@ def _evidence(forecast: Result) -> Iterator[Evidence]:
     exposure = constant["exposure"].values.reshape(shape) if has_counts else [None] * len(observed)
     rates = predictions.variables["rate"].values.reshape(-1, len(observed), len(ahead), len(ages))
     varies = len(rates) >= _FEWEST_DRAWS and bool(predictions.attrs.get("path_uncertainty", 1))
-    # The forecast noted its extremes, since finding them again would cost as much as all the checks.
-    extremes = (
-        predictions.attrs["extremes"] if "extremes" in predictions.attrs else [rates.min(), rates.max()]
-    )
+    noted = [predictions.attrs.get(name) for name in EXTREMES]
+    extremes = [rates.min(), rates.max()] if None in noted else noted
     how = varies, predictions.attrs.get("jump_off") == "observed", np.asarray(extremes)
     grid = years, int(data["year_width"].values[0]), ages, data["age_width"].values
     for i in range(len(observed)):

@@ -130,7 +130,7 @@ def _advance(ascent: Ascent, point: Point, whitening: Whitening, flat: Array) ->
     def take() -> Ascent:
         white = ascent.white + length * ascent.direction
         downhill, history = optax.scale_by_lbfgs(_MEMORY).update(-gradient, ascent.history, white)
-        done = ~(jnp.abs(gradient).max() > flat) | (history.count > _MOST_STEPS) | exhausted
+        done = ~(jnp.abs(gradient).max(initial=0.0) > flat) | (history.count > _MOST_STEPS) | exhausted
         done |= ~jnp.isfinite(point.value)
         again = jnp.ones_like(length), jnp.array([0, jnp.inf], length.dtype), 0 * ascent.tries
         return Ascent(white, point, -downhill, history, *again, done)

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from .cancellation import deferring_interrupts, raise_if_cancelled
+from .constants import separate_precisions
 from .memory import require_memory
 from .programs import mend_disk_cache, program_for
 
@@ -27,6 +28,8 @@ collector: contextvars.ContextVar[Any] = contextvars.ContextVar("collector", def
 
 def precision(name: str = "float64") -> AbstractContextManager[Any]:
     """Compute in the named precision inside the block, leaving JAX's global setting alone."""
+    if name == "float32":
+        separate_precisions()
     return jax.enable_x64(name == "float64")
 
 

@@ -88,6 +88,13 @@ def test_every_compiled_function_exports_for_accelerators_with_no_host_callback(
             )
 
 
+def test_a_models_constants_take_each_precision_in_turn():
+    fits = [mj.fit(Walk(counts=True), walk_data(), "mle", precision=p) for p in ("float64", "float32")]
+    double, single = (fit["posterior"]["drift"] for fit in fits)
+    assert (double.dtype, single.dtype) == (np.float64, np.float32)
+    np.testing.assert_allclose(single, double, atol=0.1 * fits[0]["standard_errors"]["drift"].item())
+
+
 @pytest.fixture(scope="module")
 def americans(hmd_dir):
     return mj.read_hmd(hmd_dir / "USA", sex="male", ages=(0, 100), years=(1960, 2019))

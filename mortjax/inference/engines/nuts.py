@@ -48,6 +48,7 @@ class State(NamedTuple):
     gradients: Sums
     jumps: Sums
     pull: Any  # of ``rotate``: zero in a run from a checkpoint whose step size was tuned for the leapfrog
+    provisional: Any  # whether the step may still be shortened, which happens once at most
 
 
 @compiled
@@ -141,6 +142,12 @@ def run(
         moved, out = advance(
             _chunk, job.keys(chains, 1, index), state.chains, *shared, model=job.model, max_depth=max_depth
         )
+        if index >= warm and state.provisional and out["diverging"].any():
+            # The warm-up is too short to meet the steepest tails, which long steps cannot follow.
+            shorter = _restart(chains, _half_turn(0.75 * out["step_size"].max()))
+            return step(
+                state._replace(chains=state.chains._replace(step=shorter), provisional=np.False_), index
+            )
         state, gradient = state._replace(chains=moved), out.pop("gradient")
         if index >= warm:
             return state, out
@@ -157,8 +164,8 @@ def run(
             state = state._replace(chains=state.chains._replace(step=restarted))
         return state, None
 
-    state = State(first, whitening, found.around, empty, empty, still, np.float64(1))
-    older = state._replace(pull=np.float64(0))
+    state = State(first, whitening, found.around, empty, empty, still, np.float64(1), np.True_)
+    older = state._replace(pull=np.float64(0), provisional=np.False_)
     state, outputs = iterate(step, state, warm + chunks_of(draws), job.checkpoint, job.tick, older)
     stats = collect(outputs, draws)
     rows = job.keys(chains * draws, 2), state.whitening(stats.pop("position").reshape(-1, size))
@@ -194,6 +201,11 @@ def _without_overshoot(log_step_size: float, state: State) -> float:
         return log_step_size
     steps = 2 ** np.ceil(np.log2(np.pi / np.exp(log_step_size) + 1)) - 1
     return min(log_step_size, np.log(1.12 * np.pi / steps))
+
+
+def _half_turn(longest: float) -> float:
+    """The log of the longest step, up to ``longest``, at which a trajectory ends just past half a turn."""
+    return np.log(1.12 * np.pi / (2 ** np.ceil(np.log2(1.12 * np.pi / longest + 1)) - 1))
 
 
 def _rewhiten(state: State) -> State:
