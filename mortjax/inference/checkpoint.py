@@ -39,8 +39,12 @@ class Checkpoint(NamedTuple):
         file = Path(path).expanduser()
         if file.is_dir():
             file = file / "checkpoint.npz"
-        file = file.with_name(f"{file.stem}.{index}{file.suffix}") if index else file
-        return cls(file, json.dumps(options, sort_keys=True, default=str), digest.hexdigest())
+        return cls(file, json.dumps(options, sort_keys=True, default=str), digest.hexdigest()).numbered(index)
+
+    def numbered(self, index: int) -> "Checkpoint":
+        """The file beside this one for part ``index`` of the same fit. Part zero has this one."""
+        file = self.path
+        return self._replace(path=file.with_name(f"{file.stem}.{index}{file.suffix}")) if index else self
 
     def keeping(self, name: str, latest: int) -> tuple["Checkpoint", int]:
         """This checkpoint with one more option, and its value: ``latest`` for a new run, and else the file's own."""

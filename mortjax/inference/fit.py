@@ -22,11 +22,13 @@ from mortjax.inference.diagnostics import diagnose
 from mortjax.inference.engines import classical
 from mortjax.inference.job import Job
 from mortjax.inference.sizes import require_room
+from mortjax.inference.stages import run_in_stages
 from mortjax.inference.weights import cell_weights
 from mortjax.models.base import Model
 from mortjax.models.checks import check_choice, check_count
 from mortjax.models.default_priors import REVISION, with_former_priors
 from mortjax.models.primitives import RAW
+from mortjax.models.protocols import Staged
 from mortjax.models.record import to_json
 from mortjax.programs.populations import split
 from mortjax.programs.replay import Replayed, replay
@@ -105,6 +107,8 @@ def fit(
         Before the work starts, if the options ask for more memory than this process may use.
     """
     method, engine, options = choose_engine(model, method, options)
+    if isinstance(model, Staged):
+        engine = functools.partial(run_in_stages, engine)
     check_count("seed", seed, least=0)
     check_settings(model, method, precision, checkpoint)
     check_choice("batching", batching, BATCHINGS)

@@ -11,6 +11,7 @@ from .classics import M8 as M8
 from .classics import LeeCarter as LeeCarter
 from .classics import Plat as Plat
 from .classics import RenshawHaberman as RenshawHaberman
+from .coherent_trend import CoherentTrend as CoherentTrend
 from .dysm.model import DYSM as DYSM
 from .gapc import GAPC as GAPC
 from .gapc import Cohort as Cohort

@@ -19,6 +19,8 @@ from .default_priors import LEVEL, has_former_priors, standard_log_rates
 from .priors import Customise, Priors
 
 Values = dict[str, Any]
+#: Marks an option that came after a release. At its default it is not recorded, so older checkpoints still match.
+ADDED = {"added": True}
 
 
 class Estimate(NamedTuple):
@@ -154,12 +156,15 @@ class Model(Options):
         selected = self.select(cells, data)
         if not np.array_equal(selected, cells.weight):
             cells = cells.reweighted(selected)
-        check_cells(cells, data, type(self).__name__, self.min_years)
+        self._check(cells, data)
         if weights is not None and is_graded(years := cells.year_weight):
             cells = replace(cells, step_scale=step_weights(years) ** -0.5)
         return replace(
             cells, constants=to_host(self.prepare(cells, data)) | {LEVEL: standard_log_rates(cells)}
         )
+
+    def _check(self, cells: Cells, data: xr.Dataset) -> None:
+        check_cells(cells, data, type(self).__name__, self.min_years)
 
     def run(self, cells: Cells) -> None:
         """Run ``define`` with the user's priors and fixed values."""

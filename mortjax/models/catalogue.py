@@ -2,6 +2,7 @@
 
 from .base import Model
 from .classics import APC, CBD, M6, M7, M8, LeeCarter, Plat, RenshawHaberman
+from .coherent_trend import CoherentTrend
 from .dysm.model import DYSM
 from .integrated.model import IntegratedLeeCarter
 from .lexis import LexisStateSpace
@@ -11,6 +12,7 @@ from .state_space import StateSpaceLeeCarter
 
 CATALOGUE: dict[str, Model] = {
     "smooth-trend": SmoothTrend(),
+    "coherent-trend": CoherentTrend(),
     "lee-carter": LeeCarter(),
     "cbd": CBD(),
     "apc": APC(),

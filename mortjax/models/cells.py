@@ -114,10 +114,12 @@ class Cells:
         """Arrange an observation's values, one row a step, as ``([population], year, [age])``.
 
         With several ``series`` the rows run through one population after another. Rows before the
-        first year of the data are dropped.
+        first year of the data, and series before the first population, are dropped.
         """
         if series > 1:
-            return rows.reshape(series, -1, *rows.shape[1:])[:, -self.n_years :]
+            return rows.reshape(series, -1, *rows.shape[1:])[
+                -(self.n_populations or series) :, -self.n_years :
+            ]
         rows = rows[-self.n_years :]
         if self.n_populations is None:
             return rows

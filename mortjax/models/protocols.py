@@ -1,9 +1,11 @@
 """What a model may offer to one engine. It need not name these classes: having the method is enough."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
-from mortjax.models.base import Values
+import numpy as np
+
+from mortjax.models.base import Model, Values
 from mortjax.models.cells import Cells
 from mortjax.statespace.regression import Moments
 from mortjax.statespace.system import Latent
@@ -26,6 +28,30 @@ class Sites(NamedTuple):
     yearly: tuple[str, ...]
     #: For all but the linear ones, a guess at the standard error of the unconstrained form.
     errors: Mapping[str, float]
+
+
+@runtime_checkable
+class Staged(Protocol):
+    """For every engine, which then fits one small program after another and never the model's own.
+
+    That program has the first stage's sites, and the second stage's stacked along a first axis.
+    """
+
+    def first_stage(self, cells: Cells) -> "Stage":
+        """The common part."""
+
+    def second_stage(self, cells: Cells, log_rate: np.ndarray) -> Sequence["Stage"]:
+        """The other parts, given the first one's fitted log rates ``(year, age)``."""
+
+    def series_order(self, cells: Cells) -> np.ndarray:
+        """For each series of the model's path, the number of the part that fits it, from zero."""
+
+
+class Stage(NamedTuple):
+    """A part of a model that can be fitted alone."""
+
+    model: Model
+    cells: Cells
 
 
 @runtime_checkable

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import models
-from .base import Model, Options
+from .base import ADDED, Model, Options
 from .priors import Priors
 
 
@@ -26,7 +26,8 @@ class _Unsaved:
 
 def _encode(value: Any) -> Any:
     if isinstance(value, Options):
-        options = {f.name: _encode(getattr(value, f.name)) for f in dataclasses.fields(value) if f.init}
+        given = ((f, getattr(value, f.name)) for f in dataclasses.fields(value) if f.init)
+        options = {f.name: _encode(x) for f, x in given if not (f.metadata == ADDED and x == f.default)}
         return {
             "class": type(value).__name__,
             "package": type(value).__module__.split(".")[0],

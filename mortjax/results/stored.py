@@ -14,6 +14,7 @@ from mortjax.models.base import Model, Values
 from mortjax.models.cells import Cells
 from mortjax.models.checks import check_count
 from mortjax.models.primitives import PROJECTED
+from mortjax.models.protocols import Staged
 from mortjax.models.record import from_json
 from mortjax.programs.draws import Draws
 from mortjax.programs.populations import is_separate, split
@@ -50,6 +51,8 @@ class Stored(NamedTuple):
         A parameter of such an age is no estimate. A model without any extends its own law of age instead.
         """
         seen = (part.cells.weight > 0).any(-2)
+        if isinstance(self.model, Staged):  # each population borrows the common part's ages
+            seen = seen | (self.model.first_stage(part.cells).cells.weight > 0).any(0)
         if not self.by_age or seen[..., -1].all():
             return rates
         ages, widths, rates = np.array(part.cells.ages), np.array(part.cells.widths), rates.copy()

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..statespace.linalg import cholesky
+from mortjax.statespace.linalg import cholesky
 
 #: Changes are larger below this age, by a factor that fades over about ``YOUTH_FADE`` years either side.
 YOUTH, YOUTH_FADE = 35.0, 4.0
@@ -51,9 +51,13 @@ class AgeBasis:
         """A factor for each knot that falls from ``ratio`` in youth to one."""
         return ratio ** (1 / (1 + np.exp((self.knots - YOUTH) / YOUTH_FADE)))
 
-    def factor(self, length: Any) -> Any:
-        """The Cholesky factor at the knots of a Matern 3/2 field of unit variance."""
+    def correlation(self, length: Any, xp: Any = jnp) -> Any:
+        """That of a Matern 3/2 field between the knots, in the array namespace ``xp``."""
         distance = np.sqrt(3) * np.abs(self.knots - self.knots[:, None]) / length
         is_infant = (self.knots == 0) & self.infant
         apart = np.where(is_infant != is_infant[:, None], INFANT_CORRELATION, 1.0)
-        return cholesky(apart * (1 + distance) * jnp.exp(-distance))
+        return apart * (1 + distance) * xp.exp(-distance)
+
+    def factor(self, length: Any) -> Any:
+        """The Cholesky factor at the knots of that field."""
+        return cholesky(self.correlation(length))

@@ -1,0 +1,62 @@
+"""Fit a model in stages: its common part first, and then each population's part given that, side by side."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mortjax.inference.job import Job
+from mortjax.models.protocols import Stage, Staged
+from mortjax.programs.draws import Draws
+from mortjax.programs.replay import replay
+from mortjax.results.outcome import Outcome
+from mortjax.runtime.parallel import parallel_map
+from mortjax.statespace.system import Latent
+
+#: How a sampler's statistics and an optimiser's summaries combine over the stages. The others are summed.
+_COMBINED = {"diverging": np.any, "acceptance_rate": np.mean, "step_size": np.min, "tree_depth": np.max}
+
+
+def run_in_stages(engine: Callable[..., Outcome], job: Job, **options: Any) -> Outcome:
+    """Run ``engine`` on each stage of a ``Staged`` model, and join the outcomes as one of its own program."""
+    model = job.model
+    assert isinstance(model, Staged)
+    job.unconstrain({})  # checks the names and values of priors= and fixed=
+    order = model.series_order(job.cells)
+
+    def run(numbered: tuple[int, Stage]) -> Outcome:
+        number, stage = numbered
+        saved = job.checkpoint and job.checkpoint.numbered(number)
+        own = replace(job, model=stage.model, cells=stage.cells, stream=number, checkpoint=saved)
+        return engine(replace(own, tick=lambda share: job.tick(share / len(order))), **options)
+
+    first = model.first_stage(job.cells)
+    common = run((0, first))
+    log_rate = np.log(replay(*first, common.draws.flat().mean(), "rate").grids["rate"][0], dtype=float)
+    members = parallel_map(run, enumerate(model.second_stage(job.cells, log_rate), 1))
+    outcomes = [common, *members]
+
+    def joined(parts: Sequence[Any], axis: int) -> Draws:
+        paths = [parts[number].latent.path for number in order]
+        return Draws(_sites([part.values for part in parts], axis), Latent(np.concatenate(paths, axis)))
+
+    problems = [outcome.problem for outcome in outcomes if outcome.problem]
+    return Outcome(
+        joined([outcome.draws for outcome in outcomes], 2),
+        problems[0] if problems else "",
+        stats=_combined([outcome.stats for outcome in outcomes]),
+        # With a reference the stages share no data, and only then is the sum of their likelihoods one.
+        summary=_combined([o.summary for o in outcomes]) if len(order) == job.cells.n_populations else {},
+        uncertainty=common.uncertainty and joined([outcome.uncertainty for outcome in outcomes], 1),
+        standard_errors=_sites([outcome.standard_errors for outcome in outcomes], 0),
+    )
+
+
+def _sites(parts: Sequence[Mapping[str, Any]], axis: int) -> dict[str, Any]:
+    common, *members = parts
+    return {**common, **{name: np.stack([part[name] for part in members], axis) for name in members[0]}}
+
+
+def _combined(parts: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    return {name: _COMBINED.get(name, np.sum)([part[name] for part in parts], axis=0) for name in parts[0]}

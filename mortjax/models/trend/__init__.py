@@ -1,0 +1,1 @@
+"""The parts that SmoothTrend and CoherentTrend share."""
