@@ -14,6 +14,7 @@ from .actuarial.life_tables import life_table as life_table
 from .actuarial.portfolio import simulate_portfolio as simulate_portfolio
 from .cli.jobs import run_job as run_job
 from .data.build import from_arrays as from_arrays
+from .data.combination import combine as combine
 from .data.example import example_data as example_data
 from .data.hmd import read_hmd as read_hmd
 from .data.policies.example import example_records as example_records

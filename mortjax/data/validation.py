@@ -142,7 +142,15 @@ def _refuse_repeats(name: str, values: np.ndarray) -> None:
 def _along(data: xr.Dataset, name: str, dim: str) -> np.ndarray | None:
     if name not in data.variables:
         return None
-    return np.broadcast_to(data.variables[name].values, data.sizes[dim]).astype(float)
+    widths = data.variables[name]
+    if "population" in widths.dims:  # as after a concatenation of populations with different ranges
+        widths, narrowest = widths.max("population"), widths.min("population")
+        if (widths != narrowest).any():
+            raise DataError(
+                f"The populations' {dim}s are grouped in different ways. Make them agree with group_{dim}s, or "
+                "leave out an open age group that is a single age in another."
+            )
+    return np.broadcast_to(widths.values, data.sizes[dim]).astype(float)
 
 
 def _age_widths(ages: np.ndarray, stated: np.ndarray | None) -> np.ndarray:

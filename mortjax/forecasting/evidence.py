@@ -60,6 +60,7 @@ class Evidence:
     has_intervals: bool
     from_observed: bool  # whether the forecast starts from the last observed rates
     extremes: np.ndarray  # the least and the greatest rate of the forecast
+    borrows: bool = False  # whether it takes its trend and its old ages from a population with more data
 
     @cached_property
     def used(self) -> np.ndarray:

@@ -173,7 +173,7 @@ def closure(evidence: Evidence) -> Finding | None:
     """The share of a life table's deaths that fall above the oldest age with data."""
     end, known = evidence.last_age, evidence.ages < evidence.last_age
     share = np.exp(-evidence.start[known] @ evidence.widths[known])
-    if share < 0.5:
+    if share < 0.5 or evidence.borrows:
         return None
     text = (
         f"The data end at age {end - 1:.0f}, so {share:.0%} of a life table's deaths come from its closure and "
@@ -185,6 +185,8 @@ def closure(evidence: Evidence) -> Finding | None:
 
 def little_data(evidence: Evidence) -> Finding | None:
     """The number of years if they are few for the horizon, or else of deaths a year if those are few."""
+    if evidence.borrows:
+        return None
     first, last = evidence.years[evidence.seen[[0, -1]]]
     where, years = f"{first}-{last}", len(evidence.seen) * evidence.step
     if years < 10 or evidence.horizon > 3 * years:
@@ -240,7 +242,7 @@ def _cure(evidence: Evidence) -> str:
     if _is_small(evidence):
         return (
             f"With {_yearly_deaths(evidence):.0f} deaths a year there are too few data to tell a trend from "
-            "chance: use SmoothTrend(), whose priors steady it, or take the trend from a national population."
+            "chance: use SmoothTrend(), whose priors steady it, or CoherentTrend(reference=...) beside a nation."
         )
     if is_closable(evidence.ages, evidence.widths) and evidence.last_age < OLD_AGE:
         return "Add older ages, since most of the life table is extrapolated, or shorten horizon=."

@@ -9,6 +9,7 @@ from mortjax.data.validation import observations, observed_rates
 from mortjax.errors import DataError
 from mortjax.forecasting.verdict import noted_extremes, warn_if_unsound
 from mortjax.models.checks import check_choice, check_count
+from mortjax.models.protocols import Staged
 from mortjax.programs.draws import Draws
 from mortjax.programs.replay import replay
 from mortjax.programs.simulate import Simulated, continue_paths
@@ -122,6 +123,7 @@ def project(
         "jump_off": jump_off,
         "seed": int(seed),
         **noted_extremes(extremes),
+        "borrows": int(isinstance(stored.model, Staged)),
         "parameter_uncertainty": int(parameter_uncertainty),
         "path_uncertainty": int(path_uncertainty),
     }

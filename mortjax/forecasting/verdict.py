@@ -67,5 +67,8 @@ def _evidence(forecast: Result) -> Iterator[Evidence]:
     extremes = [rates.min(), rates.max()] if None in noted else noted
     how = varies, predictions.attrs.get("jump_off") == "observed", np.asarray(extremes)
     grid = years, int(data["year_width"].values[0]), ages, data["age_width"].values
+    borrows = np.full(len(observed), bool(predictions.attrs.get("borrows")))
+    if borrows.any():  # from the population with the most cells, and then with the most deaths
+        borrows[np.lexsort((np.nansum(observed, (1, 2)), (weight > 0).sum((1, 2))))[-1]] = False
     for i in range(len(observed)):
-        yield Evidence(*grid, observed[i], exposure[i], weight[i], ahead, rates[:, i], *how)
+        yield Evidence(*grid, observed[i], exposure[i], weight[i], ahead, rates[:, i], *how, borrows[i])

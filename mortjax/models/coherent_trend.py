@@ -105,7 +105,7 @@ class CoherentTrend(Model):
             rows(common["sigma_obs"], own["sigma_obs"][:, None, None]),
             order == 0,
         )
-        dynamics = Dynamics(mean, scale, transition[:, None], intercept[:, None], noise)
+        dynamics = Dynamics(mean, scale, transition, intercept[:, None], noise)
         path = latent_path("state" + RAW, dynamics, deaths)
         paths = path.reshape(len(order), cells.n_years, -1)[jnp.argsort(order)]
         trend.report(common, paths[0], alpha)

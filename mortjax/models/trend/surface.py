@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -30,7 +31,9 @@ FIRST_SLOPE_LENGTH = 25.0
 #: The long-run slope fades to nothing between these ages, where mortality has hardly fallen.
 FADE = (85.0, 110.0)
 DEGREES = 3.0
-#: The beta prior of the share of a shock that is left a year later.
+#: A shock of this many times the ordinary size lasts half as well as a far larger one.
+LASTING = 2.0
+#: The beta prior of the share of a large shock that is left a year later.
 PERSISTENCE = (12.0, 8.0)
 
 
@@ -125,11 +128,12 @@ class Surface:
         level_kept, slope_kept = (1 - self.level_reversion) ** step, (1 - self.slope_reversion) ** step
         transition = np.diag(np.repeat([level_kept, slope_kept, 0.0], [level.size, slope.size, shock.size]))
         transition[: level.size, level.size : -shock.size] = slope.at_knots_of(level)
-        if "persistence" in values:
-            transition = transition + np.diag(is_shock) * values["persistence"] ** step
         long_run = step * values.get("long_run_slope", 0.0) * np.interp(slope.knots, FADE, (1, 0))
         settled = jnp.pad(long_run, (level.size, shock.size))
         sizes = values.get("shock_size", np.ones(self.cells.n_years))
+        if "persistence" in values:
+            carried = _carried(sizes, values["persistence"] ** step)
+            transition = transition + np.diag(is_shock) * carried[:, None, None]
         by_state = jnp.where(is_shock, sizes[:, None], 1.0)[..., None]
         first_level = u / np.sqrt(1 - level_kept**2) if self.level_reversion else u
         first_slope = self.first_slope_sd * step * slope.factor(FIRST_SLOPE_LENGTH)
@@ -158,6 +162,16 @@ class Surface:
             found["gamma"] = values["cohort"][..., : self.cohorts.count(cells.n_fitted)]
         for name, value in found.items():
             numpyro.deterministic(self.prefix + name, value)
+
+
+def _carried(sizes: Any, persistence: Any) -> Any:
+    """The share ``(year,)`` of last year's shock that each year keeps. An ordinary one, such as a flu season, passes."""
+
+    def advance(variance: Any, size: Any) -> tuple[Any, Any]:
+        share = persistence * variance**2 / (variance**2 + LASTING**4)
+        return share**2 * variance + size**2, share
+
+    return jax.lax.scan(advance, jnp.zeros(()), jnp.asarray(sizes, float))[1]
 
 
 def dims(prefix: str, *lead: str) -> dict[str, tuple[str, ...]]:
