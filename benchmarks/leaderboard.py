@@ -1,6 +1,8 @@
 """Backtest the zoo on twelve European countries, and print Markdown tables for docs/evaluation.md.
 
 python benchmarks/leaderboard.py HMD_FOLDER [MODEL ...]
+python benchmarks/leaderboard.py HMD_FOLDER [MODEL ...] --long
+python benchmarks/leaderboard.py RECENT_HMD_FOLDER [MODEL ...] --after-2021
 python benchmarks/leaderboard.py HMD_FOLDER --ages-at-death
 """
 
@@ -11,7 +13,9 @@ from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 import pandas as pd
+import xarray as xr
 
 import mortjax as mj
 from mortjax.evaluation.summary import mean_scores
@@ -21,6 +25,8 @@ SEXES = ("female", "male")
 # Each entry is a class in mortjax.models, its options, and those of its fit and forecast. CBD and M6 to M8
 # are left out, since they are meant for old ages alone.
 ENTRIES: dict[str, tuple[str, dict[str, Any], dict[str, Any]]] = {
+    "coherent-trend": ("CoherentTrend", {}, {}),
+    "smooth-trend-cohort": ("SmoothTrend", {"cohort": True}, {}),
     "smooth-trend": ("SmoothTrend", {}, {}),
     "lee-carter": ("LeeCarter", {}, {}),
     "lee-carter-known-drift": ("LeeCarter", {}, {"parameter_uncertainty": False}),
@@ -36,6 +42,7 @@ ENTRIES: dict[str, tuple[str, dict[str, Any], dict[str, Any]]] = {
     "common-age-effect": ("CommonAgeEffect", {}, {}),
     "dysm": ("DYSM", {}, {"method": "mle"}),
 }
+SHORT_LIST = ("coherent-trend", "smooth-trend-cohort", "smooth-trend", "lee-carter")
 
 
 def entry(name: str) -> tuple[Any, dict[str, Any]]:
@@ -49,15 +56,28 @@ def call(name: str) -> str:
     return f"`{kind}({model})`" + f", `{engine}`" * bool(engine)
 
 
-def scores(folder: Path, models: dict[str, Any], ages: tuple[int, int], **design: Any) -> pd.DataFrame:
+def by_sex(folder: Path, ages: tuple[int, int], years: tuple[int, int]) -> list[xr.Dataset]:
     """Each sex apart, so that a multi-population model joins the countries but not the sexes."""
-    years = min(design["origins"]) - design["window"] + 1, max(design["origins"]) + 10
-    tables = []
-    for sex in SEXES:
-        data = mj.read_hmd([folder / code for code in COUNTRIES], sex=sex, ages=ages, years=years)
-        tables.append(
-            mj.backtest(models, data, horizon=10, by=["population", "origin"], **design).assign(sex=sex)
+    return [
+        mj.read_hmd([folder / code for code in COUNTRIES], sex=sex, ages=ages, years=years) for sex in SEXES
+    ]
+
+
+def recent(folder: Path) -> list[xr.Dataset]:
+    """The same for countries whose data run past 2021, each to its own last year."""
+    countries = sorted(path for path in folder.iterdir() if path.is_dir())
+    return [
+        mj.combine(
+            {one.name: mj.read_hmd(one, sex=sex, ages=(0, 90), years=(1990, None)) for one in countries}
         )
+        for sex in SEXES
+    ]
+
+
+def scores(sexes: list[xr.Dataset], models: dict[str, Any], **design: Any) -> pd.DataFrame:
+    tables = [
+        mj.backtest(models, data, **design).assign(sex=sex) for sex, data in zip(SEXES, sexes, strict=True)
+    ]
     return pd.concat(tables, ignore_index=True)
 
 
@@ -65,30 +85,30 @@ def row(*cells: Any) -> None:
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
-def leaderboard(folder: Path, names: list[str]) -> None:
-    row(
+def leaderboard(sexes: list[xr.Dataset], names: list[str], origins: list[int], horizon: int) -> None:
+    rates = ["Coverage", "Interval score", "MAE"]
+    counts = ["Warned", "Unconverged", "Failed", "CPU seconds"]
+    columns = [
         "Model",
-        "Coverage",
-        "Interval score",
-        "MAE",
+        *rates,
         "CRPS",
+        *(f"60-90: {name}" for name in rates),
         "e0 coverage",
         "e0 MAE",
-        "Warned",
-        "Unconverged",
-        "Failed",
-        "CPU seconds",
-    )
-    row(*["---"] * 11)
+        *counts,
+    ]
+    row(*columns)
+    row(*["---"] * len(columns))
+    design = {"origins": origins, "window": 30, "horizon": horizon, "by": ["population", "origin", "age"]}
     for name in names:
         start = time.process_time()
-        design = {"origins": [1989, 1999, 2009], "window": 30, "scale": ["log_rate", "life_expectancy"]}
-        table = scores(folder, {name: entry(name)}, (0, 90), **design)
-        rates, years = mean_scores(table).itertuples()
-        windows = table[table["scale"] == "log_rate"]
+        table = scores(sexes, {name: entry(name)}, scale=["log_rate", "life_expectancy"], **design)
+        (every, years), (old,) = (mean_scores(t).itertuples() for t in (table, table[table["age"] >= 60]))
+        windows = table[table["scale"] == "log_rate"].drop_duplicates(["sex", "population", "origin"])
         row(
             call(name),
-            *(f"{x:.3f}" for x in (rates.coverage, rates.interval_score, rates.mae, rates.crps)),
+            *(f"{x:.3f}" for x in (every.coverage, every.interval_score, every.mae, every.crps)),
+            *(f"{x:.3f}" for x in (old.coverage, old.interval_score, old.mae)),
             *(f"{x:.2f}" for x in (years.coverage, years.mae)),
             (windows["warning"] != "").sum(),
             (~windows["converged"] & ~windows["failed"]).sum(),
@@ -97,10 +117,29 @@ def leaderboard(folder: Path, names: list[str]) -> None:
         )
 
 
+def pandemic_shift(sexes: list[xr.Dataset], names: list[str]) -> None:
+    """How far 2020 and 2021 move the median life expectancy at birth in 2050."""
+    for name in names:
+        model, options = entry(name)
+
+        def in_2050(data: xr.Dataset, last: int, model: Any = model, options: Any = options) -> np.ndarray:
+            fit = mj.fit(model, data.sel(year=slice(None, last)), options.get("method"))
+            return (
+                mj.life_expectancy(mj.forecast(fit, 2050 - last), year=2050).median(("chain", "draw")).values
+            )
+
+        shifts = np.array([in_2050(data, 2021) - in_2050(data, 2019) for data in sexes])
+        print(
+            f"{call(name)}: life expectancy in 2050 moves by {np.abs(shifts).mean():.2f} on average",
+            shifts.round(2),
+        )
+
+
 def ages_at_death(folder: Path) -> None:
     """Errors relative to DYSM's: the median and quartiles over countries and windows."""
     models = {"DYSM": entry("dysm"), "Lee-Carter": entry("lee-carter"), "Li-Lee": entry("li-lee-two-step")}
-    table = scores(folder, models, (0, 110), origins=[1979, 1992, 2005], window=20, scale="age_at_death")
+    design = {"origins": [1979, 1992, 2005], "window": 20, "horizon": 10, "by": ["population", "origin"]}
+    table = scores(by_sex(folder, (0, 110), (1960, 2015)), models, scale="age_at_death", **design)
     wide = table.pivot(index=["sex", "population", "origin"], columns="model", values=["mae", "mse"])
     row("Model", *(f"{sex}s, {score}" for sex in SEXES for score in ("MAE", "MSE")))
     row(*["---"] * 5)
@@ -116,15 +155,24 @@ def ages_at_death(folder: Path) -> None:
     "folder", type=click.Path(exists=True, path_type=Path), default=os.environ.get("MORTJAX_HMD_DIR")
 )
 @click.argument("names", nargs=-1, type=click.Choice(list(ENTRIES)))
+@click.option("--long", is_flag=True, help="Forecast 30 years from 1989.")
+@click.option(
+    "--after-2021", "pandemic", is_flag=True, help="Forecast from 2021, with a folder of recent data."
+)
 @click.option(
     "--ages-at-death", "distribution", is_flag=True, help="Compare DYSM with Lee-Carter and Li-Lee."
 )
-def main(folder: Path, names: tuple[str, ...], distribution: bool) -> None:
+def main(folder: Path, names: tuple[str, ...], long: bool, pandemic: bool, distribution: bool) -> None:
     warnings.simplefilter("ignore", UserWarning)  # the tables count the windows that did not converge
+    chosen = list(names or (SHORT_LIST if long or pandemic else ENTRIES))
     if distribution:
         ages_at_death(folder)
+    elif pandemic:
+        leaderboard(recent(folder), chosen, [2021], 3)
+        pandemic_shift(recent(folder), chosen)
     else:
-        leaderboard(folder, list(names or ENTRIES))
+        sexes = by_sex(folder, (0, 90), (1960, 2019))
+        leaderboard(sexes, chosen, *(([1989], 30) if long else ([1989, 1999, 2009], 10)))
 
 
 if __name__ == "__main__":

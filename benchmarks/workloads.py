@@ -176,6 +176,13 @@ def li_lee() -> Rows:
     ]
 
 
+def two_sexes() -> Rows:
+    data = hmd("GBRTENW", ["female", "male"], (0, 90), (1990, 2019))
+    return _both(
+        "`CoherentTrend()`, two sexes of 91 ages by 30 years", partial(mj.fit, models.CoherentTrend(), data)
+    )
+
+
 def random_drift(country: str, sex: str, years: tuple[int, int]) -> Rows:
     work = partial(mj.fit, models.LexisStateSpace(random_drift=True), hmd(country, sex, (0, 90), years))
     return _both(f"Lexis M2 by `saem`, {country} {sex}s {years[0]}-{years[1]}", work)
@@ -243,6 +250,7 @@ CASES: dict[str, Callable[[], Rows]] = {
     "kalman": kalman,
     "nuts": nuts_against_numpyro,
     "bootstrap": bootstrap,
+    "two-sexes": two_sexes,
     "li-lee-forms": li_lee,
     **{
         f"lcsv-{m}": partial(sampled, "LCSV-H, Denmark,", VOLATILITY, danes, m)

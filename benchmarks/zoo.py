@@ -69,7 +69,8 @@ def statsmodels_glm(name: str, data: xr.Dataset) -> Callable[[], Any]:
 def _sizes(name: str) -> tuple[xr.Dataset, str, list[tuple[xr.Dataset, dict[str, Any]]]]:
     """The data, what grows, and the data and options at both ends of the growth."""
     if CATALOGUE[name].joint:
-        grown = [(mj.example_data(ages=(60, 89), populations=n), {}) for n in (6, 60)]
+        counts = (3, 30) if name == "coherent-trend" else (6, 60)
+        grown = [(mj.example_data(ages=(60, 89), populations=n), {}) for n in counts]
         return hmd(SIX, "male", (60, 89), (1961, 2010)), "populations", grown
     if name == "lexis-state-space":
         data = hmd("SWE", "male", (0, 90), (1930, 1960))

@@ -38,6 +38,8 @@ def combine(populations: Mapping[str, xr.Dataset]) -> xr.Dataset:
 def _single(name: str, data: xr.Dataset) -> xr.Dataset:
     data = validate(data)
     if data.sizes.get("population", 1) > 1:
-        raise DataError(f"{name!r} holds several populations. Give each a name, with data.sel(population=...).")
+        raise DataError(
+            f"{name!r} holds several populations. Give each a name, with data.sel(population=...)."
+        )
     data = data.isel(population=0, missing_dims="ignore").drop_vars("population", errors="ignore")
     return data if "sex" in data.coords else data.assign_coords(sex="total")

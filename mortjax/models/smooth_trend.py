@@ -19,6 +19,7 @@ from .primitives import RAW, latent_path
 from .protocols import Sites
 from .trend import surface
 from .trend.cohorts import Cohorts
+from .trend.shocks import first_sizes
 from .trend.surface import Surface
 
 #: The prior medians of the yearly standard deviations of the level, the slope and the shock.
@@ -39,7 +40,8 @@ class SmoothTrend(Model):
         The share of the gap between each age's slope and the common ``long_run_slope`` that closes in a year.
         With zero the slope is a pure random walk.
     heavy_tails : bool
-        Whether each year's shock is Student-t, so that a war or a pandemic does not bend the trend.
+        Whether each year's shock is Student-t, so that a war or a pandemic does not bend the trend. A large shock
+        then fades over some years.
     cohort : bool
         Whether to add an effect ``gamma`` for each birth cohort.
     """
@@ -101,4 +103,5 @@ class SmoothTrend(Model):
         return surface.roles("", "alpha")
 
     def start(self, cells: Cells) -> Values:
-        return {"alpha": cells.constants["first_log_rate"], "shock_size": 1.0}
+        first = cells.constants["first_log_rate"]
+        return {"alpha": first, "shock_size": first_sizes(cells, np.exp(first))}

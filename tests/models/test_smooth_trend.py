@@ -4,7 +4,7 @@ import pytest
 import mortjax as mj
 from mortjax.inference import marginal, point
 from mortjax.models import SmoothTrend
-from mortjax.models.smooth_trend_basis import AgeBasis
+from mortjax.models.trend.basis import AgeBasis
 
 
 @pytest.mark.parametrize(
@@ -72,3 +72,38 @@ def test_forecast_skill(hmd_dir):
     assert 0.92 <= scores["coverage"].mean() <= 0.97
     assert scores["interval_score"].mean() <= 0.82
     assert scores["mae"].mean() <= 0.129
+
+
+@pytest.mark.slow
+def test_a_cohort_effect_is_recovered_and_leaves_the_trend_alone():
+    data = mj.example_data(ages=(60, 89), years=(1990, 2019))
+    born = data["year"] - data["age"]
+    effect = 0.06 * np.exp(-(((born - 1932) / 3) ** 2))
+    mean = data["exposure"] * np.exp(-10 + 0.09 * data["age"] - 0.02 * (data["year"] - 1990) + effect)
+    deaths = mean.copy(data=np.random.default_rng(0).poisson(mean).astype(float))
+    fit = mj.fit(SmoothTrend(cohort=True), data.assign(deaths=deaths))
+    found, errors = fit["posterior"].isel(chain=0, draw=0), fit["standard_errors"]
+    assert (abs(found["last_slope"] + 0.02) < 3 * errors["last_slope"]).all() and errors[
+        "last_slope"
+    ].max() < 0.005
+    peak = (
+        found["gamma"].sel(cohort=[1931, 1932, 1933]).mean() - found["gamma"].sel(cohort=[1924, 1940]).mean()
+    )
+    assert peak == pytest.approx(0.056, abs=0.015)
+
+
+@pytest.mark.slow
+def test_a_pandemic_of_two_years_fades_and_widens_the_next_years(small):
+    truth = -4 + 0.1 * np.arange(8) - 0.02 * np.arange(30)[:, None]
+    deaths = np.random.default_rng(0).poisson(small["exposure"] * np.exp(truth[:20])).astype(float)
+
+    def gaps(deaths):
+        fit = mj.fit(SmoothTrend(), small.assign(deaths=small["deaths"].copy(data=deaths)))
+        rates = np.log(mj.forecast(fit, 10, draws=4000)["predictions"]["rate"]) - truth[20:]
+        return rates.mean("age").quantile([0.025, 0.5, 0.975], ["chain", "draw"]).values
+
+    calm = gaps(deaths)
+    deaths[-2:] *= np.exp([[0.2], [0.15]])
+    lower, median, upper = gaps(deaths)
+    assert 0.15 / 3 < median[0] < 0.15 and abs(median[-1]) < 0.15 / 4
+    assert upper[0] - lower[0] > 2 * (calm[2, 0] - calm[0, 0])

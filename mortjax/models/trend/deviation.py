@@ -14,14 +14,15 @@ from mortjax.models.primitives import RAW, latent_path
 from mortjax.models.protocols import Sites
 from mortjax.models.trend import surface
 from mortjax.models.trend.basis import AgeBasis
+from mortjax.models.trend.shocks import first_sizes
 from mortjax.models.trend.surface import Surface
 from mortjax.statespace.families import NegativeBinomial
 
 #: Starts the names of a deviation's sites.
 OWN = "own_"
 #: The prior medians of the yearly standard deviations of the level, the slope and the shock.
-SIZES = (0.008, 0.001, 0.01)
-FIRST_SLOPE_SD, COHORT_SD = 0.004, 0.02
+SIZES = (0.008, 0.0007, 0.008)
+FIRST_SLOPE_SD, COHORT_SD = 0.003, 0.015
 SLOPE_REVERSION, LEVEL_REVERSION = 0.1, 0.02
 #: The gap is a constant, plus Matern fields with these standard deviations and length scales, in years of age.
 GAP_LEVEL_SD, GAP = 0.5, ((0.2, 30.0), (0.03, 3.0))
@@ -63,7 +64,8 @@ class Deviation(Model):
         factor, ratio = _gap_factor(cells), np.log((deaths + 0.5) / (expected + 0.5))
         weighted = factor.T / (1 / (np.minimum(deaths, expected) + 1e-9) + 0.02**2)
         steps = np.linalg.solve(weighted @ factor + np.eye(cells.n_ages), weighted @ ratio)
-        return {f"{OWN}gap_steps{RAW}": steps, f"{OWN}shock_size": 1.0}
+        sizes = first_sizes(cells, np.exp(cells.constants["common"] + factor @ steps))
+        return {f"{OWN}gap_steps{RAW}": steps, f"{OWN}shock_size": sizes}
 
 
 def _gap_factor(cells: Cells) -> np.ndarray:

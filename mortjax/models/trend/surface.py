@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -12,10 +11,10 @@ from jax.scipy.linalg import block_diag
 
 from mortjax.models.base import Values
 from mortjax.models.cells import Cells
-from mortjax.models.default_priors import has_former_priors
+from mortjax.models.default_priors import formerly, has_former_priors
 from mortjax.models.primitives import RAW
-from mortjax.models.priors import RootInverseGamma
 from mortjax.models.protocols import Sites
+from mortjax.models.trend import shocks
 from mortjax.models.trend.basis import AgeBasis
 from mortjax.models.trend.cohorts import Cohorts
 from mortjax.statespace.dynamics import Dynamics
@@ -30,11 +29,6 @@ FIELDS = {
 FIRST_SLOPE_LENGTH = 25.0
 #: The long-run slope fades to nothing between these ages, where mortality has hardly fallen.
 FADE = (85.0, 110.0)
-DEGREES = 3.0
-#: A shock of this many times the ordinary size lasts half as well as a far larger one.
-LASTING = 2.0
-#: The beta prior of the share of a large shock that is left a year later.
-PERSISTENCE = (12.0, 8.0)
 
 
 @dataclass(frozen=True)
@@ -81,6 +75,11 @@ class Surface:
         level, slope, shock = self.bases
         return np.hstack([level.matrix, 0 * slope.matrix, shock.matrix])
 
+    @property
+    def _lasts(self) -> bool:
+        """Under the former priors, shocks were alike at all ages, and each passed in a year."""
+        return not has_former_priors(self.cells)
+
     def sample(self, lead: tuple[int, ...] = ()) -> Values:
         """Sample the parameters, of one surface or of ``lead`` independent ones, and return them without the prefix."""
         cells, values = self.cells, {}
@@ -92,11 +91,10 @@ class Surface:
         def add(name: str, prior: dist.Distribution) -> None:
             values[name] = draw(name, prior)
 
-        def add_series(name: str, prior: dist.Distribution, count: int) -> None:
-            parts = [draw(name, prior, count)]
-            if cells.horizon:
-                parts.append(draw(f"future_{name.removesuffix(RAW)}{RAW}", prior, cells.horizon))
-            values[name.removesuffix(RAW)] = jnp.concatenate(parts, -1)
+        def future(name: str, prior: dist.Distribution) -> Any:
+            return (
+                draw(f"future_{name}{RAW}", prior, cells.horizon) if cells.horizon else jnp.zeros((*lead, 0))
+            )
 
         add("young_ratio", dist.LogNormal(np.log(2.0), 0.5))
         for (name, (_, size_sd, length)), size, power in zip(
@@ -107,13 +105,20 @@ class Surface:
         add("sigma_obs", dist.LogNormal(np.log(0.015), 0.7))
         if not self.level_reversion:
             add("long_run_slope", dist.Normal(-0.015, 0.005))
-        if self.heavy_tails:  # a Student-t is a normal whose standard deviation is drawn afresh each year
-            add_series("shock_size", RootInverseGamma(DEGREES / 2, DEGREES / 2), cells.n_fitted)
-        if not has_former_priors(cells):  # under which no shock lasted
-            add("persistence", dist.Beta(*PERSISTENCE))
+        if self.heavy_tails:
+            prior = shocks.ClusteredSizes((*lead, cells.n_fitted))
+            sizes = numpyro.sample(self.prefix + "shock_size", prior, infer=formerly(shocks.FRESH_SIZE))
+            later = future("shock_size", shocks.FRESH_SIZE)
+            later = shocks.following(sizes[..., -1], later) if self._lasts else later
+            values["shock_size"] = jnp.concatenate([sizes, later], -1)
+            if self._lasts:
+                add("persistence", dist.Beta(*shocks.PERSISTENCE))
         if self.cohort_sd:
-            add_series("cohort_steps" + RAW, dist.Normal(0.0, 1.0), self.cohorts.count(cells.n_fitted))
-            values["cohort"] = self.cohort_sd * self.cohorts.effect(values.pop("cohort_steps"))
+            unit, count = dist.Normal(0.0, 1.0), self.cohorts.count(cells.n_fitted)
+            steps = jnp.concatenate(
+                [draw("cohort_steps" + RAW, unit, count), future("cohort_steps", unit)], -1
+            )
+            values["cohort"] = self.cohort_sd * self.cohorts.effect(steps)
         return values
 
     def dynamics(self, values: Values) -> Dynamics:
@@ -124,6 +129,8 @@ class Surface:
             for name, basis in zip(FIELDS, (level, slope, shock), strict=True)
         )
         u *= level.youth_scale(values["young_ratio"])[:, None]
+        if self._lasts:
+            w *= shock.youth_scale(values["young_ratio"])[:, None]
         is_shock = np.arange(level.size + slope.size + shock.size) >= level.size + slope.size
         level_kept, slope_kept = (1 - self.level_reversion) ** step, (1 - self.slope_reversion) ** step
         transition = np.diag(np.repeat([level_kept, slope_kept, 0.0], [level.size, slope.size, shock.size]))
@@ -132,7 +139,7 @@ class Surface:
         settled = jnp.pad(long_run, (level.size, shock.size))
         sizes = values.get("shock_size", np.ones(self.cells.n_years))
         if "persistence" in values:
-            carried = _carried(sizes, values["persistence"] ** step)
+            carried = shocks.carried(sizes, values["persistence"] ** step)
             transition = transition + np.diag(is_shock) * carried[:, None, None]
         by_state = jnp.where(is_shock, sizes[:, None], 1.0)[..., None]
         first_level = u / np.sqrt(1 - level_kept**2) if self.level_reversion else u
@@ -162,16 +169,6 @@ class Surface:
             found["gamma"] = values["cohort"][..., : self.cohorts.count(cells.n_fitted)]
         for name, value in found.items():
             numpyro.deterministic(self.prefix + name, value)
-
-
-def _carried(sizes: Any, persistence: Any) -> Any:
-    """The share ``(year,)`` of last year's shock that each year keeps. An ordinary one, such as a flu season, passes."""
-
-    def advance(variance: Any, size: Any) -> tuple[Any, Any]:
-        share = persistence * variance**2 / (variance**2 + LASTING**4)
-        return share**2 * variance + size**2, share
-
-    return jax.lax.scan(advance, jnp.zeros(()), jnp.asarray(sizes, float))[1]
 
 
 def dims(prefix: str, *lead: str) -> dict[str, tuple[str, ...]]:
