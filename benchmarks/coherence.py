@@ -1,4 +1,4 @@
-"""Measure the figures of models/coherent-trend.md: ``MORTJAX_HMD_DIR=hmd python benchmarks/coherence.py [CASE ...]``."""
+"""The figures of models/coherent-trend.md: ``MORTJAX_HMD_DIR=hmd python benchmarks/coherence.py [CASE ...]``."""
 
 import sys
 import warnings

@@ -94,7 +94,7 @@ def test_nuts_agrees_with_mle_and_resumes_from_its_checkpoints(nation, tmp_path)
     assert len(list(tmp_path.iterdir())) == 3 and fit["posterior"].equals(again["posterior"])
     draws, point = np.log(mj.fitted_rates(fit)), np.log(mj.fitted_rates(mj.fit(CoherentTrend(), data)))[0, 0]
     assert (abs(draws.mean(DRAW) - point) < draws.std(DRAW)).all()
-    with pytest.raises(ValueError, match="two stages.*backtest"):
+    with pytest.raises(ValueError, match=r"two stages.*backtest"):
         mj.marginal_likelihood(fit)
 
 

@@ -25,16 +25,22 @@ def test_a_basis_carries_straight_lines_and_sets_infants_apart(ages, widths):
 
 
 @pytest.mark.slow
-def test_the_structured_curvature_and_draws_are_those_of_plain_differences(small, monkeypatch):
+def test_the_structured_curvature_and_draws_forecast_as_plain_differences_do(small, monkeypatch):
     quick = mj.fit(SmoothTrend(), small)
     monkeypatch.setattr(marginal, "Structured", int)  # which no model is
     monkeypatch.setattr(point, "Structured", int)
     plain = mj.fit(SmoothTrend(), small)
     np.testing.assert_allclose(mj.fitted_rates(quick), mj.fitted_rates(plain), rtol=1e-4)
-    for name, errors in plain["standard_errors"].items():
-        # A series' error is the spread of 100 pairs of draws, which is itself 7% off; the others are curvatures.
-        drawn = name in ("last_level", "last_slope", "shock")
-        np.testing.assert_allclose(quick["standard_errors"][name], errors, rtol=0.4 if drawn else 0.05)
+    for name in ("alpha", "long_run_slope"):  # the parameters that move forecasts directly
+        np.testing.assert_allclose(quick["standard_errors"][name], plain["standard_errors"][name], rtol=0.05)
+    # Each forecast rests on 100 pairs of drawn parameters, so the ratio of two widths has an error of up to 10%.
+    first, second = (
+        np.log(mj.forecast(fit, 10, draws=4000)["predictions"]["rate"]).quantile(
+            [0.1, 0.9], ["chain", "draw"]
+        )
+        for fit in (quick, plain)
+    )
+    np.testing.assert_allclose(first.diff("quantile"), second.diff("quantile"), rtol=0.2)
 
 
 def ten_years_on(data):

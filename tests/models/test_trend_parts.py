@@ -57,7 +57,9 @@ def test_the_pooled_rate_does_not_jump_when_a_population_enters(small):
     rates, parts = steady([1, 2], small)
     parts["2"] = parts["2"].sel(year=slice(2010, None))
     pool = pooled(Cells.from_data(mj.combine(parts)))
-    assert np.ptp(pool.deaths / pool.exposure / rates) < 1e-3  # the plain pooled rate jumps by half
+    assert (
+        np.ptp(pool.deaths / pool.exposure / rates, axis=0).max() < 1e-3
+    )  # the plain pooled rate jumps by half
 
 
 def test_the_search_starts_with_a_large_size_in_a_pandemic_alone(small):

@@ -26,6 +26,7 @@ def pooled(cells: Cells) -> Cells:
         actual = deaths.sum(1, keepdims=True)
         overall = (actual.sum(2, keepdims=True) + 0.5) / (expected.sum(2, keepdims=True) + 0.5)
         relative = (actual + _CREDIBILITY * overall) / (expected + _CREDIBILITY)
+        relative /= np.average(relative, 0, exposure.sum(1, keepdims=True) + 1e-300, keepdims=True)
     lived = (relative * exposure).sum(0)
     # A cell counts in full only if all of its data do, and not at all only if none do.
     weight = (cells.weight * relative * exposure).sum(0) / np.where(lived > 0, lived, 1)
