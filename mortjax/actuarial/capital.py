@@ -96,7 +96,8 @@ def one_year_var(
         return values.reshape(len(values), parts, -1).swapaxes(0, 1)
 
     numbers = np.random.default_rng(seed).integers(2**31, size=-(-max(scenarios, _FEWEST_PATHS) // _BATCH))
-    drawn, run_off = [], []
+    drawn: list[np.ndarray] = []
+    run_off = []
 
     def batches() -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Next year's deaths, and all years' log rates less the central ones."""

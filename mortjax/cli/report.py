@@ -79,8 +79,8 @@ def report(
         Curve.of(settings.interest)  # refused now, and not after the fits
         data = loading.load(**given)
         click.echo(loading.summary(data) + "\n")
-        settled = (bool(given[key]) for key in ("populations", "years", "ages"))
-        scope = choose_scope(data, Given(*settled, skipped=[] if skip_none else skip_years or None))
+        settled = {key: bool(given[key]) for key in ("populations", "years", "ages")}
+        scope = choose_scope(data, Given(**settled, skipped=[] if skip_none else skip_years or None))
         folder = outputs.prepare(out)
 
         study = run_study(scope, settings, _say)

@@ -15,7 +15,12 @@ from mortjax.runtime.parallel import parallel_map
 from mortjax.statespace.system import Latent
 
 #: How a sampler's statistics and an optimiser's summaries combine over the stages. The others are summed.
-_COMBINED = {"diverging": np.any, "acceptance_rate": np.mean, "step_size": np.min, "tree_depth": np.max}
+_COMBINED: dict[str, Callable[..., Any]] = {
+    "diverging": np.any,
+    "acceptance_rate": np.mean,
+    "step_size": np.min,
+    "tree_depth": np.max,
+}
 
 
 def run_in_stages(engine: Callable[..., Outcome], job: Job, **options: Any) -> Outcome:

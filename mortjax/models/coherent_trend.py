@@ -147,7 +147,10 @@ class CoherentTrend(Model):
         return Stage(self._common, replace(common, fixed=_of_stage(cells.fixed, own=False)))
 
     def second_stage(self, cells: Cells, log_rate: np.ndarray) -> Sequence[Stage]:
-        shared = {"constants": {"common": log_rate, LEVEL: 0.0}, "fixed": _of_stage(cells.fixed, own=True)}
+        shared: Values = {
+            "constants": {"common": log_rate, LEVEL: 0.0},
+            "fixed": _of_stage(cells.fixed, own=True),
+        }
         members = np.flatnonzero(cells.constants["order"][-len(cells.weight) :])
         return [Stage(self._deviation, replace(_population(cells, index), **shared)) for index in members]
 

@@ -83,10 +83,10 @@ def _factorise(draws: Draws, cells: Cells, *, model: Model) -> Factors:
                 f"This {type(model).__name__} scores each year as a whole, so its cells cannot be checked one by "
                 "one. Give its observation the methods factors and draw_factors, or use mortjax.residuals."
             )
-        grids = jax.tree.map(
+        observed, pointwise, arguments = jax.tree.map(
             lambda rows: cells.grid(rows, system.series), observation.factors(draw.latent.path)
         )
-        return Factors(*grids, Partial(observation.draw_factors))
+        return Factors(observed, pointwise, arguments, Partial(observation.draw_factors))
 
     return jax.vmap(one)(draws)
 

@@ -60,8 +60,8 @@ def _trajectory(
 ) -> tuple[Array, Array]:
     """Where the trajectory ends, and the change in the momentum's log density."""
 
-    def step(state: tuple[Array, ...], size: Array) -> tuple[tuple[Array, ...], None]:
-        position, momentum, _, gradient = rotate(*state, size, jax.value_and_grad(density))  # type: ignore[call-arg]
+    def step(state: tuple[Array, Array, Array], size: Array) -> tuple[tuple[Array, Array, Array], None]:
+        position, momentum, _, gradient = rotate(*state, size, jax.value_and_grad(density))
         return (position, momentum, gradient), None
 
     # A first step of no length finds the gradient without a second trace.

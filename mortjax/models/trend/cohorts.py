@@ -1,10 +1,10 @@
 """A cohort effect: one value for each birth cohort, which it carries up an age each year."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mortjax.models.trend.basis import OPEN_WIDTH
 
@@ -15,7 +15,7 @@ CORRELATION = 0.9
 class Cohorts:
     """The cohorts that pass through a grid of ages and periods. An age group takes the mean of those in it."""
 
-    def __init__(self, ages: Sequence[int], widths: Sequence[float], step: int) -> None:
+    def __init__(self, ages: ArrayLike, widths: ArrayLike, step: int) -> None:
         ends = np.add(ages, np.where(np.isfinite(widths), widths, OPEN_WIDTH))
         youngest = np.round(np.divide(ages, step)).astype(int)
         oldest = np.maximum(np.round(ends / step).astype(int), youngest + 1)
