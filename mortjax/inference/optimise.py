@@ -69,9 +69,17 @@ def _rays(
     tries: int = 1,
     near: bool = False,
 ) -> Rays:
-    padded = (np.pad(rows, ((0, RAYS - len(rows)), (0, 0))) for rows in (bases, directions))
+    bases_padded, directions_padded = (
+        np.pad(rows, ((0, RAYS - len(rows)), (0, 0))) for rows in (bases, directions)
+    )
     return Rays(
-        *padded, np.int32(len(bases)), np.float64(floor), np.float64(shrink), np.int32(tries), np.bool_(near)
+        bases_padded,
+        directions_padded,
+        np.int32(len(bases)),
+        np.float64(floor),
+        np.float64(shrink),
+        np.int32(tries),
+        np.bool_(near),
     )
 
 

@@ -108,7 +108,7 @@ def pit(fit: Result, *, population: str | None = None, bins: int = 10, ax: Axes 
         values = values[values["population"].values == population]
     ax = canvas.chart(ax)
     by_chance = np.array(scipy.stats.binom.interval(0.95, values.size, 1 / bins)) * bins / values.size
-    ax.hist(values.values.clip(0, 1), bins, (0, 1), density=True, color="C0", edgecolor="white")
+    ax.hist(values.values.clip(0, 1), bins, range=(0, 1), density=True, color="C0", edgecolor="white")
     ax.fill_between([0, 1], *by_chance, color="0.2", alpha=0.15, linewidth=0, zorder=2)
     ax.axhline(1, color="0.2", linestyle="--", linewidth=1)
     ax.set(xlabel="Probability of fewer deaths than observed", ylabel="Density", xlim=(0, 1))

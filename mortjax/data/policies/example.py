@@ -49,7 +49,7 @@ def example_records(
         split_populations(nation.isel(year=slice(-years, None))).values(),
     )
     # The oldest ages may have no exposure, and then take the rate of the last age that has.
-    force = ratio * np.stack([observed_rates(part).to_pandas().ffill(axis=1) for part in parts])
+    force = ratio * np.stack([pd.DataFrame(observed_rates(part).values).ffill(axis=1) for part in parts])
     if np.isnan(force).any():
         raise DataError(f"The nation's data have gaps in the last {years} years. Choose other years.")
     first, group = int(nation["year"][-years]), rng.integers(len(parts), size=members)
