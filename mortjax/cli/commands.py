@@ -8,13 +8,13 @@ import click
 
 from mortjax import __version__
 from mortjax.cli import options
-from mortjax.cli.process import Program, hide_dask, log, reported, start_quickly
+from mortjax.cli.process import log, reported, start_quickly
 from mortjax.cli.report import report
 from mortjax.cli.skipping import as_flags, skip_years_option, without_years
 from mortjax.errors import ForecastWarning
 
 
-@click.group(cls=Program, context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
 @click.version_option(__version__)
 def main() -> None:
     """Fit stochastic mortality models, forecast with them, and test the forecasts.
@@ -65,7 +65,6 @@ def forecast(
     country is used. Writes fit.nc, rates.csv, life_expectancy.csv and figures.
     """
     with reported(as_flags):
-        hide_dask()
         start_quickly()
         from mortjax.cli import forecasts, loading, outputs, zoo
 

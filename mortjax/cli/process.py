@@ -4,7 +4,6 @@ import atexit
 import gc
 import os
 import signal
-import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -48,22 +47,6 @@ def reported(reword: Callable[[str], str] = str, status: int = 1) -> Iterator[No
         except _REFUSALS as error:
             click.echo(f"Error: {reword(str(error))}", err=True)
             raise SystemExit(status) from error
-
-
-class Program(click.Group):
-    """The commands, and whether the process is theirs alone, as it is not when other code invokes one."""
-
-    owns_process = False
-
-    def __call__(self, *arguments: Any, **options: Any) -> Any:
-        Program.owns_process = True
-        return super().__call__(*arguments, **options)
-
-
-def hide_dask() -> None:
-    """Where Dask is installed, xarray imports all of it just to learn that our arrays are not Dask's."""
-    if Program.owns_process:
-        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
 
 
 def start_quickly() -> None:
