@@ -27,4 +27,5 @@ def separate_precisions() -> None:
             return literals.TypedNdArray(np.asarray(array, jax.dtypes.canonicalize_dtype(array.dtype)))
 
         if seen[0].dtype == seen[1].dtype:
-            dtypes.register_canonicalize_value_handler(np.ndarray, convert)
+            register = getattr(dtypes, "register_canonicalize_value_handler", None)  # not in JAX 0.10.0
+            (register or dtypes.canonicalize_value_handlers.__setitem__)(np.ndarray, convert)
