@@ -40,6 +40,9 @@ ENTRIES: dict[str, tuple[str, dict[str, Any], dict[str, Any]]] = {
     "li-lee": ("LiLee", {}, {}),
     "li-lee-two-step": ("LiLee", {}, {"estimation": "two_step"}),
     "common-age-effect": ("CommonAgeEffect", {}, {}),
+    "hyndman-ullah": ("HyndmanUllah", {}, {}),
+    "oeppen": ("Oeppen", {}, {}),
+    "maximum-entropy": ("MaximumEntropy", {}, {"jump_off": "observed"}),
     "dysm": ("DYSM", {}, {"method": "mle"}),
 }
 SHORT_LIST = ("coherent-trend", "smooth-trend-cohort", "smooth-trend", "lee-carter")

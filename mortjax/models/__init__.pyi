@@ -13,6 +13,9 @@ from .classics import Plat as Plat
 from .classics import RenshawHaberman as RenshawHaberman
 from .coherent_trend import CoherentTrend as CoherentTrend
 from .dysm.model import DYSM as DYSM
+from .extrapolation.hyndman_ullah import HyndmanUllah as HyndmanUllah
+from .extrapolation.maximum_entropy import MaximumEntropy as MaximumEntropy
+from .extrapolation.oeppen import Oeppen as Oeppen
 from .gapc import GAPC as GAPC
 from .gapc import Cohort as Cohort
 from .gapc import Term as Term

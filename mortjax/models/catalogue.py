@@ -4,6 +4,9 @@ from .base import Model
 from .classics import APC, CBD, M6, M7, M8, LeeCarter, Plat, RenshawHaberman
 from .coherent_trend import CoherentTrend
 from .dysm.model import DYSM
+from .extrapolation.hyndman_ullah import HyndmanUllah
+from .extrapolation.maximum_entropy import MaximumEntropy
+from .extrapolation.oeppen import Oeppen
 from .integrated.model import IntegratedLeeCarter
 from .lexis import LexisStateSpace
 from .multipopulation import CommonAgeEffect, LiLee
@@ -27,4 +30,7 @@ CATALOGUE: dict[str, Model] = {
     "li-lee": LiLee(),
     "common-age-effect": CommonAgeEffect(),
     "dysm": DYSM(),
+    "hyndman-ullah": HyndmanUllah(),
+    "oeppen": Oeppen(),
+    "maximum-entropy": MaximumEntropy(),
 }
