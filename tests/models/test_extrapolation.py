@@ -44,7 +44,7 @@ def test_smoothed_curves_keep_the_deaths_and_do_not_fall_in_old_age(old):
     )
     thin["deaths"][:, -2:] *= 0.5
     curves = smoothed_log_rates(Cells.from_data(thin))
-    assert np.diff(curves).min() > -1e-5
+    assert np.diff(curves).min() >= 0
     np.testing.assert_allclose(
         (np.exp(curves) * thin["exposure"]).sum("age"), thin["deaths"].sum("age"), rtol=2e-3
     )
@@ -81,7 +81,7 @@ def test_two_moments_give_a_normal_and_five_are_met():
     np.testing.assert_allclose(first, normal, rtol=1e-4)
     np.testing.assert_allclose(five.moments(second), five.moments(skewed), rtol=1e-6)
     law = scipy.stats.rv_discrete(values=(range(120), skewed))
-    np.testing.assert_allclose(five.moments(skewed)[2:4], np.add(law.stats("sk"), [0, 3]))
+    np.testing.assert_allclose(five.moments(skewed)[2:4], np.add(law.stats(moments="sk"), [0, 3]))
 
 
 @pytest.mark.slow

@@ -44,4 +44,7 @@ def smoothed_log_rates(cells: Cells) -> np.ndarray:
         )
         return freedom.sum() - (deaths * eta - exposure * np.exp(eta)).sum(), eta
 
-    return min(map(fit, _PENALTIES), key=lambda pair: pair[0])[1]
+    curves = min(map(fit, _PENALTIES), key=lambda pair: pair[0])[1]
+    old = ages >= RISING_FROM
+    curves[:, old] = np.maximum.accumulate(curves[:, old], axis=1)  # the penalty leaves tiny falls
+    return curves
