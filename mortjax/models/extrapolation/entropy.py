@@ -40,7 +40,7 @@ class Lifespans:
     def _powers(self, moments: Array) -> Array:
         """The expected powers of the age, from 0 to ``count``."""
         mean, sd = 2 * moments[0] - 1, jnp.sqrt(moments[1])
-        standard = [1.0, 0.0, 1.0, *(moments[i] for i in range(2, self.count))]
+        standard: list[Any] = [1.0, 0.0, 1.0, *(moments[i] for i in range(2, self.count))]
         return jnp.array(
             [
                 sum(comb(k, j) * standard[j] * sd**j * mean ** (k - j) for j in range(k + 1))
@@ -60,7 +60,7 @@ class Lifespans:
 
     def log_shares(self, multipliers: Array) -> Array:
         """The log of the distribution ``(..., group)`` with these Lagrange multipliers, less a constant."""
-        return np.log(self.widths) + multipliers @ self._basis.T
+        return multipliers @ self._basis.T + np.log(self.widths)
 
     def solve(self, moments: Array, anchor: Array, ridge: float, steps: int) -> Array:
         """The multipliers for these ``moments``. A ``ridge`` holds them near ``anchor`` if no distribution has them."""

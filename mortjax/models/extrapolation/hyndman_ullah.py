@@ -106,6 +106,6 @@ class HyndmanUllah(Extrapolation):
         return Estimate(
             values,
             np.hstack(lagged),
-            n_params=2 * cells.n_ages + k * (cells.n_ages + np.count_nonzero(years) - k - 1),
+            n_params=2 * cells.n_ages + k * (cells.n_ages + int((years > 0).sum()) - k - 1),
             covariance={"alpha": np.diag(mean_variance), "drift": np.diag(drift_variance)},
         )

@@ -123,5 +123,5 @@ class MaximumEntropy(tables.Extrapolation):
         self._refuse_fixed(cells)
         logs, years = cells.constants["log_moments"], cells.year_weight
         walk = series.random_walk(logs, years)
-        size = self.moments * np.count_nonzero(years)
+        size = self.moments * int((years > 0).sum())
         return Estimate({"drift": walk.drift}, logs, size, {"drift": walk.drift_covariance})

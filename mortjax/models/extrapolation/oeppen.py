@@ -64,6 +64,6 @@ class Oeppen(tables.Extrapolation):
         return Estimate(
             values | {"drift": walk.drift[0], "sigma_kappa": np.sqrt(walk.covariance[0, 0])},
             kappa,
-            n_params=2 * cells.n_ages + np.count_nonzero(years) - 2,
+            n_params=2 * cells.n_ages + int((years > 0).sum()) - 2,
             covariance={"drift": walk.drift_covariance},
         )

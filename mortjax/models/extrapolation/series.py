@@ -60,7 +60,7 @@ def choose_arima(series: np.ndarray, years: np.ndarray) -> Autoregression:
     """
     differenced = kpss(series[years > 0]) > _KPSS_LIMIT
     values, weight = (np.diff(series), measured_steps(years[None])) if differenced else (series, years)
-    count, found = np.count_nonzero(weight), []
+    count, found = int((weight > 0).sum()), []
     for has_mean in (False, True):
         mean = has_mean * np.average(values, weights=weight)
         covariances = _autocovariances(values - mean, weight, min(LAGS - differenced, max(count - 5, 0)))
