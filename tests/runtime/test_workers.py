@@ -31,12 +31,13 @@ draws = 50
 """
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1, "silence_logs": 100}
 FATAL = """
-import os, signal
+import os, signal, time
 from mortjax.cli import forecasts
 from mortjax.evaluation import windows
 
 def fit(model, data, fit=forecasts.fit, **options):
     if data["population"].item() == "fatal":
+        time.sleep(2)  # Dask does not replace a worker that dies before its nanny has seen it start
         os.kill(os.getpid(), signal.SIGKILL)
     return fit(model, data, **options)
 
