@@ -209,6 +209,34 @@ def portfolio() -> Rows:
     return _both("A million lives over 30 years", lambda: mj.simulate_portfolio(rates, ages))
 
 
+def capital() -> Rows:
+    def pension(rates: Any) -> xr.DataArray:
+        return mj.annuity(rates, 65, 0.02)
+
+    rows = []
+    for model in (models.LeeCarter(), models.SmoothTrend()):
+        fit = mj.fit(model, hmd("GBRTENW", "male", (60, 100), (1990, 2019)))
+        took, risk = timed(partial(mj.one_year_var, fit, pension, progress=False))
+        shares = (risk["capital"] / risk["best_estimate"]).to_series()
+        note = "Capital for an annuity at 65: " + ", ".join(
+            f"`{basis}` {x:.1%}" for basis, x in shares.items()
+        )
+        rows.append([f"`one_year_var` of {type(model).__name__}, 10,000 scenarios", seconds(took), "", note])
+    return rows
+
+
+def reports() -> Rows:
+    country = Path(os.environ["MORTJAX_HMD_DIR"], "GBRTENW")
+    rows = []
+    for label, source in (("the simulated example", []), ("England and Wales", [country])):
+        with tempfile.TemporaryDirectory() as folder:
+            command = [sys.executable, "-m", "mortjax", "report", *source, "--out", folder]
+            cache = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
+            run = partial(subprocess.run, command, env=cache, check=True, capture_output=True)
+            rows += _both(f"`mortjax report`, {label}", run, "Warm is with the cache on disk")
+    return rows
+
+
 def processes() -> Rows:
     source = Path(os.environ["MORTJAX_HMD_DIR"], "GBRTENW")
     with tempfile.TemporaryDirectory() as folder:
@@ -283,5 +311,7 @@ CASES: dict[str, Callable[[], Rows]] = {
     "windows-lee-carter": partial(windows, "Lee-Carter", models.LeeCarter()),
     "windows-smooth-trend": partial(windows, "SmoothTrend", models.SmoothTrend()),
     "portfolio": portfolio,
+    "capital": capital,
     "processes": processes,
+    "reports": reports,
 }
