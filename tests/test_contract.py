@@ -20,9 +20,10 @@ OPTIONS = {
     "pmmh": SHORT | {"thin": 2, "particles": 8},
     "saem": {"iterations": (2, 3), "particles": 8, "paths": 4},
 }
-# Each pair compiles programs of its own, so the quick run takes the default methods, and CI the rest too.
+# Each pair compiles programs of its own, so the quick run takes the cheaper default methods, and CI the rest too.
+COSTLY = ("coherent-trend", "dysm")
 PAIRS = [
-    pytest.param(name, method, marks=[pytest.mark.slow] * (method != model.methods[0]))
+    pytest.param(name, method, marks=[pytest.mark.slow] * (method != model.methods[0] or name in COSTLY))
     for name, model in CATALOGUE.items()
     for method in model.methods
 ]

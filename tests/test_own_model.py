@@ -57,6 +57,7 @@ def test_its_backtest_beats_a_forecast_of_no_change(page):
     assert page["scores"]["mae"].mean() < no_change
 
 
+@pytest.mark.slow
 def test_saem_finds_the_maximum_of_mle(page, data):
     fit = mj.fit(page["BentGompertz"](), data, "saem")
     assert mj.criteria(fit)["loglik"] == pytest.approx(mj.criteria(page["fit"])["loglik"], abs=0.5)

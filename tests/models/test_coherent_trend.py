@@ -57,6 +57,7 @@ def test_the_plain_program_is_the_equation(nation, reference):
     assert float(found) == pytest.approx(expected, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_short_fund_borrows_the_trend_and_the_ages_that_it_lacks(nation):
     fund = fund_of(nation, 0.8, 0.03).sel(year=slice(2014, None), age=slice(None, 86))
     with warnings.catch_warnings():

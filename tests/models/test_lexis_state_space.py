@@ -36,6 +36,7 @@ def test_likelihood_at_the_least_squares_var_and_its_monte_carlo_error(swedes):
     assert logliks.std() <= 0.02
 
 
+@pytest.mark.slow
 def test_saem_and_mle_reach_one_maximum(swedes):
     saem, mle = (mj.criteria(mj.fit(LexisStateSpace(), swedes, method)) for method in ("saem", "mle"))
     assert saem["loglik"] == pytest.approx(mle["loglik"], abs=0.5)

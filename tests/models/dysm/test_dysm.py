@@ -62,6 +62,7 @@ def test_no_exposure_at_the_oldest_ages_still_gives_a_distribution(data):
     assert found["weight"].all()
 
 
+@pytest.mark.slow
 def test_a_year_with_too_little_data_is_left_out_by_name(data):
     holed = data.copy(deep=True)
     holed["deaths"][3, 80:] = holed["deaths"][7] = np.nan
