@@ -76,10 +76,14 @@ def test_a_year_that_is_not_over_is_named_and_can_be_left_out(swedes):
 
 
 @pytest.mark.slow
-def test_an_odd_year_that_the_model_passes_over_is_only_noted(swedes):
-    out = mj.forecast(mj.fit(SmoothTrend(), with_last_year(swedes, 0.4)))
-    assert np.median(last_expectancy(out)) == pytest.approx(88.3, abs=1)
-    assert "last_year" in mj.check(out)["check"].values
+def test_an_odd_year_is_warned_of_if_it_lasts_and_only_noted_if_the_model_passes_over_it(swedes):
+    data = with_last_year(swedes, 0.4)
+    with pytest.warns(mj.ForecastWarning, match="2019 .*incomplete.*carries that on"):
+        fading = mj.forecast(mj.fit(SmoothTrend(), data))
+    passing = mj.forecast(mj.fit(SmoothTrend(), data, fixed={"persistence": 0.001}))
+    for out in (fading, passing):
+        assert np.median(last_expectancy(out)) == pytest.approx(88.3, abs=1)
+    assert "last_year" in mj.check(passing)["check"].values
 
 
 @pytest.mark.parametrize(("factor", "words"), [(0.8, "below.*incomplete"), (1.4, "above.*pandemic")])

@@ -31,13 +31,12 @@ draws = 50
 """
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1, "silence_logs": 100}
 FATAL = """
-import os, signal, time
+import os, signal
 from mortjax.cli import forecasts
 from mortjax.evaluation import windows
 
 def fit(model, data, fit=forecasts.fit, **options):
     if data["population"].item() == "fatal":
-        time.sleep(2)  # Dask does not replace a worker that dies before its nanny has seen it start
         os.kill(os.getpid(), signal.SIGKILL)
     return fit(model, data, **options)
 
@@ -51,8 +50,10 @@ def test_a_task_that_kills_its_dask_worker_fails_alone(run):
     import dask
     from distributed import LocalCluster
 
+    # A local cluster would otherwise close a worker that happens to be down 15 s after an earlier death.
+    settings = {"scheduler.allowed-failures": 0, "deploy.lost-worker-timeout": "1h"}
     with (
-        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        dask.config.set({f"distributed.{name}": value for name, value in settings.items()}),
         LocalCluster(n_workers=1, preload=[FATAL], **LOOPBACK) as cluster,
     ):
         result = run(JOB, "--scheduler", cluster.scheduler_address)

@@ -28,6 +28,7 @@ def test_li_lee_forecasts_the_pooled_trend_where_its_terms_cancel(hmd_dir):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.* refits found no finite maximum")  # the maximum lies far along a ridge
 def test_renshaw_haberman_and_its_bootstrap_forecast_what_happened(hmd_dir, tmp_path):
     data = mj.read_hmd(hmd_dir / "GBRTENW", sex="male", ages=(0, 90), years=(1980, 2019))
     fit = mj.fit(RenshawHaberman(clip=3), data.sel(year=slice(2009)))
