@@ -46,7 +46,7 @@ def following(last: Any, fresh: Any) -> Array:
         size = jnp.minimum(_unrest(size) * draw, _LARGEST)
         return size, size
 
-    return jnp.moveaxis(jax.lax.scan(advance, last, jnp.moveaxis(fresh, -1, 0))[1], 0, -1)
+    return jnp.moveaxis(jax.lax.scan(advance, jnp.asarray(last, float), jnp.moveaxis(fresh, -1, 0))[1], 0, -1)
 
 
 class ClusteredSizes(dist.Distribution):
