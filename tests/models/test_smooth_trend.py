@@ -74,7 +74,9 @@ def test_forecast_skill(hmd_dir):
     data = mj.read_hmd(
         [hmd_dir / c for c in countries], sex=["female", "male"], ages=(0, 90), years=(1960, 2019)
     )
-    scores = mj.backtest({"smooth": SmoothTrend()}, data, origins=[1989, 1999, 2009], window=30, horizon=10)
+    scores = mj.backtest(
+        {"smooth": SmoothTrend(cohort=True)}, data, origins=[1989, 1999, 2009], window=30, horizon=10
+    )
     assert 0.92 <= scores["coverage"].mean() <= 0.97
     assert scores["interval_score"].mean() <= 0.82
     assert scores["mae"].mean() <= 0.129
