@@ -39,11 +39,11 @@ def _unrest(size: Any) -> Array:
     return (1 + (size / _AFTERSHOCK[0]) ** 4) ** (_AFTERSHOCK[1] / 4)
 
 
-def following(last: Any, fresh: Any) -> Array:
+def following(last: Any, fresh: Any, largest: Any = _LARGEST) -> Array:
     """The sizes ``(..., year)`` that follow one of ``last (...)``, given draws of ``FRESH_SIZE``."""
 
     def advance(size: Array, draw: Array) -> tuple[Array, Array]:
-        size = jnp.minimum(_unrest(size) * draw, _LARGEST)
+        size = jnp.minimum(_unrest(size) * draw, jnp.minimum(largest, _LARGEST))
         return size, size
 
     return jnp.moveaxis(jax.lax.scan(advance, jnp.asarray(last, float), jnp.moveaxis(fresh, -1, 0))[1], 0, -1)

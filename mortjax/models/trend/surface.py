@@ -109,7 +109,9 @@ class Surface:
             prior = shocks.ClusteredSizes((*lead, cells.n_fitted))
             sizes = numpyro.sample(self.prefix + "shock_size", prior, infer=formerly(shocks.FRESH_SIZE))
             later = future("shock_size", shocks.FRESH_SIZE)
-            later = shocks.following(sizes[..., -1], later) if self._lasts else later
+            # The size at which a shock has a standard deviation of one in some log rate.
+            largest = 1 / (values["sigma_shock"] * jnp.maximum(values["young_ratio"], 1.0))
+            later = shocks.following(sizes[..., -1], later, largest) if self._lasts else later
             values["shock_size"] = jnp.concatenate([sizes, later], -1)
             if self._lasts:
                 add("persistence", dist.Beta(*shocks.PERSISTENCE))
