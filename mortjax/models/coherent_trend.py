@@ -194,8 +194,5 @@ def _common_cells(cells: Cells, order: np.ndarray) -> Cells:
 
 def _series_counts(cells: Cells, series: int) -> Counts:
     """One population after another, after a series with no data if the common trend is no population's own."""
-    unseen, fills = (series - len(cells.weight)) * cells.n_years, Counts(0.0, 1.0, 0.0, 0.0, 0.0)
-    rows = (cells.grid(array).reshape(-1, cells.n_ages) for array in cells.counts)
-    return Counts(
-        *(jnp.pad(a, ((unseen, 0), (0, 0)), constant_values=v) for a, v in zip(rows, fills, strict=True))
-    )
+    rows = Counts(*(cells.grid(array).reshape(-1, cells.n_ages) for array in cells.counts))
+    return rows.delayed((series - len(cells.weight)) * cells.n_years)

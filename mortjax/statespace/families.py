@@ -35,11 +35,11 @@ class Counts(NamedTuple):
         saturated = scipy.special.xlogy(events, events) - events - scipy.special.gammaln(events + 1)
         return cls(events, exposure, weight, np.log(np.where(events > 0, events, 1.0) / exposure), saturated)
 
-    def delayed(self) -> "Counts":
-        """Put a step with no data first, for a path that starts one step before the data."""
+    def delayed(self, steps: int = 1) -> "Counts":
+        """Put ``steps`` with no data first, for a path that starts before the data."""
         fills = Counts(0.0, 1.0, 0.0, 0.0, 0.0)
         return Counts(
-            *(jnp.pad(a, ((1, 0), (0, 0)), constant_values=v) for a, v in zip(self, fills, strict=True))
+            *(jnp.pad(a, ((steps, 0), (0, 0)), constant_values=v) for a, v in zip(self, fills, strict=True))
         )
 
 

@@ -31,8 +31,9 @@ from mortjax.runtime.parallel import in_chunks
 
 # Up to this many coordinates, the correlations of the path's noise are adapted too.
 _ALL_DENSE = 300
-# Three such steps just pass the half turn that ends a trajectory on a normal target.
-_LONGEST_STEP = 1.12 * np.pi / 3
+# A trajectory on a normal target ends just past half a turn, which takes three steps at least.
+_TURN = 1.12 * np.pi
+_LONGEST_STEP = _TURN / 3
 
 
 class Chain(NamedTuple):
@@ -200,12 +201,12 @@ def _without_overshoot(log_step_size: float, state: State) -> float:
     if not (state.jumps.squares / state.jumps.rows > 2 * variances).all():
         return log_step_size
     steps = 2 ** np.ceil(np.log2(np.pi / np.exp(log_step_size) + 1)) - 1
-    return min(log_step_size, np.log(1.12 * np.pi / steps))
+    return min(log_step_size, np.log(_TURN / steps))
 
 
 def _half_turn(longest: float) -> float:
     """The log of the longest step, up to ``longest``, at which a trajectory ends just past half a turn."""
-    return np.log(1.12 * np.pi / (2 ** np.ceil(np.log2(1.12 * np.pi / longest + 1)) - 1))
+    return np.log(_TURN / (2 ** np.ceil(np.log2(_TURN / longest + 1)) - 1))
 
 
 def _rewhiten(state: State) -> State:
