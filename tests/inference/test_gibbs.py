@@ -83,7 +83,9 @@ def test_geweke_a_sweep_and_fresh_data_keep_the_joint_distribution(name, small):
             jax.jit(lambda keys: jax.lax.map(change, keys))(jax.random.split(jax.random.key(0), chains))
         )
     assert (changes != 0).mean(0).min() > 0.9  # the chains move, though a Metropolis step may be refused
-    assert (np.abs(changes.mean(0)) < 4 * changes.std(0) / np.sqrt(chains)).all()
+    worst = np.abs(changes.mean(0) / changes.std(0) * np.sqrt(chains)).max()
+    print(f"The largest change is {worst:.1f} standard errors.")
+    assert worst < 4
 
 
 @pytest.mark.slow
@@ -97,12 +99,18 @@ def test_gibbs_and_nuts_give_one_posterior(volatility, thin):
     data = simulated(model)[0]
     a = mj.fit(model, data, "gibbs", thin=thin)["posterior"]
     b = mj.fit(model, data, "nuts", target_accept=0.99 if volatility else 0.85)["posterior"]
+    gaps = {}
     for name in a.data_vars:
         for power in (1, 2):
             x, y = (xr.DataArray(np.arcsinh(p[name]) ** power) for p in (a, b))
             gap = abs(x.mean(["chain", "draw"]) - y.mean(["chain", "draw"]))
             error = np.hypot(monte_carlo_error(x), monte_carlo_error(y)).fillna(0)
-            assert (gap <= 4.5 * error + 1e-9).all(), name
+            gaps[name, power] = (
+                (gap / (error + 1e-10)).max(skipna=False).item()
+            )  # a pinned value has no error
+    worst = max(gaps, key=gaps.get)
+    print(f"The largest gap is {gaps[worst]:.1f} standard errors, in {worst}.")
+    assert all(gap <= 4.5 for gap in gaps.values())
 
 
 @pytest.mark.parametrize(
