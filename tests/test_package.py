@@ -1,7 +1,10 @@
+import inspect
+import re
 import subprocess
 import sys
 
 import mortjax as mj
+from tests.manual import ROOT
 
 CHECK = """
 import sys
@@ -22,3 +25,14 @@ def test_every_public_name_loads_and_is_documented():
     for package in (mj, mj.models, mj.plots):
         for name in package.__all__:
             assert getattr(package, name).__doc__, name
+
+
+def test_the_reference_page_has_every_public_name_with_its_docstrings_first_line():
+    expected = [
+        (f"{prefix}.{name}", member.__doc__.splitlines()[0].replace("``", "`"))
+        for prefix, package in {"mj": mj, "mj.models": mj.models, "mj.plots": mj.plots}.items()
+        for name in package.__all__
+        if not inspect.ismodule(member := getattr(package, name))
+    ]
+    page = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    assert sorted(re.findall(r"^\| `(mj\.[\w.]+)` \| (.*) \|$", page, re.MULTILINE)) == sorted(expected)
