@@ -8,6 +8,7 @@ import xarray as xr
 
 import mortjax as mj
 from mortjax.evaluation import windows
+from mortjax.evaluation.scores import score_draws
 
 DATA = mj.example_data(ages=(60, 69), years=(1990, 2019), sex=["female", "male"])
 ONE = DATA.sel(population="male")
@@ -127,7 +128,10 @@ def test_five_year_periods_and_rates_alone(calls):
     assert table["origin"].eq(1990).all() and table["year"].tolist() == [1995, 2000, 2005, 2010, 2015]
     error = np.log(calls[0]["deaths"]).median(("chain", "draw")) - np.log(rates["rate"])
     np.testing.assert_allclose(table["mae"], abs(error).mean("age"))
-    assert np.isfinite(table["log_score"]).all()
+    # Rates are not counts, so their density is that of the draws with no least width.
+    later = np.log(rates["rate"].sel(year=slice(1995, None))).values
+    expected = score_draws(np.log(calls[0]["deaths"].values[0]), later)["log_score"].mean(1)
+    np.testing.assert_allclose(table["log_score"], expected)
 
 
 @pytest.mark.parametrize(

@@ -128,8 +128,13 @@ def test_a_small_fund_is_told_that_it_has_too_few_data_and_the_cure_works(hmd_di
     out, serious = warned(mj.fit(CBD(), fund), 40, match="too wide.*too few data.*SmoothTrend")
     width = np.ptp(np.quantile(last_expectancy(out), [0.025, 0.975]))
     assert serious.loc["wide_interval", "value"] == pytest.approx(width, rel=0.3)
-    cured = last_expectancy(mj.forecast(mj.fit(SmoothTrend(), fund), 40), 65)
-    assert 15 < np.quantile(cured, 0.025) < np.quantile(cured, 0.975) < 30
+    cured = mj.life_expectancy(mj.forecast(mj.fit(SmoothTrend(), fund), 40), 65)
+    # The fund has the nation's rates. Life expectancy at 65 moves by 7 years for each unit of the log rates.
+    known = mj.life_expectancy(nation, 65)
+    trend, error = np.polyfit(known["year"], known, 1), 7 / np.sqrt(deaths[-1].sum())
+    assert cured.sel(year=2020).median().item() == pytest.approx(np.polyval(trend, 2020), abs=3 * error)
+    lower, upper = np.quantile(cured.sel(year=2059), [0.025, 0.975])
+    assert 15 < lower < np.polyval(trend, 2059) < upper < 30
 
 
 @pytest.mark.parametrize(
