@@ -96,8 +96,15 @@ def test_mle_maximises_the_exact_likelihood_and_recovers_the_truth(log_rates):
     )
     assert mj.criteria(fit)["loglik"] == pytest.approx(exact.sum())
     assert exact.sum() > mj.criteria(mj.fit(ENDPOINTS, as_data(log_rates)))["loglik"]
-    for name, truth in {"drift": PSI.sum(), "sigma_kappa": 0.1**0.5, "sigma_obs": 0.001**0.5}.items():
-        assert abs(at[name] - truth) < 4 * errors[name]
+    # The true values' own standard errors: of a slope, of a variance along beta, and of one across it.
+    along = 0.1 + 0.001 * PSI.sum() ** 2 / (PSI @ PSI)
+    for name, truth, error in [
+        ("drift", PSI.sum(), np.sqrt(covariance(PSI, 0.1, 0.001).sum() / (74 * np.arange(74).var()))),
+        ("sigma_kappa", 0.1**0.5, along / np.sqrt(0.1 * 2 * 74)),
+        ("sigma_obs", 0.001**0.5, np.sqrt(0.001 / (2 * 74 * 9))),
+    ]:
+        assert float(at[name]) == pytest.approx(truth, abs=4 * error)
+        assert float(errors[name]) == pytest.approx(error, rel=4 / np.sqrt(2 * 74))
 
 
 @pytest.mark.slow
@@ -136,11 +143,20 @@ def test_intervals_follow_the_paper_and_do_not_widen(log_rates):
     ],
 )
 def test_a_negative_variance_falls_back_to_the_boundary(psi, sigma, name):
+    log_rates = simulate(psi, sigma)
     with pytest.warns(mj.ModelWarning, match=rf"{name}\*\*2 is negative"):
-        fit = mj.fit(ENDPOINTS, as_data(simulate(psi, sigma)))
-    assert float(point(fit)[name]) <= 1e-6
-    assert np.isfinite(mj.criteria(fit)["loglik"])
-    assert np.isfinite(mj.forecast(fit, 10, 2000)["predictions"]["rate"]).all()
+        fit = mj.fit(ENDPOINTS, as_data(log_rates))
+    at = point(fit)
+    assert float(at[name]) <= 1e-6
+
+    slopes = (log_rates[-1] - log_rates[0]) / 73
+    line = log_rates.mean(0) + (np.arange(84)[:, None] - 36.5) * slopes
+    axes = np.linalg.svd(slopes[None])[2]  # the first lies along beta
+    variances = float(at["sigma_obs"]) ** 2 + (float(at["sigma_kappa"]) * axes @ slopes / slopes.sum()) ** 2
+    exact = stats.norm.logpdf((log_rates - line[:74]) @ axes.T, scale=np.sqrt(variances)).sum()
+    assert mj.criteria(fit)["loglik"] == pytest.approx(exact)
+    future = np.log(mj.forecast(fit, 10, 2000)["predictions"]["rate"]).mean(("chain", "draw"))
+    np.testing.assert_allclose(future, line[74:], atol=4 * np.sqrt(np.trace(sigma) / 2000))
 
 
 def test_drifts_that_sum_to_nearly_zero_do_not_blow_up():

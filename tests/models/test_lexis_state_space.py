@@ -79,7 +79,11 @@ def test_a_singular_covariance_is_survived():
     found = LexisStateSpace(2, random_drift=True).closed_form(
         mj.models.Cells(None, (), ()), Moments.of(path), {}
     )
-    assert all(np.isfinite(value).all() for value in found.values())
+    errors = path[1:, 2] - path[:-1, 2] * (path[1:, 2] @ path[:-1, 2]) / (path[:-1, 2] @ path[:-1, 2])
+    np.testing.assert_allclose(
+        found["sigma_slope"], np.sqrt(np.mean(errors**2)) * np.array([1, 2]), rtol=1e-6
+    )
+    np.testing.assert_allclose(path[:-1, 2:] @ found["transition_slope"][0], path[1:, 2] - errors, atol=1e-6)
     assert 0 < found["correlation_slope_cholesky_raw"][1, 1] < 1e-4
 
 
