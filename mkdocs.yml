@@ -97,6 +97,7 @@ nav:
       - notebooks/pension-fund.ipynb.md
       - notebooks/model-comparison.ipynb.md
       - notebooks/own-model.ipynb.md
+      - docs/papers.md
       - notebooks/fung-peters-shevchenko.ipynb.md
       - notebooks/andersson-lindholm.ipynb.md
       - notebooks/enchev-kleinow-cairns.ipynb.md
