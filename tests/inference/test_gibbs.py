@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -6,6 +7,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 import xarray as xr
+from jax.flatten_util import ravel_pytree
 
 import mortjax as mj
 from mortjax.inference.engines.gibbs import MOST_MOVES, Chain, sweep
@@ -50,42 +52,77 @@ def statistics(draw):
     return jnp.append(jnp.arcsinh(last), jnp.arcsinh(last) ** 2)
 
 
+def from_prior(model, cells, key):
+    keys = list(jax.random.split(key, 20))
+    run = Run(model, cells, lambda site: site["fn"].sample(keys.pop()), lambda s: s.extend(keys.pop(), None))
+    return Draws(run.values, run.latent)
+
+
 @pytest.mark.parametrize(
     "name", ["LC-H", *(pytest.param(name, marks=pytest.mark.slow) for name in ("LCSV-H", "LC3-H2"))]
 )
 def test_geweke_a_sweep_and_fresh_data_keep_the_joint_distribution(name, small):
-    model, chains, length = VARIANTS[name], 1500, 10
+    model, chains, length, references = VARIANTS[name], 1500, 10, 15_000
     with jax.enable_x64(True):
         cells = model.cells(small.isel(age=slice(3), year=slice(-8, None)))
-
-        def from_prior(key):
-            keys = list(jax.random.split(key, 20))
-            run = Run(
-                model, cells, lambda site: site["fn"].sample(keys.pop()), lambda s: s.extend(keys.pop(), None)
-            )
-            return Draws(run.values, run.latent)
 
         def cycle(chain, key):
             first, second = jax.random.split(key)
             system = given(model, cells, chain.draw.values).system.given(chain.draw.latent.log_volatility)
             log_rates = system.observation.site(chain.draw.latent.path)[0].sample(first)[1:]
             fresh = replace(cells, counts=cells.counts._replace(log_rate=log_rates))
-            return sweep(second, chain, fresh, 0.0, model, 6)[0], None
+            chain = sweep(second, chain, fresh, 0.0, model, 6)[0]
+            return chain, statistics(chain.draw)
 
-        def change(key):
-            start = from_prior(key)
+        def follow(row):
+            start, key = row
             chain = Chain(start, jnp.full(MOST_MOVES, -1.5))
-            end = jax.lax.scan(cycle, chain, jax.random.split(jax.random.fold_in(key, 99), length))[0]
-            return statistics(end.draw) - statistics(start)
+            return jax.lax.scan(cycle, chain, jax.random.split(jax.random.fold_in(key, 99), length))[1]
 
-        # Each chain starts from the joint distribution, so a right sampler changes no mean, however it mixes.
-        changes = np.asarray(
-            jax.jit(lambda keys: jax.lax.map(change, keys))(jax.random.split(jax.random.key(0), chains))
-        )
+        def simulate(keys):
+            drawn = jax.lax.map(lambda key: from_prior(model, cells, key), keys)
+            starts = jax.tree.map(lambda leaf: leaf[:chains], (drawn, keys))
+            return jax.vmap(statistics)(drawn), jax.lax.map(follow, starts)
+
+        keys = jax.random.split(jax.random.key(0), chains + references)
+        prior, followed = map(np.asarray, jax.jit(simulate)(keys))
+
+    # Each chain starts from the joint distribution, so a right sampler changes no mean, however it mixes.
+    changes = followed[:, -1] - prior[:chains]
     assert (changes != 0).mean(0).min() > 0.9  # the chains move, though a Metropolis step may be refused
-    worst = np.abs(changes.mean(0) / changes.std(0) * np.sqrt(chains)).max()
+    paired = changes.mean(0) / changes.std(0) * np.sqrt(chains)
+    # What mixes fast forgets its start, so its mean along a chain is better set against many other prior draws.
+    means, others = followed.mean(1), prior[chains:]
+    pooled = (means.mean(0) - others.mean(0)) / np.sqrt(means.var(0) / chains + others.var(0) / references)
+    worst = np.abs([paired, pooled]).max()
     print(f"The largest change is {worst:.1f} standard errors.")
     assert worst < 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", VARIANTS)
+def test_each_ridge_move_is_reversible_and_has_the_jacobian_of_its_derivative(name, small):
+    """A Jacobian that is off by one coordinate among many can bias the draws too little for Geweke's test."""
+    model, distance = VARIANTS[name], 0.3
+    with jax.enable_x64(True):
+        cells = model.cells(small.isel(age=slice(3), year=slice(-8, None)))
+        vector, unravel = ravel_pytree(jax.jit(lambda key: from_prior(model, cells, key))(jax.random.key(0)))
+        # The path repeats a cohort's effect at each age, and the copies are one coordinate.
+        point, first, copies = np.unique(vector, return_index=True, return_inverse=True)
+
+        def apply(point, distance, move):
+            draw = unravel(point[copies])
+            changed, latent, log_jacobian = move(distance, *draw)
+            moved = ravel_pytree(Draws(draw.values | changed, latent))[0][first]
+            return moved, (moved, log_jacobian)
+
+        for move in model.sweep(cells).moves:
+            differentiate = jax.jit(jax.jacfwd(partial(apply, move=move), has_aux=True))
+            derivative, (moved, log_jacobian) = differentiate(point, distance)
+            expected = np.linalg.slogdet(derivative)[1]
+            assert float(log_jacobian) == pytest.approx(expected, abs=1e-9), move.__name__
+            back = differentiate(np.asarray(moved), -distance)[1][0]
+            np.testing.assert_allclose(back, point, atol=1e-9, err_msg=move.__name__)
 
 
 @pytest.mark.slow
