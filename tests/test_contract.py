@@ -61,7 +61,8 @@ def test_contract(name, method, tmp_path):
     assert fit.attrs["method"] == method
 
     criteria = mj.criteria(fit)
-    assert np.isfinite(criteria[["loglik", "n_obs"]].astype(float)).all()
+    assert np.isfinite(criteria["loglik"])
+    assert criteria["n_obs"] == data["deaths"].size
     assert np.isfinite(az.summary(fit, kind="stats")["mean"].astype(float)).all()
 
     mj.save(fit, tmp_path / "fit.nc")

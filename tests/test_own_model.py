@@ -31,6 +31,17 @@ def posteriors(page, data):
     }
 
 
+def assert_forecast_has_the_random_walks_moments(fit, draws=4000):
+    """The mean and variance of the log rate at 85 in ten years, where ``z`` is one."""
+    at = fit["posterior"]
+    mean = (at["kappa"].isel(year=-1) + 10 * at["drift"]).sum("factor") + at["bend"]
+    variance = (10 * (at["sigma_kappa"] ** 2).sum("factor")).mean().item() + mean.var().item()
+    rates = mj.forecast(fit, 10, draws=draws)["predictions"]["rate"].sel(age=85, year=2029)
+    errors = np.log(rates.values) - mean.mean().item()
+    assert errors.mean() == pytest.approx(0, abs=4 * np.sqrt(variance / draws))
+    assert (errors**2).mean() == pytest.approx(variance, abs=4 * (errors**2).std() / np.sqrt(draws))
+
+
 def test_it_is_short_and_uses_public_names_alone():
     code = code_of(PAGE)
     assert len(code.strip().splitlines()) <= 45
@@ -61,7 +72,7 @@ def test_its_backtest_beats_a_forecast_of_no_change(page):
 def test_saem_finds_the_maximum_of_mle(page, data):
     fit = mj.fit(page["BentGompertz"](), data, "saem")
     assert mj.criteria(fit)["loglik"] == pytest.approx(mj.criteria(page["fit"])["loglik"], abs=0.5)
-    assert np.isfinite(mj.forecast(fit, 10)["predictions"]["rate"]).all()
+    assert_forecast_has_the_random_walks_moments(fit)
 
 
 @pytest.mark.slow
@@ -74,4 +85,4 @@ def test_the_samplers_agree(posteriors):
         )
         assert (abs(means[0] - means[1]) < 4 * error).all(), name
     for fit in posteriors.values():
-        assert np.isfinite(mj.forecast(fit, 10)["predictions"]["rate"]).all()
+        assert_forecast_has_the_random_walks_moments(fit)

@@ -162,4 +162,8 @@ def test_members_older_than_the_rates_follow_the_closure():
     ages = [100, 101, 105, 115]
     values = mj.annuity(rates, ages, 0.02)
     np.testing.assert_allclose(values, mj.annuity(rates, ages, 0.02, kind="period", year=2020))
-    assert (np.diff(values) < 0).all()
+    # Kannisto's curve is a line through the logits, so it continues logistic rates exactly, up to 110.
+    law = 1 / (1 + np.exp(11 - 0.11 * (np.minimum(np.arange(300), 110) + 0.5)))
+    exact = [1 + np.exp(-np.cumsum(law[age:] + np.log(1.02))).sum() for age in ages]
+    logistic = xr.DataArray(law[60:101], {"age": np.arange(60, 101)}).expand_dims(year=[2020])
+    np.testing.assert_allclose(mj.annuity(logistic, ages, 0.02), exact)

@@ -77,9 +77,16 @@ def test_closures():
 
 
 @pytest.mark.parametrize("ages", [(0, 100), None])
-def test_iceland_is_finite(hmd_dir, ages):
+def test_icelands_empty_old_ages_give_the_expectancy_of_one_open_group(hmd_dir, ages):
     years = mj.life_expectancy(mj.read_hmd(hmd_dir / "ISL", sex="male", ages=ages), [0, 65])
     assert np.isfinite(years).all()
+    data = mj.read_hmd(hmd_dir / "ISL", sex="male", years=(1950, 2018))
+    young, old = data.sel(age=slice(65, 89)), data.sel(age=slice(90, None)).sum("age")
+    rates = (young["deaths"] / young["exposure"]).values
+    alive = np.exp(-np.cumsum(np.c_[np.zeros(len(rates)), rates], axis=1))
+    expected = np.trapezoid(alive) + alive[:, -1] * old["exposure"] / old["deaths"]
+    # Under a third live from 65 to 90, and the two closures may differ by most of a year there.
+    np.testing.assert_allclose(years.sel(age=65, year=data["year"]), expected, atol=0.25)
     assert 80 < years.sel(year=2015, age=0) < 82
 
 

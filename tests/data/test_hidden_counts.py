@@ -175,4 +175,7 @@ def test_wonder_specimens(formats_dir):
     cell = data.sel(population="Black or African American", year=2020, age=1)
     assert cell.to_array().values.tolist() == [917, 2158900]
     assert data["deaths"].sel(age=slice(0, 80)).notnull().all()
-    assert (abs(single["deaths"].sel(age=[7, 10, 11]) - 5) < 4).all()
+    # The ages around them show 10 to 17 deaths, so the hidden counts are Poisson means cut off at 9.
+    lowest, highest = (stats.poisson(mean).expect(lb=1, ub=9, conditional=True) for mean in (8, 17))
+    hidden = single["deaths"].sel(age=[7, 10, 11])
+    assert ((lowest < hidden) & (hidden < highest)).all()

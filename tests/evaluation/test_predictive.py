@@ -36,7 +36,8 @@ def run_arviz(checked):
     assert all(np.isfinite(one["drift"]).all() for one in sensitivity)
     values = loo_pit(checked)
     assert values.shape == checked["observed_data"]["deaths"].shape
-    assert ((values >= 0) & (values <= 1 + 1e-9)).all()
+    # Values in [0, 1] have a standard deviation of a half at most, however overdispersed the deaths are.
+    assert values.mean() == pytest.approx(0.5, abs=4 * 0.5 / np.sqrt(values.size))
 
 
 def reopened(result, folder):

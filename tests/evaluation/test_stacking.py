@@ -49,7 +49,9 @@ def test_ensemble_shares_out_whole_paths(fits, tmp_path):
     assert rates.shape == (1, 200, 5, 10) and (rates["model"] == "tripled").sum() == 50
     high = rates > 1.7 * mj.fitted_rates(fits["real"]).values[0, 0, -1]
     assert (high == (rates["model"] == "tripled")).all()
-    assert mj.life_expectancy(out).shape == (1, 200, 5)
+    alive = np.cumprod((2 - rates.values) / (2 + rates.values), axis=-1)  # deaths fall at mid-year
+    lived = 0.5 + alive.sum(-1) - alive[..., -1] / 2
+    np.testing.assert_allclose(mj.life_expectancy(out, closure="truncate"), lived)
 
 
 def test_ensemble_refusals(fits):

@@ -84,11 +84,16 @@ def test_a_bad_request_names_its_cause(fit, arguments, error, message):
     ("country", "years"), [("BEL", (1900, 1950)), ("ISL", (1968, 2018)), ("CHE", (1968, 2018))]
 )
 @pytest.mark.filterwarnings("ignore::mortjax.DataWarning")
-def test_real_gaps_and_zeros_give_finite_forecasts(hmd_dir, model, country, years):
+def test_real_gaps_and_zeros_give_forecasts_that_start_from_the_data(hmd_dir, model, country, years):
     data = mj.read_hmd(hmd_dir / country, sex="male", ages=(0, 100), years=years)
     fit = mj.fit(model, data, "two_stage" if "two_stage" in model.methods else "mle")
     assert np.isfinite(mj.fitted_rates(fit)).all()
+    last = data.isel(year=-1, drop=True)
     for jump_off in ("fitted", "observed"):
         rates = mj.forecast(fit, 10, draws=50, jump_off=jump_off)["predictions"]["rate"]
-        assert (rates > 0).all()
-        assert (abs(mj.life_expectancy(rates).median() - 78) < 15).all()
+        assert rates.min() > 1e-15 and rates.max() < 1e3  # far from where rates are clipped
+        # Iceland's 1,100 deaths have an error of 3%, and a year's trend and shock add about as much.
+        deaths = (rates.isel(year=0) * last["exposure"]).sum("age").median()
+        assert deaths.item() == pytest.approx(last["deaths"].sum().item(), rel=0.15)
+        expectancy = mj.life_expectancy(rates.isel(year=0)).median().item()
+        assert expectancy == pytest.approx(mj.life_expectancy(data).isel(year=-1).item(), abs=2)

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.stats
 
 import mortjax as mj
 from mortjax.models import APC, CommonAgeEffect, LeeCarter
@@ -43,7 +44,15 @@ def test_drifts_carry_their_time_series_error_into_forecasts(fit):
     assert float(result["posterior"]["drift"].std()) == pytest.approx(sigma / np.sqrt(50), rel=SPREAD_ERROR)
     np.testing.assert_allclose(result["posterior"]["beta"].sum("age"), 1)
     expectancy = mj.life_expectancy(mj.forecast(result, 20, DRAWS)["predictions"]["rate"], age=65)
-    assert np.isfinite(expectancy).all()
+    # Life expectancy falls as kappa rises, so its quantiles are those of a normal kappa.
+    at = fit["posterior"].isel(chain=0, draw=0)
+    for share in (0.1, 0.5, 0.9):
+        kappa = at["kappa"].values[-1] + scipy.stats.norm.isf(
+            share, 20 * at["drift"].item(), sigma * np.sqrt(20 + 20**2 / 50)
+        )
+        quantile = mj.life_expectancy(np.exp(at["alpha"] + at["beta"] * kappa), age=65).item()
+        below = (expectancy.isel(year=-1) < quantile).mean().item()
+        assert below == pytest.approx(share, abs=4 * np.sqrt(share * (1 - share) / DRAWS))
     assert expectancy.std("draw")[0, -1] > 2 * expectancy.std("draw")[0, 0]
 
 

@@ -85,9 +85,12 @@ def posterior_moments(data):
 def test_samplers_match_quadrature(data, posterior_moments, method, options, few, monkeypatch):
     monkeypatch.setattr("mortjax.inference.engines.pmmh._FEW", few)  # with none, it follows trajectories
     posterior = mj.fit(Walk(), data, method, **options)["posterior"]
+    gaps = []
     for (name, power), expected in posterior_moments.items():
         draws = posterior[name] ** power
-        assert draws.mean().item() == pytest.approx(expected, abs=4 * monte_carlo_error(draws).item())
+        gaps.append(abs(draws.mean().item() - expected) / monte_carlo_error(draws).item())
+    print(f"The largest gap is {np.max(gaps):.1f} standard errors.")
+    assert np.max(gaps) < 4
 
 
 @pytest.mark.parametrize("counts", [True, pytest.param(False, marks=pytest.mark.slow)])

@@ -234,6 +234,8 @@ def test_nuts_converges_near_the_classical_fit(hmd_dir, model, ages):
     draws = np.log(mj.fitted_rates(fit, 200)).stack(sample=("chain", "draw"))
     gap = (draws.mean("sample") - np.log(rates(mj.fit(model, data)))) / draws.std("sample")
     assert float(np.abs(gap).median()) < 0.5
+    # A vague posterior would pass that too. One that pools cells is sharper than a cell's own crude rate.
+    assert float((draws.std("sample") * np.sqrt(data["deaths"])).median()) < 1
 
 
 @pytest.mark.parametrize(

@@ -68,6 +68,10 @@ def test_a_short_fund_borrows_the_trend_and_the_ages_that_it_lacks(nation):
     error = fund["deaths"].sum().item() ** -0.5
     assert ratio.isel(year=0).sel(age=slice(None, 86)).mean() == pytest.approx(np.log(0.8), abs=4 * error)
     assert (abs(ratio.median(DRAW) - np.log(0.8)) < 2 * ratio.std(DRAW)).all()
+    # A vague fit would pass that too. This one must do as well as the crude ratio at one of its seven ages.
+    crude = np.sqrt(7) * error
+    assert (abs(ratio.median(DRAW) - np.log(0.8)) < 2 * crude).all()
+    assert (ratio.isel(year=0).sel(age=slice(None, 86)).std(DRAW) < crude).all()
     # The two share the common trend's risk, draw by draw.
     assert (ratio.isel(year=-1, age=3).std() < np.log(rates.isel(year=-1, age=3)).std(DRAW)).all()
     assert fit["posterior"]["gap"].sel(member="fund").dims == (*DRAW, "age")
@@ -95,6 +99,7 @@ def test_nuts_agrees_with_mle_and_resumes_from_its_checkpoints(nation, tmp_path)
     assert len(list(tmp_path.iterdir())) == 3 and fit["posterior"].equals(again["posterior"])
     draws, point = np.log(mj.fitted_rates(fit)), np.log(mj.fitted_rates(mj.fit(CoherentTrend(), data)))[0, 0]
     assert (abs(draws.mean(DRAW) - point) < draws.std(DRAW)).all()
+    assert (draws.std(DRAW) * np.sqrt(data["deaths"])).median() < 1  # sharper than a cell's own crude rate
     with pytest.raises(ValueError, match=r"two stages.*backtest"):
         mj.marginal_likelihood(fit)
 

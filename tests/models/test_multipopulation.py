@@ -5,6 +5,7 @@ import scipy.special
 
 import mortjax as mj
 from mortjax.models import CommonAgeEffect, LiLee
+from notebooks.enchev_iteration import Iteration
 
 COUNTRIES = ("AUT", "BEL", "CZE", "DNK", "SWE", "CHE")
 
@@ -70,6 +71,25 @@ def test_li_lee_reaches_one_maximum_from_every_seed(hmd_dir, last, seeds):
     assert np.ptp([mj.criteria(mj.fit(LiLee(), data, seed=seed))["loglik"] for seed in range(seeds)]) < 1e-3
 
 
+@pytest.mark.parametrize(("number", "loglik"), [(2, -47814.226), (3, -45231.436)])
+def test_the_papers_iteration_reaches_the_reference_where_no_constraint_binds(hmd_dir, number, loglik):
+    scheme = Iteration(six_countries(hmd_dir), number, quasi_constraint=False)
+    assert scheme.run(scheme.start(), 100).loglik == pytest.approx(loglik, abs=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mortjax.errors.ModelWarning")
+def test_the_papers_model_0_is_a_lower_maximum_with_its_explanation_ratios(hmd_dir):
+    data = six_countries(hmd_dir)
+    scheme = Iteration(data, 0)
+    local = min((scheme.run(scheme.start(seed), 500) for seed in range(12)), key=lambda run: run.iterations)
+    fit = mj.fit(LiLee(), data, fixed={k: local.effects[k].squeeze() for k in ("beta", "beta_specific")})
+    assert mj.criteria(fit)["loglik"] == pytest.approx(local.loglik, abs=0.01)
+    table_7 = {"R_C": [96, 95, 57, 5, 87, 95], "R_AC": [97, 97, 94, 89, 97, 97]}
+    for name, printed in table_7.items():  # rounded, and from an earlier release of the data
+        np.testing.assert_allclose(mj.explanation_ratios(fit)[name], printed, atol=2)
+
+
 @pytest.mark.slow
 def test_li_lee_reports_rival_maxima(hmd_dir):
     with pytest.warns(mj.ModelWarning, match="several maxima"):
@@ -89,15 +109,22 @@ def test_two_steps_take_the_trend_from_the_pooled_populations(data):
     pooled = mj.fit(mj.models.LeeCarter(), data.sum("population"))
     for name in ("beta", "kappa"):
         np.testing.assert_allclose(point(fit)[name], point(pooled)[name], atol=1e-5)
-    assert float(mj.bootstrap(fit, 5)["posterior"]["beta"].std("draw").max()) < 0.01
+    information = (data["deaths"].sum("population") * point(pooled)["kappa"] ** 2).sum("year")
+    ratios = mj.bootstrap(fit, 5)["posterior"]["beta"].var("draw", ddof=1) * information
+    assert float(ratios.mean()) == pytest.approx(1, abs=4 * np.sqrt(2 / (4 * 30)))  # four degrees at 30 ages
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::mortjax.DataWarning")
-def test_ages_where_nobody_died_get_finite_rates_without_overflow(hmd_dir):
+def test_ages_where_nobody_died_are_fitted_without_overflow(hmd_dir):
     codes = ["AUT", "CHE", "GBRTENW", "DEUTW", "DNK", "FIN", "FRATNP", "ITA", "NLD", "NOR", "ESP", "SWE"]
     data = mj.read_hmd([hmd_dir / code for code in codes], sex="female", years=(1973, 1992))
-    assert np.isfinite(mj.fitted_rates(mj.fit(LiLee(), data, estimation="two_step"))).all()
+    expected = mj.fitted_rates(mj.fit(LiLee(), data, estimation="two_step"))[0, 0] * data["exposure"]
+    observed = data["deaths"].where(data["exposure"] > 0).sum("year")
+    expected, none = expected.sum("year", skipna=False).values, observed.values == 0
+    # The likelihood equation of alpha has no solution where nobody died, so half a death is the cap there.
+    np.testing.assert_allclose(expected[~none], observed.values[~none], rtol=1e-4, atol=0.01)
+    assert expected[none].max() == pytest.approx(0.5)
 
 
 def test_gaps_between_populations_level_off_under_a_stationary_var(hmd_dir):

@@ -3,6 +3,8 @@ import warnings
 
 import numpy as np
 import pytest
+import scipy.linalg
+import scipy.special
 
 import mortjax as mj
 from mortjax.models import StateSpaceLeeCarter
@@ -17,6 +19,7 @@ VARIANTS = {
     "LCSV-H": {"heteroscedastic": True, "volatility": "period"},
     "LCSV-cohort": {"cohort": True, "volatility": "period"},
 }
+DRAWS = ("chain", "draw")
 CHAINS = {"chains": 2, "draws": 250, "warmup": 200}
 SHORT = {
     "nuts": CHAINS,
@@ -100,6 +103,51 @@ def by_mle(name):
     return mj.fit(model, simulated(model)[0], "mle")
 
 
+def cramer_rao(moments, truth):
+    """The least standard errors of ``truth``, for normal data with mean and covariance ``moments(**truth)``."""
+    truth = {name: np.array(value, float) for name, value in truth.items()}
+    mean, covariance = moments(**truth)
+    whiten = np.linalg.inv(np.linalg.cholesky(covariance))
+    slopes = []
+    for name, value in truth.items():
+        for step in 1e-6 * np.eye(value.size):
+            moved = moments(**truth | {name: value + step.reshape(value.shape)})
+            spread = whiten @ (moved[1] - covariance) @ whiten.T / np.sqrt(2)
+            slopes.append(np.append(whiten @ (moved[0] - mean), spread) / 1e-6)
+    errors = np.sqrt(np.diag(np.linalg.inv(np.inner(slopes, slopes))))
+    return dict(zip(truth, np.split(errors, np.cumsum([v.size for v in truth.values()])[:-1]), strict=True))
+
+
+def yearly_changes(beta, drift, sigma_obs, sigma_kappa, beta_cohort=None, transition_gamma=0, sigma_gamma=0):
+    """The moments of the changes in `simulated`'s log rates, by dense algebra. Loadings omit the anchor age."""
+    beta, difference = np.append(0.2, beta), np.kron(np.diff(np.eye(60), axis=0), np.eye(5))
+    levels = np.diag(np.resize(sigma_obs**2, 300))
+    if beta_cohort is not None:  # four cohorts are there at the start, and sixty are born
+        shocks = np.diag([0.3] * 4 + [sigma_gamma] * 60)
+        gamma = np.linalg.solve(np.eye(64) - np.diag([0] * 3 + [transition_gamma] * 60, -1), shocks)
+        born = (np.arange(60)[:, None] - np.arange(5) + 4).ravel()
+        effect = np.tile(np.append(1, beta_cohort), 60)[:, None] * gamma[born]
+        levels = levels + effect @ effect.T
+    steps = sigma_kappa**2 * np.kron(np.eye(59), np.outer(beta, beta))
+    return np.tile(drift * beta, 59), steps + difference @ levels @ difference.T
+
+
+@functools.cache
+def attainable_errors(name):
+    """The standard errors that the true values allow, with any volatility held at its mean."""
+    truth = simulated(StateSpaceLeeCarter(**VARIANTS[name]))[1]
+    steady = {key: value for key, value in truth.items() if "volatility" not in key}
+    steady |= {key: truth[key][1:] for key in ("beta", "beta_cohort") if key in truth}
+    if "sigma_kappa" not in truth:
+        variance = truth["sigma_volatility"] ** 2 / (1 - truth["transition_volatility"] ** 2)
+        steady["sigma_kappa"] = np.exp(truth["initial_log_volatility"] / 2 + variance / 4)
+    errors = cramer_rao(yearly_changes, steady)
+    if "reversion_volatility" in truth:  # the mean of g over sixty years scales every sigma_obs
+        of_mean = truth["sigma_volatility"] / (truth["reversion_volatility"] * np.sqrt(60))
+        errors["sigma_obs"] = np.hypot(errors["sigma_obs"], truth["sigma_obs"] * of_mean / 2)
+    return errors | {key: np.append(0, errors[key]) for key in ("beta", "beta_cohort") if key in truth}
+
+
 def check_recovery(name, method):
     model = StateSpaceLeeCarter(**VARIANTS[name])
     data, truth = simulated(model)
@@ -107,15 +155,21 @@ def check_recovery(name, method):
         warnings.simplefilter("ignore", mj.ConvergenceWarning)  # the chains are short
         fit = by_mle(name) if method == "mle" else mj.fit(model, data, method, **SHORT[method])
         yardstick = by_mle(name) if method == "saem" else fit
+    posterior, attainable = fit["posterior"], attainable_errors(name)
     for parameter, value in truth.items():
-        draws = fit["posterior"][parameter]
-        error = (
-            draws.std(["chain", "draw"])
-            if draws.sizes["draw"] > 1
-            else yardstick["standard_errors"][parameter]
-        )
-        assert (abs(draws.mean(["chain", "draw"]) - value) <= 4 * error + 1e-9).all(), parameter
-    assert np.isfinite(mj.forecast(fit, 10, draws=50)["predictions"]["rate"]).all()
+        draws = posterior[parameter]
+        error = draws.std(DRAWS) if draws.sizes["draw"] > 1 else yardstick["standard_errors"][parameter]
+        miss = abs(draws.mean(DRAWS) - value)
+        assert (miss <= 4 * error + 1e-9).all(), parameter
+        if parameter in attainable:  # sixty years cannot pin a volatility's own, which have a longer test
+            assert (miss.values <= 4 * attainable[parameter] + 1e-9).all(), parameter
+            assert (error.values <= 2.5 * attainable[parameter] + 1e-9).all(), parameter
+
+    # Ten years on, the cohort effect has faded and the rates are on the fitted trend.
+    future = np.log(mj.forecast(fit, 10, draws=4000)["predictions"]["rate"].isel(year=-1))
+    kappa = posterior["kappa"].isel(year=-1) + 10 * posterior["drift"]
+    trend = (posterior["alpha"] + posterior["beta"] * kappa).mean(DRAWS)
+    np.testing.assert_allclose(future.median(DRAWS), trend, atol=0.05)  # half the least fall in ten years
 
 
 @pytest.mark.slow
@@ -123,6 +177,41 @@ def check_recovery(name, method):
 @pytest.mark.parametrize("name", VARIANTS)
 def test_each_variant_recovers_its_parameters_under_each_engine(name, method):
     check_recovery(name, method)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mortjax.ConvergenceWarning")
+@pytest.mark.parametrize(("volatility", "sigma", "freedom"), [("period", 0.8, 1), ("observation", 0.25, 9)])
+def test_a_long_series_gives_back_its_volatilitys_parameters(volatility, sigma, freedom):
+    years, transition, rng = 600, 0.9, np.random.default_rng(0)
+    h, g = np.full(years, -5.0), np.ones(years)
+    for t, shock in enumerate(sigma * rng.standard_normal(years - 1)):
+        h[t + 1] = transition * h[t] - 0.5 + shock
+        g[t + 1] = max(transition * g[t] + (1 - transition) + np.sqrt(g[t]) * shock, 0.01)
+    step, noise = (np.exp(h / 2), 0.001) if volatility == "period" else (0.1, 0.02 * np.sqrt(g)[:, None])
+    kappa = np.cumsum(step * rng.standard_normal(years) - 0.02)
+    log_rates = -3 + 0.2 * kappa[:, None] + noise * rng.standard_normal((years, 10))
+    exposure = np.full((10, years), 1e9)
+    data = mj.from_arrays(
+        exposure * np.exp(log_rates.T), exposure, ages=range(60, 70), years=range(1400, 2000)
+    )
+    posterior = mj.fit(StateSpaceLeeCarter(volatility=volatility), data, chains=1, draws=300)["posterior"]
+
+    def log_squares(transition, sigma):
+        """A year's log sum of squares is the log volatility plus the log of a chi-square."""
+        signal = sigma**2 / (1 - transition**2) * scipy.linalg.toeplitz(transition ** np.arange(years))
+        return np.zeros(years), signal + scipy.special.polygamma(1, freedom / 2) * np.eye(years)
+
+    truth = {"transition": transition, "sigma": sigma}
+    found = {"sigma": posterior["sigma_volatility"]}
+    found["transition"] = (
+        posterior["transition_volatility"]
+        if volatility == "period"
+        else 1 - posterior["reversion_volatility"]
+    )
+    for name, error in cramer_rao(log_squares, truth).items():
+        assert found[name].mean().item() == pytest.approx(truth[name], abs=4 * error.item()), name
+        assert found[name].std().item() < 1.5 * error.item(), name
 
 
 @pytest.mark.slow

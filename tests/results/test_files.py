@@ -39,7 +39,9 @@ def test_files_of_format_1_open_and_forecast_as_they_did(name):
     central = mj.forecast(stored, 3, draws=1, parameter_uncertainty=False, path_uncertainty=False)
     np.testing.assert_allclose(central["predictions"]["rate"], stored["predictions"]["rate"], rtol=1e-9)
     assert mj.forecast(stored, 3, draws=20)["predictions"]["rate"].std("draw").min() > 0
-    assert np.isfinite(mj.criteria(stored)["loglik"])
+    with h5py.File(STORED / f"{name}.nc") as file:
+        written = file.get("diagnostics/marginal_loglik") or file["sample_stats/loglik"]
+        assert mj.criteria(stored)["loglik"] == pytest.approx(np.mean(written[()]), rel=1e-12)
 
 
 def test_a_full_disk_leaves_the_earlier_file_whole(result, tmp_path, monkeypatch):
