@@ -14,7 +14,7 @@ from .sensitivity import Peak, derivative_only, log_det_rise
 from .smoother import Smoother, smooth
 from .system import System
 
-MAX_STEPS = 60
+MAX_STEPS = 200
 MAX_HALVINGS = 25
 
 
@@ -26,28 +26,18 @@ class _Search(NamedTuple):
     steps: Array
 
 
-class _Attempt(NamedTuple):
-    smoother: Smoother
-    mean: Array
-    holds: Array  # whether the expansion is still true at the mean
-    steps: Array
-
-
-def find_mode(system: System, nearby: Array | None = None, near: ArrayLike = True) -> Array:
+def find_mode(system: System, nearby: Array | None = None, near: ArrayLike = True, slack: float = 0.0) -> Array:
     """The most probable path ``(N, d)``, with no gradient; zeros where any point of expansion is exact.
 
     ``nearby`` is the mode of a similar system, and NaN counts as none. If that system is so ``near`` as to be almost
-    equal, one step from it is enough. Otherwise it serves as a start only where there can be no second mode.
+    equal, one step from it is enough. Otherwise the search starts there, and so keeps to one of several modes.
+    It may stop once a step gains less than ``slack``.
     """
     if system.observation.linear_gaussian:
         return jnp.zeros(system.shape)
     observation = system.observation
     guess, zero = observation.guess(system.shape[1]), jnp.zeros(system.shape)
-    cold = (
-        jnp.array(True)
-        if nearby is None
-        else jnp.isnan(nearby).any() | ~(near | jnp.array(observation.concave))
-    )
+    cold = jnp.array(True) if nearby is None else jnp.isnan(nearby).any()
 
     def objective(path: Array, innovations: Array) -> Array:
         return observation.log_prob(path).sum() - 0.5 * (innovations**2).sum()
@@ -94,7 +84,7 @@ def find_mode(system: System, nearby: Array | None = None, near: ArrayLike = Tru
         jnp.array(0),
     )
     # Newton's method squares the error, so a small last gain leaves a negligible one; scoring does not.
-    enough = _tolerance() * (1e3 if observation.concave and zero.dtype == jnp.float64 else 1.0)
+    enough = slack + _tolerance() * (1e3 if observation.concave and zero.dtype == jnp.float64 else 1.0)
     search = jax.lax.while_loop(
         lambda state: (
             (state.gain > enough) & (state.steps < jnp.where(cold | ~jnp.asarray(near), MAX_STEPS, 1))
@@ -124,28 +114,8 @@ def approximate(system: System, mode: Array | None = None) -> Smoother:
 
 
 def approximate_near(system: System, guess: Array) -> Smoother:
-    """``approximate`` by a few plain Newton steps from ``guess``, and by the full search only if they fail."""
-    if system.observation.linear_gaussian:
-        return approximate(system)
-    observation = system.observation
-
-    def attempt(last: _Attempt) -> _Attempt:
-        expansion = observation.expand(last.mean)
-        smoother = smooth(system.steps, last.mean, expansion)
-        mean = smoother.draw()[0]
-        error = _misfit(observation, expansion, last.mean, mean)[0]
-        return _Attempt(smoother, mean, error.max() < 0.05, last.steps + 1)
-
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: approximate(system, guess)))
-    start = _Attempt(blank, guess, jnp.array(False), jnp.array(0))
-    found = jax.lax.while_loop(lambda last: ~last.holds & (last.steps < 3), attempt, start)
-    # Under vmap, a cond would always pay for the full search.
-    searched = jax.lax.while_loop(
-        lambda last: ~last.holds,
-        lambda last: last._replace(smoother=approximate(system), holds=jnp.array(True)),
-        found,
-    )
-    return searched.smoother
+    """``approximate`` by a search from ``guess``, which ends once the mode is within a fraction of its spread."""
+    return approximate(system, find_mode(system, guess, near=False, slack=0.05))
 
 
 def marginal_loglik(system: System, mode: Array | None = None) -> Array:
