@@ -3,7 +3,6 @@
 python benchmarks/leaderboard.py HMD_FOLDER [MODEL ...]
 python benchmarks/leaderboard.py HMD_FOLDER [MODEL ...] --long
 python benchmarks/leaderboard.py RECENT_HMD_FOLDER [MODEL ...] --after-2021
-python benchmarks/leaderboard.py HMD_FOLDER --ages-at-death
 """
 
 import os
@@ -138,21 +137,6 @@ def pandemic_shift(sexes: list[xr.Dataset], names: list[str]) -> None:
         )
 
 
-def ages_at_death(folder: Path) -> None:
-    """Errors relative to DYSM's: the median and quartiles over countries and windows."""
-    models = {"DYSM": entry("dysm"), "Lee-Carter": entry("lee-carter"), "Li-Lee": entry("li-lee-two-step")}
-    design = {"origins": [1979, 1992, 2005], "window": 20, "horizon": 10, "by": ["population", "origin"]}
-    table = scores(by_sex(folder, (0, 110), (1960, 2015)), models, scale="age_at_death", **design)
-    wide = table.pivot(index=["sex", "population", "origin"], columns="model", values=["mae", "mse"])
-    row("Model", *(f"{sex}s, {score}" for sex in SEXES for score in ("MAE", "MSE")))
-    row(*["---"] * 5)
-    for name in models:
-        ratios = [(wide[score][name] / wide[score]["DYSM"])[sex] for sex in SEXES for score in ("mae", "mse")]
-        cells = ["{:.2f} [{:.2f}, {:.2f}]".format(*ratio.quantile([0.5, 0.25, 0.75])) for ratio in ratios]
-        row(name, *cells)
-    print("Windows that did not converge:", (~table["converged"]).groupby(table["model"]).sum().to_dict())
-
-
 @click.command(help=__doc__)
 @click.argument(
     "folder", type=click.Path(exists=True, path_type=Path), default=os.environ.get("MORTJAX_HMD_DIR")
@@ -162,15 +146,10 @@ def ages_at_death(folder: Path) -> None:
 @click.option(
     "--after-2021", "pandemic", is_flag=True, help="Forecast from 2021, with a folder of recent data."
 )
-@click.option(
-    "--ages-at-death", "distribution", is_flag=True, help="Compare DYSM with Lee-Carter and Li-Lee."
-)
-def main(folder: Path, names: tuple[str, ...], long: bool, pandemic: bool, distribution: bool) -> None:
+def main(folder: Path, names: tuple[str, ...], long: bool, pandemic: bool) -> None:
     warnings.simplefilter("ignore", UserWarning)  # the tables count the windows that did not converge
     chosen = list(names or (SHORT_LIST if long or pandemic else ENTRIES))
-    if distribution:
-        ages_at_death(folder)
-    elif pandemic:
+    if pandemic:
         leaderboard(recent(folder), chosen, [2021], 3)
         pandemic_shift(recent(folder), chosen)
     else:

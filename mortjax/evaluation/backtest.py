@@ -17,7 +17,7 @@ from mortjax.actuarial.schedules import from_age
 from mortjax.data.validation import validate
 from mortjax.errors import ConvergenceWarning, DataError, ForecastWarning
 from mortjax.evaluation.executors import run_tasks
-from mortjax.evaluation.scales import SCALES
+from mortjax.evaluation.scales import FITTED, SCALES
 from mortjax.evaluation.scores import check_level
 from mortjax.evaluation.summary import mean_scores
 from mortjax.evaluation.tasks import check_fit, fingerprint, require_forecast_memory, with_checkpoint
@@ -72,6 +72,7 @@ def backtest(
     scale
         One or several of ``"log_rate"``, which is ``log((deaths + 0.5) / exposure)``; ``"rate"``;
         ``"deaths"``; ``"age_at_death"``, the life table's distribution of deaths; and ``"life_expectancy"``.
+        With ``fitted_`` before its name, a scale scores the fitted years instead, together, as horizon 0.
     by
         What has its own row within each model and scale: any of ``"population"``, ``"origin"``,
         ``"horizon"``, ``"year"`` and ``"age"``, or ``"cell"`` for all. Scores are means over the rest.
@@ -135,7 +136,7 @@ def plan(
     scales = tuple(dict.fromkeys([scale] if isinstance(scale, str) else scale))
     for one in scales or [None]:
         check_choice("scale", one, SCALES)
-    if "deaths" in scales and "deaths" not in data:
+    if {"deaths", FITTED + "deaths"} & set(scales) and "deaths" not in data:
         raise DataError("These data hold rates alone, so deaths cannot be scored. Choose another scale.")
     keys = [by] if isinstance(by, str) else list(dict.fromkeys(by))
     for key in keys:
@@ -197,7 +198,7 @@ def _score(
         scored[id(window)] = cells
         if path is not None and not cells["failed"].any():  # a failure may pass, so it is tried again
             with atomic_path(path) as scratch:
-                scratch.write_text(json.dumps(cells.to_dict("list")))
+                scratch.write_text(json.dumps(_columns(cells)))
             path.with_suffix(".npz").unlink(missing_ok=True)
         advance(1)
 
@@ -238,6 +239,12 @@ def _work(task: tuple[Window, Path | None]) -> pd.DataFrame:
             window, options=with_checkpoint(window.model, window.options, path.with_suffix(".npz"))
         )
     return score_window(window)
+
+
+def _columns(cells: pd.DataFrame) -> dict[str, Any]:
+    """What holds for a whole window is written once, and ``DataFrame`` repeats it."""
+    once = [name for name in ("model", "problem", "warning") if cells[name].nunique() == 1]
+    return cells.to_dict("list") | {name: cells[name].iloc[0] for name in once}
 
 
 def _read(path: Path) -> pd.DataFrame:

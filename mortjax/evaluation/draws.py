@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from mortjax.programs.draws import Draws
+from mortjax.programs.predictive import expect
 from mortjax.programs.replay import Replayed, replay
 from mortjax.results.groups import Result, group
 from mortjax.results.packing import Labels
@@ -33,6 +34,16 @@ def draws_for_bands(part: Part, count: int) -> Draws:
     """Exactly ``count`` draws of a part's posterior or uncertainty, which repeat if it has fewer."""
     pool = (part.uncertainty or part.draws.flat()).thinned(count)
     return take(pool, np.arange(count) % len(pool.latent.path))
+
+
+def replicated_deaths(fit: Result, count: int, exposure: np.ndarray, seed: int) -> np.ndarray:
+    """Deaths ``(draw, [population], year, age)`` in the fitted years of one population, or of a joint model's."""
+    stored = unpack(fit)
+    (part,) = stored.parts
+    with precision():
+        expected = expect(stored.model, part.cells, draws_for_bands(part, count))
+    closed = expected._replace(rate=stored.closed(part, expected.rate))
+    return closed.deaths(np.random.default_rng(seed), exposure)
 
 
 def _replayed(stored: Stored, most: int, *grids: str) -> list[Replayed]:

@@ -9,7 +9,10 @@ import xarray as xr
 from mortjax.actuarial.life_tables import life_expectancy, life_table
 from mortjax.errors import DataWarning
 
-SCALES = ("log_rate", "rate", "deaths", "age_at_death", "life_expectancy")
+_AHEAD = ("log_rate", "rate", "deaths", "age_at_death", "life_expectancy")
+#: Before a scale's name, this asks for the score in the years that the model saw.
+FITTED = "fitted_"
+SCALES = (*_AHEAD, *(FITTED + scale for scale in _AHEAD))
 _EXPECTANCY_RESOLUTION = 1e-3  # years
 
 

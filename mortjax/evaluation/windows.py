@@ -11,7 +11,8 @@ import xarray as xr
 from mortjax.data.selection import split_populations
 from mortjax.data.validation import observations
 from mortjax.errors import DataError
-from mortjax.evaluation.scales import on_scale
+from mortjax.evaluation.draws import replicated_deaths
+from mortjax.evaluation.scales import FITTED, on_scale
 from mortjax.evaluation.scores import SCORES, score_draws
 from mortjax.evaluation.tasks import derived_seed
 from mortjax.forecasting.forecast import project as forecast
@@ -98,38 +99,51 @@ def cut(
 
 def score_window(window: Window, lost: str = "") -> pd.DataFrame:
     """One row for each scale, population, year and age. A window that fails, or was ``lost``, has no scores."""
-    futures = split_populations(window.future)
     try:
-        drawn, problem, faults = (None, lost, {}) if lost else _predict(window)
+        drawn, problem, faults = ({}, lost, {}) if lost else _predict(window)
     except FAILURES as error:
-        drawn, problem, faults = None, f"{type(error).__name__}: {error}", {}
+        drawn, problem, faults = {}, f"{type(error).__name__}: {error}", {}
 
-    frames = []
-    for index, (population, future) in enumerate(futures.items()):
-        shape = (future.sizes["year"], future.sizes["age"])
-        draws = np.full((1, *shape), np.nan) if drawn is None else drawn[:, index, : shape[0]]
+    frames, pasts = [], split_populations(window.past)
+    for index, (population, future) in enumerate(split_populations(window.future).items()):
         for scale in window.scoring.scales:
-            outcome = on_scale(scale, draws, future, window.scoring.age)
+            fitted = scale.startswith(FITTED)
+            data = pasts[population] if fitted else future
+            shape = (data.sizes["year"], data.sizes["age"])
+            draws = drawn[fitted][:, index, : shape[0]] if drawn else np.full((1, *shape), np.nan)
+            outcome = on_scale(scale.removeprefix(FITTED), draws, data, window.scoring.age)
             scores = score_draws(outcome.draws, outcome.observed, window.scoring.level, outcome.resolution)
-            step, age = np.indices(outcome.observed.shape).reshape(2, -1)
+            scores["cells"] = 1 * ~np.isnan(scores["mae"])
+            if fitted:
+                scores = _over_years(scores)
+            step, age = np.indices(scores["cells"].shape).reshape(2, -1)
             labels = {
                 "model": window.name,
                 "scale": scale,
                 "population": population,
                 "origin": window.origin,
-                "horizon": step + 1,
-                "year": future["year"].values[step],
+                "horizon": 0 if fitted else step + 1,
+                "year": window.origin if fitted else future["year"].values[step],
                 "age": outcome.ages[age],
             }
-            values = {name: scores[name].ravel() for name in SCORES}
-            state = {"converged": not problem, "failed": drawn is None, "problem": problem}
-            state["warning"] = faults.get(index, "")
-            frames.append(pd.DataFrame({**labels, **values, "cells": 1 * ~np.isnan(values["mae"]), **state}))
+            values = {name: score.ravel() for name, score in scores.items()}
+            state = {"converged": not problem, "failed": not drawn, "problem": problem}
+            frames.append(pd.DataFrame({**labels, **values, **state, "warning": faults.get(index, "")}))
     return pd.concat(frames, ignore_index=True)
 
 
-def _predict(window: Window) -> tuple[np.ndarray, str, dict[int, str]]:
-    """Draws of deaths ``(draw, population, year, age)``, why the fit has not converged, and why not to use them."""
+def _over_years(scores: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Scores ``(year, age)`` as their means ``(1, age)`` over the cells that were scored."""
+    totals = {name: np.nansum(score, 0, keepdims=True) for name, score in scores.items()}
+    cells = np.where(totals["cells"] > 0, totals["cells"], np.nan)
+    return totals | {name: totals[name] / cells for name in SCORES}
+
+
+def _predict(window: Window) -> tuple[dict[bool, np.ndarray], str, dict[int, str]]:
+    """Draws of deaths, why the fit has not converged, and why not to use each population's forecast.
+
+    The draws are ``(draw, population, year, age)``, keyed by whether their years were fitted.
+    """
     seed = derived_seed(window.scoring.seed, window.origin, *split_populations(window.past))
     options = {"seed": seed, "progress": False, "log_likelihood": False, **window.options}
     projection = {name: options.pop(name) for name in FORECAST_OPTIONS if name in options}
@@ -137,16 +151,27 @@ def _predict(window: Window) -> tuple[np.ndarray, str, dict[int, str]]:
     options["weights"] = weights_within(options.get("weights"), window.past)
     result = fit(window.model, window.past, **options)
 
-    # Every window forecasts the whole horizon, so that all share one compiled program. Over an exposure of
-    # one, deaths are the observed rates that data without counts hold.
-    horizon, ages = window.scoring.horizon, window.past.sizes["age"]
-    exposure = np.ones((*observations(window.past).shape[:-2], horizon, ages))
-    if "exposure" in window.future:
-        known = window.future["exposure"].values
-        exposure[..., : known.shape[-2], :] = np.where(known > 0, known, 1)
-    out = forecast(result, horizon, window.scoring.draws, seed=seed, exposure=exposure, **projection)
-    deaths = group(out, "predictions")["deaths"].values
-    if not np.isfinite(deaths).all():
+    # Every window forecasts the whole horizon, so that all share one compiled program.
+    horizon, draws = window.scoring.horizon, window.scoring.draws
+    out = forecast(
+        result, horizon, draws, seed=seed, exposure=_exposure(window.future, horizon), **projection
+    )
+    deaths = {False: group(out, "predictions")["deaths"].values}
+    if any(scale.startswith(FITTED) for scale in window.scoring.scales):
+        deaths[True] = replicated_deaths(
+            result, draws, _exposure(window.past, window.past.sizes["year"]), seed
+        )
+    if not all(np.isfinite(one).all() for one in deaths.values()):
         raise FloatingPointError("The forecast is not finite.")
     faults = {index: finding.advice for index, finding in reversed(examine(out)) if finding.serious}
-    return deaths.reshape(window.scoring.draws, -1, horizon, ages), record(result)["problem"], faults
+    drawn = {fitted: one.reshape(draws, -1, *one.shape[-2:]) for fitted, one in deaths.items()}
+    return drawn, record(result)["problem"], faults
+
+
+def _exposure(data: xr.Dataset, years: int) -> np.ndarray:
+    """Person-years for so many years, and one where there are none: deaths are then the observed rates."""
+    exposure = np.ones((*observations(data).shape[:-2], years, data.sizes["age"]))
+    if "exposure" in data:
+        known = data["exposure"].values
+        exposure[..., : known.shape[-2], :] = np.where(known > 0, known, 1)
+    return exposure

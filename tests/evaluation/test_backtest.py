@@ -120,6 +120,22 @@ def test_resuming_repeats_no_window(calls, tmp_path):
         mj.backtest(LC, ONE, **how)
 
 
+def test_a_fitted_scale_scores_the_years_of_the_window(tmp_path):
+    how = HOW | {"scale": ["fitted_deaths", "log_rate"], "by": ["origin", "horizon", "year"], "draws": 2000}
+    table = mj.backtest(LC, ONE, **how, checkpoint=tmp_path)
+    pd.testing.assert_frame_equal(table, mj.backtest(LC, ONE, **how, checkpoint=tmp_path))
+    inside = table.query("scale == 'fitted_deaths'")
+    assert inside[["horizon", "year", "cells"]].values.tolist() == [[0, 2004, 150], [0, 2014, 150]]
+    past = ONE.sel(year=slice(2000, 2014))
+    due = (mj.fitted_rates(mj.fit(LC, past))[0, 0] * past["exposure"]).values
+    errors = due - past["deaths"].values
+    # Each cell's mean draw misses its expected deaths with a variance of due / draws.
+    noise = 2 * np.sqrt((errors**2 * due / 2000).sum()) / due.size
+    assert inside["mse"].iloc[1] == pytest.approx((errors**2 + due / 2000).mean(), abs=4 * noise)
+    alone = mj.backtest(LC, ONE, **how | {"scale": "log_rate"})
+    np.testing.assert_array_equal(table.query("scale == 'log_rate'")["crps"], alone["crps"])
+
+
 def test_five_year_periods_and_rates_alone(calls):
     periods = mj.group_years(mj.example_data(ages=(60, 69), years=(1920, 2019)), 5)
     rates = (periods["deaths"] / periods["exposure"]).to_dataset(name="rate")
