@@ -6,7 +6,7 @@ import tomllib
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -43,7 +43,7 @@ _DATA = {
     "year": (int, str),
 }
 _GRID = {"populations": list, "sexes": list}
-_MODEL = {"model": str, "method": str, "options": dict, "fit": dict}
+_MODEL = {"model": str, "method": str, "options": dict, "fit": dict, "jump_off": str}
 _FORECAST = {"horizon": int, "draws": int, "jump_off": str, "level": float, "ages": list, "figures": bool}
 _BACKTEST = {
     **dict.fromkeys(("window", "horizon", "draws", "age"), int),
@@ -164,7 +164,12 @@ def _model(name: str, entry: Any, skipped: list[int]) -> tuple[Model, dict[str, 
         engine = {"method": entry.get("method"), **entry.get("fit", {})}
         if set_by_job := {"seed", "checkpoint", "progress"} & set(engine):
             raise ValueError(f"The job sets {set_by_job.pop()} itself; take it out of fit.")
-        return zoo.choose(entry.get("model", name), entry.get("options", {}), without_years(engine, skipped))
+        model, engine = zoo.choose(
+            entry.get("model", name), entry.get("options", {}), without_years(engine, skipped)
+        )
+        if "jump_off" in entry:
+            engine["jump_off"] = Projection(jump_off=entry["jump_off"]).jump_off  # which checks it
+        return model, engine
 
 
 def _data(reading: dict[str, Any], grid: dict[str, Any]) -> dict[str, xr.Dataset]:
@@ -209,10 +214,11 @@ def _parts(
         }
         for population, leaf in file_names(members).items():
             options = engine | {"seed": derived_seed(seed, population)}
+            own = replace(projection, jump_off=options.pop("jump_off", projection.jump_off))
             if "weights" in options:
                 options["weights"] = weights_within(options["weights"], members[population])
             folder = out / "forecast" / stem / leaf
-            parts.append(Part(name, population, model, options, members[population], projection, folder))
+            parts.append(Part(name, population, model, options, members[population], own, folder))
     return parts
 
 

@@ -81,6 +81,17 @@ def test_a_grid_runs_and_resumes_from_its_whole_parts(run, fits):
     assert tables("o") == before
 
 
+def test_a_models_own_jump_off_reaches_its_forecast_and_its_backtest(run):
+    job = JOB.replace('["=1+1", "a/b"]', '["a"]').replace('["female", "male"]', '["male"]') + BACKTEST
+    assert run(job.replace("[forecast]", 'jump_off = "observed"\n[forecast]')).exit_code == 0
+    assert (
+        run(job.replace('"o"', '"all"').replace("[forecast]", '[forecast]\njump_off = "observed"')).exit_code
+        == 0
+    )
+    own, every = tables("o"), tables("all")
+    assert [name.name for name in own if own[name] != every[name]] == ["scores.csv"]
+
+
 def test_one_failure_spares_the_rest_and_sets_the_status(run):
     data = mj.example_data(ages=(60, 69), years=(2005, 2019), populations=["long", "short"])
     table = data.to_dataframe()[["deaths", "exposure"]]
