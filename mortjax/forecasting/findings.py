@@ -20,6 +20,9 @@ _POSSIBLE_RATES = (1e-15, 1e3)
 _FEW_DEATHS = 2500
 _WELL_OBSERVED = 20  # deaths
 _LONG_HISTORY = 60  # years
+_OLDEST = 100
+#: Observed rates level off near this past age 105, so a fall from above it is no fault.
+_PLATEAU = 0.7
 
 
 class Finding(NamedTuple):
@@ -169,6 +172,25 @@ def narrow(evidence: Evidence) -> Finding | None:
     return Finding("narrow_interval", where, outside.mean(), text, serious)
 
 
+def falling(evidence: Evidence) -> Finding | None:
+    """The lowest rate past age 100, where deaths are too few for ``jump``, as a share of a younger age's."""
+    if evidence.ages[-1] <= _OLDEST:
+        return None
+    rates = evidence.quantile(0.5)
+    peaks = np.maximum.accumulate(np.minimum(rates, _PLATEAU) * (evidence.ages >= OLD_AGE), axis=1)
+    falls = np.where(evidence.ages > _OLDEST, peaks / rates, 0)
+    end, age = np.unravel_index(falls.argmax(), falls.shape)
+    if falls[end, age] < 1.4:
+        return None
+    where, peak = evidence.age_range(age, age), (peaks[end] == peaks[end, age]).argmax()
+    text = (
+        f"In {evidence.ahead[-end]} the rate falls from {rates[end, peak]:.2f} at {evidence.age_range(peak, peak)} to "
+        f"{rates[end, age]:.2f} at {where}, so a life table would keep the oldest alive too long. Fit ages up to "
+        f"{_OLDEST} alone, and let the table's closure continue them."
+    )
+    return Finding("falling", where, rates[end, age] / rates[end, peak], text, falls[end, age] > 2)
+
+
 def closure(evidence: Evidence) -> Finding | None:
     """The share of a life table's deaths that fall above the oldest age with data."""
     end, known = evidence.last_age, evidence.ages < evidence.last_age
@@ -206,6 +228,7 @@ CHECKS: tuple[Callable[[Evidence], Finding | None], ...] = (
     runaway,
     wide,
     narrow,
+    falling,
     closure,
     little_data,
 )

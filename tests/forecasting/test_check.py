@@ -168,6 +168,20 @@ def test_one_age_is_too_few_to_close_a_table(small):
         mj.life_expectancy(small.sel(age=[70]))
 
 
+@pytest.mark.parametrize(("lowest", "serious"), [(0.17, [True]), (0.33, [False]), (0.45, [])])
+def test_rates_that_fall_at_the_oldest_ages_are_named(lowest, serious):
+    data = mj.example_data(ages=(96, 105), years=(1990, 2019))
+    rates = np.interp(data["age"], [96, 103, 105], [0.3, 0.5, lowest]) * np.ones((30, 1))
+    exposure = xr.full_like(data["exposure"], 1e4)
+    data = data.assign(
+        exposure=exposure, deaths=exposure.copy(data=np.random.default_rng(0).poisson(1e4 * rates))
+    )
+    found = mj.check(mj.fit(LeeCarter(), data)).query("check == 'falling'")
+    assert found["serious"].tolist() == serious
+    np.testing.assert_allclose(found["value"], lowest / 0.5, rtol=0.1)
+    assert found["advice"].str.contains("at age 103 to .* at age 105.*up to 100 alone").all()
+
+
 def test_a_few_years_cannot_carry_a_long_forecast(small):
     weights = dict.fromkeys(range(2000, 2015), 0)
     fit = mj.fit(LeeCarter(), small, weights=weights)
