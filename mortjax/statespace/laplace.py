@@ -26,7 +26,9 @@ class _Search(NamedTuple):
     steps: Array
 
 
-def find_mode(system: System, nearby: Array | None = None, near: ArrayLike = True, slack: float = 0.0) -> Array:
+def find_mode(
+    system: System, nearby: Array | None = None, near: ArrayLike = True, slack: float = 0.0
+) -> Array:
     """The most probable path ``(N, d)``, with no gradient; zeros where any point of expansion is exact.
 
     ``nearby`` is the mode of a similar system, and NaN counts as none. If that system is so ``near`` as to be almost
