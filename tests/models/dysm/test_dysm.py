@@ -69,7 +69,9 @@ def test_a_year_with_too_little_data_is_left_out_by_name(data):
     with pytest.warns(mj.DataWarning, match="life table in 1983:"):
         fit = mj.fit(DYSM(), holed, "mle")
     assert fit["log_likelihood"].sizes["cell"] == 18
-    assert np.isfinite(mj.fitted_rates(fit)).all()
+    # The year that is left out lies between its neighbours, whose life expectancies differ by a few tenths.
+    years = mj.life_expectancy(mj.fitted_rates(fit))[0, 0]
+    np.testing.assert_allclose(years[[3, 7]], (years.values[[2, 6]] + years.values[[4, 8]]) / 2, atol=0.1)
 
 
 @pytest.mark.parametrize("family", ["multinomial", "dirichlet_multinomial"])
@@ -223,7 +225,10 @@ def test_each_variant_recovers_its_parameters(options):
     draws = np.log(mj.fitted_rates(fit, 400))
     errors = (draws.mean(("chain", "draw")) - np.log(rates)) / draws.std(("chain", "draw"))
     assert 0.6 < float((errors**2).mean()) ** 0.5 < 1.4
-    assert np.isfinite(mj.forecast(fit, 5, 100)["predictions"]["rate"]).all()
+    # An efficient fit misses by one unit of chi-square for each state, however wide its own intervals are.
+    misses = (data["exposure"] * rates * (draws.mean(("chain", "draw")) - np.log(rates)) ** 2).sum("age")
+    states, dispersion = len(model.mixture.states), 1 + 1e5 / truth.get("concentration", np.inf)
+    assert misses.mean() / dispersion < states + 4 * np.sqrt(2 * states / misses.size)
 
 
 @pytest.mark.slow
@@ -268,11 +273,16 @@ def test_the_papers_countries_converge(hmd_dir, sex):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::mortjax.errors.ConvergenceWarning")  # short chains
-def test_the_papers_forecast_has_ordered_intervals(hmd_dir):
-    data = mj.read_hmd([hmd_dir / code for code in PAPER], sex="male", years=(1980, 2017))
-    rates = mj.forecast(mj.fit(DYSM(), data, chains=2, draws=200, warmup=200), 20, 400)["predictions"]["rate"]
-    limits = mj.life_expectancy(rates).quantile([0.05, 0.5, 0.95], ("chain", "draw"))
-    assert limits["year"][-1] == 2037
-    assert np.isfinite(limits).all()
-    assert (limits.diff("quantile") > 0).all()
+def test_the_papers_forecast_carries_life_expectancy_on_and_warns_of_its_oldest_rates(hmd_dir):
+    data = mj.read_hmd(hmd_dir / "SWE", sex="male", years=(1980, 2018))
+    with pytest.warns(mj.ForecastWarning):
+        out = mj.forecast(mj.fit(DYSM(), data.sel(year=slice(None, 2017))), 20)
+    limits = mj.life_expectancy(out).quantile([0.05, 0.5, 0.95], ("chain", "draw")).values
+    seen = mj.life_expectancy(data).values
+    steps = np.diff(seen[:-1])
+    # Against a random walk with drift in life expectancy itself, within two of its standard errors.
+    assert limits[0, 0] < seen[-1] < limits[2, 0]
+    assert limits[1, 0] == pytest.approx(seen[-2] + steps.mean(), abs=2 * steps.std())
+    error = 20 * steps.std() / np.sqrt(len(steps))
+    assert limits[1, -1] == pytest.approx(seen[-2] + 20 * steps.mean(), abs=2 * error)
+    assert "falling" in mj.check(out)["check"].values
