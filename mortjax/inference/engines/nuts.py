@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from blackjax.adaptation.step_size import DualAveragingAdaptationState, dual_averaging_adaptation
-from blackjax.mcmc import nuts
+from blackjax.mcmc import metrics, nuts
 from blackjax.mcmc.hmc import HMCState
 from blackjax.mcmc.integrators import IntegratorState
 from jax import Array
@@ -31,8 +31,9 @@ from mortjax.runtime.parallel import in_chunks
 
 # Up to this many coordinates, the correlations of the path's noise are adapted too.
 _ALL_DENSE = 300
-# A trajectory on a normal target ends just past half a turn, which takes three steps at least.
-_TURN = 1.12 * np.pi
+# On a normal target a trajectory ends once it is past this angle, and its steps aim a little further. At the usual
+# half turn each draw is near the mirror image of the last, so spreads mix slowly and R-hat raises false alarms.
+_ENOUGH, _TURN = 0.77 * np.pi, 0.87 * np.pi
 _LONGEST_STEP = _TURN / 3
 
 
@@ -74,13 +75,21 @@ def _chunk(
 
     kernel, update = nuts.build_kernel(integrator), dual_averaging_adaptation(target_accept)[1]
 
+    euclidean = metrics.default_metric(jnp.ones_like(whitening.centre))
+
+    def has_turned(left: Array, right: Array, total: Array, **ends: Any) -> Array:
+        reversed_ = left @ right < np.cos(_ENOUGH) * jnp.sqrt((left @ left) * (right @ right))
+        return euclidean.check_turning(left, right, total, **ends) | (reversed_ & (pull > 0))
+
+    metric = euclidean._replace(check_turning=has_turned)
+
     def density(white: Array) -> Array:
         value = log_density(whitening(white), cells, around, model)
         return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
     def transition(chain: Chain, key: Array) -> tuple[Chain, dict[str, Array]]:
         size = jnp.minimum(jnp.exp(chain.step.log_step_size), jnp.where(pull, _LONGEST_STEP, jnp.inf))
-        point, info = kernel(key, chain.point, density, size, jnp.ones_like(whitening.centre), max_depth)
+        point, info = kernel(key, chain.point, density, size, metric, max_depth)
         step = jax.tree.map(
             lambda a, b: jnp.where(warming, a, b), update(chain.step, info.acceptance_rate), chain.step
         )
@@ -200,7 +209,7 @@ def _without_overshoot(log_step_size: float, state: State) -> float:
     variances = state.positions.moments(0.0)[1]
     if not (state.jumps.squares / state.jumps.rows > 2 * variances).all():
         return log_step_size
-    steps = 2 ** np.ceil(np.log2(np.pi / np.exp(log_step_size) + 1)) - 1
+    steps = 2 ** np.ceil(np.log2(_ENOUGH / np.exp(log_step_size) + 1)) - 1
     return min(log_step_size, np.log(_TURN / steps))
 
 
