@@ -154,7 +154,7 @@ def run(
         )
         if index >= warm and state.provisional and out["diverging"].any():
             # The warm-up is too short to meet the steepest tails, which long steps cannot follow.
-            shorter = _restart(chains, _half_turn(0.75 * out["step_size"].max()))
+            shorter = _restart(chains, _fitting_step(0.75 * out["step_size"].max()))
             return step(
                 state._replace(chains=state.chains._replace(step=shorter), provisional=np.False_), index
             )
@@ -203,8 +203,8 @@ def _restart(chains: int, log_step_size: float) -> DualAveragingAdaptationState:
 def _without_overshoot(log_step_size: float, state: State) -> float:
     """Shorten the step if every coordinate swings past its mirror image.
 
-    A trajectory doubles until it has turned, which takes a time of pi for a unit normal. One that runs on
-    towards twice that returns nearly minus its start: good for means, but poor for spreads and for R-hat.
+    A trajectory doubles until it has turned, so it can end at twice the angle that it needs. It then returns nearly
+    minus its start: good for means, but poor for spreads and for R-hat.
     """
     variances = state.positions.moments(0.0)[1]
     if not (state.jumps.squares / state.jumps.rows > 2 * variances).all():
@@ -213,8 +213,8 @@ def _without_overshoot(log_step_size: float, state: State) -> float:
     return min(log_step_size, np.log(_TURN / steps))
 
 
-def _half_turn(longest: float) -> float:
-    """The log of the longest step, up to ``longest``, at which a trajectory ends just past half a turn."""
+def _fitting_step(longest: float) -> float:
+    """The log of the longest step, up to ``longest``, at which a trajectory ends at the angle ``_TURN``."""
     return np.log(_TURN / (2 ** np.ceil(np.log2(_TURN / longest + 1)) - 1))
 
 
