@@ -16,6 +16,7 @@ from mortjax.models.base import Model
 from mortjax.models.cells import Cells
 from mortjax.models.protocols import Structured
 from mortjax.programs.handlers import Unconstrained
+from mortjax.runtime.parallel import compile_together
 from mortjax.statespace.laplace import find_mode, marginal_loglik
 
 
@@ -61,6 +62,11 @@ def approximate_maximum(job: Job) -> Optimum:
     sites = job.model.site_roles()
     errors = [np.full(shape, sites.errors.get(name, 1.0)).ravel() for name, shape in job.outline.sites]
     whitening = first_whitening(job.start, n, np.concatenate([np.zeros(0), *errors]))
+    objective, paths = _objective(job), np.zeros((2, *job.outline.shape))
+    compile_together(
+        lambda: objective.ascend(whitening, np.inf),
+        lambda: response.respond(job, job.start, paths[0], np.zeros((2, n)), paths),
+    )
     measure = functools.partial(response.measure, job, sites)
     rough = functools.partial(measure, rough=True)
-    return maximise(_objective(job), whitening, tolerance=1e-5, rounds=6, measure=measure, rough=rough)
+    return maximise(objective, whitening, tolerance=1e-5, rounds=6, measure=measure, rough=rough)

@@ -105,9 +105,14 @@ def compiled(function: Callable[..., Any], light: bool = False, guarded: bool = 
         key = (traced, structure, *shapes, *sorted(options.items()), in_double())
         if (collect := collector.get()) is not None:
             return collect(key, function, arrays, tuple(sorted(options.items())))
+        program = program_for(key, build)
+        if getattr(_thread, "rehearsing", False):
+            if not program.ready:
+                with program.compiling:
+                    program.run.lower(*arrays, **options).compile()  # type: ignore[attr-defined]
+            raise _Rehearsed
         for calls in _recorders:
             calls.append((traced, arrays, options))
-        program = program_for(key, build)
         if program.ready:
             result = program.run(*arrays, **options)
         else:
@@ -122,6 +127,20 @@ def compiled(function: Callable[..., Any], light: bool = False, guarded: bool = 
         return result
 
     return call
+
+
+class _Rehearsed(Exception):
+    """Stops work at its first compiled call."""
+
+
+def rehearse(work: Callable[[], Any]) -> None:
+    """Compile the first program that ``work`` calls, and go no further."""
+    _thread.rehearsing = True
+    try:
+        with suppress(_Rehearsed):
+            work()
+    finally:
+        _thread.rehearsing = False
 
 
 def _require_room(jitted: Any, arrays: tuple, options: dict[str, Any]) -> None:

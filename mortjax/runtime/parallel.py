@@ -17,7 +17,7 @@ from threadpoolctl import ThreadpoolController
 from .batching import Batch
 from .cancellation import Cancelled, Terminated, deferring_interrupts, raise_if_cancelled, run_until
 from .cgroups import cpu_quota
-from .compile import collector, in_double, take, to_host, wait_for_tracing
+from .compile import collector, in_double, rehearse, take, to_host, wait_for_tracing
 from .memory import CHUNK_BYTES
 
 Item = TypeVar("Item")
@@ -162,6 +162,12 @@ def on_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
         finally:
             cancelled.set()
             pool.shutdown(wait=False)
+
+
+def compile_together(*works: Callable[[], Any]) -> None:
+    """Compile on idle cores the first program of each of ``works``, which would otherwise be compiled in turn."""
+    if workers() > 1 and jax.local_device_count() == 1:
+        on_threads(rehearse, works)
 
 
 def _result(future: Future[Result]) -> Result:
