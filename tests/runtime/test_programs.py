@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from jax._src.interpreters.partial_eval import trace_to_jaxpr
 
-from mortjax.runtime import programs
+from mortjax.runtime import parallel, programs
 from mortjax.runtime.compile import compiled_lightly
 from mortjax.runtime.parallel import parallel_map
 
@@ -109,3 +109,14 @@ for damage in (lambda whole: whole[: len(whole) // 2], lambda whole: b"", lambda
 def test_a_damaged_entry_in_the_compilation_cache_is_written_again(tmp_path):
     cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
     subprocess.run([sys.executable, "-c", TWICE, tmp_path], env=os.environ | cache, check=True)
+
+
+def test_programs_compiled_together_are_not_run_then_nor_compiled_again(compilations, monkeypatch):
+    monkeypatch.setattr(parallel, "workers", lambda: 2)
+    inputs, results = [np.zeros(size, "f") for size in (2, 3)], []
+    wave(np.zeros(1, "f"))  # the first program of a process also tries out the compiler's flags
+    compilations.clear()
+    parallel.compile_together(*(lambda x=x: results.append(wave(x)) for x in inputs))
+    assert len(compilations) == 2 and not results
+    assert [wave(x).tolist() for x in inputs] == [[1, 1], [1, 1, 1]]
+    assert len(compilations) == 2
