@@ -213,7 +213,7 @@ def _parts(
             for population, one in ({"all": whole} if model.joint else _each(whole)).items()
         }
         for population, leaf in file_names(members).items():
-            options = engine | {"seed": derived_seed(seed, population)}
+            options: dict[str, Any] = engine | {"seed": derived_seed(seed, population)}
             own = replace(projection, jump_off=options.pop("jump_off", projection.jump_off))
             if "weights" in options:
                 options["weights"] = weights_within(options["weights"], members[population])

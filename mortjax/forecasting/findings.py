@@ -179,7 +179,7 @@ def falling(evidence: Evidence) -> Finding | None:
     rates = evidence.quantile(0.5)
     peaks = np.maximum.accumulate(np.minimum(rates, _PLATEAU) * (evidence.ages >= OLD_AGE), axis=1)
     falls = np.where(evidence.ages > _OLDEST, peaks / rates, 0)
-    end, age = np.unravel_index(falls.argmax(), falls.shape)
+    end, age = map(int, np.unravel_index(falls.argmax(), falls.shape))
     if falls[end, age] < 1.4:
         return None
     where, peak = evidence.age_range(age, age), (peaks[end] == peaks[end, age]).argmax()
