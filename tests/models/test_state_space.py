@@ -163,6 +163,10 @@ def check_recovery(name, method):
         assert (miss <= 4 * error + 1e-9).all(), parameter
         if parameter in attainable:  # sixty years cannot pin a volatility's own, which have a longer test
             assert (miss.values <= 4 * attainable[parameter] + 1e-9).all(), parameter
+            if parameter.startswith(
+                "sigma"
+            ):  # on the scale of a variance, whose error stays finite near zero
+                error = error * draws.mean(DRAWS) / value
             assert (error.values <= 2.5 * attainable[parameter] + 1e-9).all(), parameter
 
     # Ten years on, the cohort effect has faded and the rates are on the fitted trend.
