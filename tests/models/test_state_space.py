@@ -135,13 +135,17 @@ def yearly_changes(beta, drift, sigma_obs, sigma_kappa, beta_cohort=None, transi
 @functools.cache
 def attainable_errors(name):
     """The standard errors that the true values allow, with any volatility held at its mean."""
-    truth = simulated(StateSpaceLeeCarter(**VARIANTS[name]))[1]
+    data, truth = simulated(StateSpaceLeeCarter(**VARIANTS[name]))
     steady = {key: value for key, value in truth.items() if "volatility" not in key}
     steady |= {key: truth[key][1:] for key in ("beta", "beta_cohort") if key in truth}
     if "sigma_kappa" not in truth:
         variance = truth["sigma_volatility"] ** 2 / (1 - truth["transition_volatility"] ** 2)
         steady["sigma_kappa"] = np.exp(truth["initial_log_volatility"] / 2 + variance / 4)
     errors = cramer_rao(yearly_changes, steady)
+    # A loading is a slope on kappa, so its error depends on how far this one path happened to move.
+    kappa = np.log(data["deaths"] / data["exposure"]).mean("age").values / truth["beta"].mean()
+    usual = (60**2 - 1) * (truth["drift"] ** 2 / 12 + steady["sigma_kappa"] ** 2 / (6 * 60))
+    errors["beta"] *= np.sqrt(usual / kappa.var())
     if "reversion_volatility" in truth:  # the mean of g over sixty years scales every sigma_obs
         of_mean = truth["sigma_volatility"] / (truth["reversion_volatility"] * np.sqrt(60))
         errors["sigma_obs"] = np.hypot(errors["sigma_obs"], truth["sigma_obs"] * of_mean / 2)
