@@ -161,7 +161,7 @@ def run(
     chains, draws, warmup : int
         Draws and warm-up draws are counted for each chain.
     thin : int
-        Proposals for each draw.
+        Proposals for each draw. A model with a volatility and over ten parameters makes three times as many.
     particles : int, optional
         By default the fewest that keep the variance of the log-likelihood near a half.
     proposal : {"laplace", "t", "bootstrap"}
@@ -184,9 +184,11 @@ def run(
     def step(state: State, index: int) -> tuple[State, Arrays | None]:
         rate = np.float64((index < warm) * 0.3 / (1 + index) ** 0.6)
         shared = (job.arrays, found.around, state.whitening, rate)
-        keys = job.keys(chains, 1, index)
+        keys, guided = job.keys(chains, 1, index), bool(state.guided)
+        # Laplace's approximation is a poor guide to a volatility's own parameters, so they move slowly.
+        proposals = thin * (3 if guided and job.outline.likelihood == "particle" else 1)
         moved, out = advance(
-            _chunk, keys, state.chains, *shared, thin=thin, guided=bool(state.guided), **statics(state)
+            _chunk, keys, state.chains, *shared, thin=proposals, guided=guided, **statics(state)
         )
         state = state._replace(chains=moved)
         if index >= warm:
