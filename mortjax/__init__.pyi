@@ -16,13 +16,9 @@ from .cli.jobs import run_job as run_job
 from .data.build import from_arrays as from_arrays
 from .data.combination import combine as combine
 from .data.example import example_data as example_data
-from .data.hmd import read_hmd as read_hmd
-from .data.policies.example import example_records as example_records
-from .data.policies.experience import from_records as from_records
 from .data.regroup import group_ages as group_ages
 from .data.regroup import group_years as group_years
 from .data.summary import describe as describe
-from .data.tables import read_table as read_table
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import DataError as DataError
 from .errors import DataWarning as DataWarning
@@ -49,6 +45,10 @@ from .forecasting.forecast import forecast as forecast
 from .inference.bootstrap import bootstrap as bootstrap
 from .inference.fit import fit as fit
 from .programs.simulate import simulate as simulate
+from .readers.hmd import read_hmd as read_hmd
+from .readers.policies.example import example_records as example_records
+from .readers.policies.experience import from_records as from_records
+from .readers.tables import read_table as read_table
 from .results.files import load as load
 from .results.files import save as save
 from .results.stored import fitted_rates as fitted_rates

@@ -9,8 +9,8 @@ from mortjax.cli.options import as_flags
 from mortjax.data.example import example_data
 from mortjax.data.regroup import group_ages
 from mortjax.data.summary import describe
-from mortjax.data.tables import read_table
 from mortjax.errors import DataError
+from mortjax.readers.tables import read_table
 
 _EXAMPLE_OPTIONS = ("sex", "ages", "years", "populations")
 

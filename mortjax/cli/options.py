@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from mortjax.data.reading.options import EXPOSURE_KINDS, HOLDS
+from mortjax.readers.options import EXPOSURE_KINDS, HOLDS
 
 
 def span(_: click.Context, __: click.Parameter, text: str | None) -> tuple[int | None, int | None] | None:

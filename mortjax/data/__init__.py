@@ -1,1 +1,1 @@
-"""Readers, validation and regrouping of deaths and exposures."""
+"""The dataset of deaths and exposures: building, validating and regrouping it."""

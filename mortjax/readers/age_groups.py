@@ -1,0 +1,87 @@
+"""Age groups that overlap within a table, or differ between deaths and exposure."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from mortjax.data.labels import span_label
+from mortjax.errors import DataError
+from mortjax.readers.block import Block
+from mortjax.readers.notes import note
+from mortjax.readers.options import listing
+from mortjax.readers.table import Table
+
+
+def without_subtotals(table: Table, rows: pd.DataFrame) -> pd.DataFrame:
+    """One population's rows, less groups such as ``75+`` that finer ones make up exactly."""
+    start = rows["age"].to_numpy()
+    end = start + np.nan_to_num(rows["age_width"].to_numpy(), nan=1, posinf=np.inf)
+    groups = sorted(pd.DataFrame({0: start, 1: end}).drop_duplicates().itertuples(index=False, name=None))
+    keep, dropped = np.ones(len(rows), dtype=bool), []
+    for first, last in (group for group in groups if group[1] - group[0] > 1):
+        reached = {first}
+        for group in groups:
+            if group[0] in reached and group != (first, last):
+                reached.add(group[1])
+        if last not in reached:
+            continue
+        own, years = (start == first) & (end == last), rows["year"]
+        finer = (start >= first) & (end <= last) & ~own
+        # A stray row, or a change of groups over the years, is no subtotal.
+        if table.facts.publisher or years[own].nunique() == years[finer].nunique() == years.nunique():
+            keep &= ~own
+            dropped.append(span_label(int(first), last - first))
+    if dropped:
+        note(table.name, f"left out the ages {listing(dropped)}, which are sums of other rows.")
+    return rows[keep]
+
+
+def on_shared_ages(one: Block, other: Block, oldest: int | None) -> tuple[Block, Block]:
+    """Two blocks in the same age groups. Counts are summed into the finest groups that both can give."""
+    bounds = [np.append(block.ages, block.ages[-1] + block.age_widths[-1]) for block in (one, other)]
+    if np.array_equal(one.ages, other.ages) and np.array_equal(one.age_widths[:-1], other.age_widths[:-1]):
+        last = one.age_widths[-1], other.age_widths[-1]
+        if last[0] == last[1] or np.isinf(last).any():  # only one may say that the last age is open
+            widths = np.maximum(one.age_widths, other.age_widths)
+            return replace(one, age_widths=widths), replace(other, age_widths=widths)
+
+    shared = np.intersect1d(bounds[0], bounds[1])
+    # Where they end apart, a bare last age may be an open group, so it cannot be used.
+    if bounds[0][-1] != bounds[1][-1]:
+        shared = shared[shared < min(bounds[0][-1], bounds[1][-1])]
+    enough = len(shared) > 1 and (
+        bounds[0][-1] == bounds[1][-1] or (oldest is not None and oldest < shared[-1])
+    )
+    whole = all(
+        np.array_equal(np.diff(ends), b.age_widths) for ends, b in zip(bounds, (one, other), strict=True)
+    )
+    if not (enough and whole and all(_can_sum(block, shared) for block in (one, other))):
+        labels = [set(map(span_label, block.ages, block.age_widths)) for block in (one, other)]
+        cure = (
+            f"Choose ages=({shared[0]:.0f}, {shared[-1] - 1:.0f})"
+            if len(shared) > 1 and whole and not enough
+            else "Give both the same groups"
+        )
+        raise DataError(
+            f"{one.source} and {other.source} have different ages: only one has "
+            f"{listing(sorted(labels[0] ^ labels[1]), 4)}. {cure}."
+        )
+    return _summed(one, shared), _summed(other, shared)
+
+
+def _can_sum(block: Block, bounds: np.ndarray) -> bool:
+    inside = (block.ages >= bounds[0]) & (block.ages < bounds[-1])
+    return block.quantity != "rate" or inside.sum() == len(bounds) - 1
+
+
+def _summed(block: Block, bounds: np.ndarray) -> Block:
+    starts = np.searchsorted(block.ages, bounds)
+    ages, widths = bounds[:-1].astype(int), np.diff(bounds)
+    if (merged := np.diff(starts) > 1).any():
+        groups = listing(map(span_label, ages[merged], widths[merged]), 3)
+        note(block.source, f"ages were summed into {groups}, to match the other table.")
+    if starts[0]:
+        note(block.source, f"ages below {ages[0]} were left out, since the other table lacks them.")
+    values = np.add.reduceat(block.values[:, : starts[-1]], starts[:-1], axis=1)
+    return replace(block, values=values, ages=ages, age_widths=widths)

@@ -1,0 +1,141 @@
+"""A table of records, from a DataFrame or a file, whose faults are reported by row."""
+
+import csv
+import io
+import os
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mortjax.errors import DataError
+from mortjax.readers.frames import load_frame
+from mortjax.readers.header_rows import HEADER_WITHIN
+from mortjax.readers.headers import text
+from mortjax.readers.options import Options, listing
+from mortjax.readers.sheets import decode, sheet_rows
+from mortjax.readers.sources import find_sources
+from mortjax.readers.table import position
+
+_SHOWN = 5  # rows in a message
+
+
+@dataclass(frozen=True)
+class Records:
+    """A DataFrame whose index names the rows: a file's line numbers, or the caller's own labels."""
+
+    name: str
+    frame: pd.DataFrame
+    unit: str = "row"
+
+    def column(self, name: Any) -> pd.Series:
+        """A column, in any letter case."""
+        found = position([*map(text, self.frame.columns)], text(name))
+        if found is None:
+            raise DataError(f"{self.name} has no column {name!r}; it has {listing(self.frame.columns, 20)}.")
+        return self.frame.iloc[:, found]
+
+    def labels(self, name: Any) -> tuple[np.ndarray, list[str]]:
+        """For each row an index into the distinct labels of a column, and those labels as text."""
+        codes, distinct = pd.factorize(self.column(name), use_na_sentinel=False)
+        return codes, ["" if pd.isna(label) else text(label) for label in np.asarray(distinct, dtype=object)]
+
+    def rows(self, which: np.ndarray) -> str:
+        """The first few of the rows in a mask or a list of positions, for messages."""
+        positions = np.flatnonzero(which) if which.dtype == bool else which
+        more = f" and {len(positions) - _SHOWN:,} more" if len(positions) > _SHOWN else ""
+        shown = ", ".join(map(str, self.frame.index[positions[:_SHOWN]]))
+        return f"{self.unit}{'s' * (len(positions) > 1)} {shown}{more}"
+
+    def refuse(self, wrong: np.ndarray, fault: str, cure: str) -> None:
+        """Raise an error that names the rows in a mask, if there are any."""
+        if wrong.any():
+            raise DataError(f"{self.name}, {self.rows(wrong)}: {fault}. {cure}.")
+
+
+def load_records(table: Any, repetitive: Sequence[str], encoding: str | None) -> Records:
+    """The records in a DataFrame or a file. The ``repetitive`` columns have few labels, and mark the header."""
+    if isinstance(table, pd.DataFrame):
+        keys = [name for name in table.index.names if name in repetitive and name not in table.columns]
+        return Records("the DataFrame", table.reset_index(keys) if keys else table)
+    if not isinstance(table, str | os.PathLike):
+        raise DataError(f"Cannot read records from a {type(table).__name__}. Pass a DataFrame or a path.")
+    source = find_sources(table, Options())[0]
+    content = source.read()
+    if (frame := load_frame(source.name, content)) is not None:
+        return Records(source.name, frame.reset_index(drop=True).rename(index=lambda row: row + 1))
+    if content.startswith(b"PK\x03\x04"):
+        frame = _from_workbook(source.name, content, repetitive)
+    else:
+        frame = _from_text(source.name, decode(source.name, content, encoding).encode(), repetitive)
+    # Empty rows and remarks have at most one cell.
+    filled = sum(
+        (frame.iloc[:, i].notna() & (frame.iloc[:, i] != "")).to_numpy(dtype=int)
+        for i in range(frame.shape[1])
+    )
+    dated = Records(source.name, frame).column(repetitive[0]).astype("category")
+    starts_with_digit = np.append(
+        [text(label)[:1].isdigit() for label in dated.cat.categories], False
+    ).astype(bool)
+    return Records(source.name, frame[(np.asarray(filled) > 1) | starts_with_digit[dated.cat.codes]], "line")
+
+
+def _header(rows: Sequence[Sequence[Any]], names: Sequence[str]) -> int | None:
+    found = (
+        i
+        for i, row in enumerate(rows)
+        if sum(position([*map(text, row)], name) is not None for name in names) > 1
+    )
+    return next(found, None)
+
+
+def _from_text(name: str, content: bytes, repetitive: Sequence[str]) -> pd.DataFrame:
+    head = content[:200_000].decode(errors="ignore").splitlines()[:HEADER_WITHIN]
+    for delimiter in "\t;,|":
+        rows = [next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), []) for line in head]
+        if (start := _header(rows, repetitive)) is None:
+            continue
+        kinds: dict[Any, Any] = defaultdict(lambda: str)
+        kinds |= {
+            rows[start][i]: "category" for key in repetitive if (i := position(rows[start], key)) is not None
+        }
+        try:
+            frame = pd.read_csv(
+                io.BytesIO(content),
+                sep=delimiter,
+                skiprows=start,
+                dtype=kinds,
+                keep_default_na=False,
+                skip_blank_lines=False,
+                skipinitialspace=True,
+            )
+        except pd.errors.ParserError as error:
+            raise DataError(f"Cannot split {name} into columns: {error} Is a quote missing?") from None
+        if not isinstance(frame.index, pd.RangeIndex):
+            raise DataError(
+                f"The rows of {name} have more values than its header has names. Name every column."
+            )
+        return frame.set_axis(pd.RangeIndex(len(frame)) + start + 2)
+    raise DataError(f"Found no header in {name} with the columns {listing(repetitive)}.")
+
+
+def _from_workbook(name: str, content: bytes, repetitive: Sequence[str]) -> pd.DataFrame:
+    sheets = sheet_rows(name, content, None)
+    starts = {
+        title: at
+        for title, rows in sheets.items()
+        if (at := _header(rows[:HEADER_WITHIN], repetitive)) is not None
+    }
+    if len(starts) != 1:
+        raise DataError(
+            f"{name} must have one sheet with the columns {listing(repetitive)}, and has {len(starts)}. Load the "
+            "records with pandas.read_excel, and pass the DataFrame."
+        )
+    ((title, start),) = starts.items()
+    rows = sheets[title]
+    return pd.DataFrame(
+        rows[start + 1 :], range(start + 2, len(rows) + 1), [*map(text, rows[start])], dtype=object
+    )

@@ -1,0 +1,62 @@
+"""Death rates from a life table's probabilities or survivors, at a constant force within each age group."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mortjax.errors import DataError
+from mortjax.readers.block import Block
+from mortjax.readers.notes import caution, note
+
+
+def as_rates(block: Block) -> Block:
+    """A block of "q" or "survivors" as rates; any other as it is."""
+    if block.quantity not in ("q", "survivors"):
+        return block
+    widths = block.age_widths
+    grouped = (widths[np.isfinite(widths)] > 1).any()
+    if block.quantity == "survivors":
+        survival = _survival(block)
+        note(block.source, "survivors l(x) became rates as ln(l(x) / l(x+n)) / n; the last age has none.")
+    else:
+        survival = 1 - _checked(block)
+        note(
+            block.source,
+            "probabilities of dying q became rates as -ln(1 - q)" + (" / n." if grouped else "."),
+        )
+        if grouped:
+            caution(
+                block.source, "each q is taken to be of dying within its whole age group, not within a year."
+            )
+    if (survival[:, np.isfinite(widths)] == 0).any():
+        note(block.source, "cells in which all die (q = 1) have no finite rate, and are missing.")
+    # All die in an open group, so a q below 1 there is for one year, if the others are.
+    years = np.where(np.isfinite(widths), widths, np.nan if grouped else 1)
+    return replace(
+        block, quantity="rate", values=abs(np.log(np.where(survival > 0, survival, np.nan))) / years
+    )
+
+
+def _checked(block: Block) -> np.ndarray:
+    if (bad := (block.values < 0) | (block.values > 1)).any():
+        row, column = np.argwhere(bad)[0]
+        raise DataError(
+            f"{block.source} has a probability of dying of {block.values[row, column]:g} at age "
+            f"{block.ages[column]} in {block.years[row]}, outside 0 to 1. If they are per 1,000 or 100,000, say "
+            "so in the column's name, as in 'qx per 1,000'."
+        )
+    return block.values
+
+
+def _survival(block: Block) -> np.ndarray:
+    alive = np.where(block.values > 0, block.values, np.nan)
+    follows = block.ages[:-1] + block.age_widths[:-1] == block.ages[1:]
+    survival = np.where(follows, block.values[:, 1:] / alive[:, :-1], np.nan)
+    if (rising := survival > 1).any():
+        row, column = np.argwhere(rising)[0]
+        raise DataError(
+            f"The survivors in {block.source} rise after age {block.ages[column]} in {block.years[row]}, which "
+            "those of a life table cannot do. If they are head counts, name the column with "
+            "columns={'exposure': ...} and say when they were counted with exposure_kind=."
+        )
+    return np.column_stack([survival, np.full(len(survival), np.nan)])

@@ -1,0 +1,66 @@
+"""Tables from GENESIS-Online, the database of Germany's Federal Statistical Office, as laid out or flat."""
+
+import re
+from dataclasses import replace
+
+from mortjax.readers.headers import plain, quantity_in
+from mortjax.readers.notes import caution
+from mortjax.readers.options import Options
+from mortjax.readers.table import Table
+
+_WEST = re.compile(
+    r"(?:bis|until|up to)\W+(\d{4})\W+(?:fr\S+heres Bundesgebiet|former territory)", re.IGNORECASE
+)
+_KEYS = {
+    "age": r"alter|age",
+    "sex": r"geschlecht|sex",
+    "population": r"deutschland|germany|bundesl|lander|kreise",
+}
+
+
+def recognise(table: Table, options: Options) -> Table | None:
+    if table.find("Zeit_Code", "time_code") is not None and table.find("Zeit", "time") is not None:
+        table = _from_flat(table)
+    elif not re.search(
+        r"Tab(elle|le): \d{5}-\d{4}|Destatis", f"{table.title} {table.footer()}", re.IGNORECASE
+    ):
+        return None
+    quantity = quantity_in(table.title)
+    if west := _WEST.search(table.footer()):
+        # A year's exposure needs the count at the end of the year before.
+        first = int(west[1]) + (2 if quantity == "exposure" else 1)
+        if options.wants(last=first - 1):
+            caution(
+                table.name,
+                f"up to {west[1]} it covers only West Germany, so against a table for all Germany the rates are "
+                f"wrong before {first}. Choose years=({first}, None).",
+            )
+    nation = re.search(r"^\W*(Deutschland|Germany)\W*$", table.title, re.MULTILINE)
+    return table.knowing(
+        publisher="Destatis",
+        quantity=quantity if quantity in ("deaths", "exposure") else None,
+        sex="total",  # unless a column or the title gives one
+        place="Germany" if nation else None,
+        dash_is_zero=True,
+    )
+
+
+def _from_flat(table: Table) -> Table:
+    """In a flat file, one column names each key and the next but one holds its labels."""
+    header = [""] * len(table.header)
+    columns = {"year": "year"}
+    for i, name in enumerate(map(plain, table.header)):
+        if name in ("zeit", "time"):
+            header[i] = "year"
+        elif re.fullmatch(r"\d(auspraegung|variableattribute)label", name):
+            key = table.find(f"{name[0]}_Merkmal_Label", f"{name[0]}_variable_label")
+            header[i] = table.header[i] if key is None else table.labels(key)[1][0]
+            role = next((role for role, said in _KEYS.items() if re.match(said, plain(header[i]))), None)
+            columns |= {role: header[i]} if role and role not in columns else {}
+        elif name == "valuevariablelabel":
+            header[i] = table.header[i]
+        elif name == "value":
+            header[i] = columns["value"] = "value"
+        elif (measure := re.fullmatch(r"\w+?__(.+)__(.+)", table.header[i])) and measure[2] != "q":
+            header[i] = measure[1].replace("oe", "o").replace("ae", "a").replace("_", " ")
+    return replace(table, header=header).knowing(columns=columns)

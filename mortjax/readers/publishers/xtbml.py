@@ -1,0 +1,162 @@
+"""XTbML, the XML format of the Society of Actuaries' collection of tables."""
+
+import re
+from typing import Any
+from xml.etree.ElementTree import Element, ParseError
+
+import numpy as np
+from defusedxml import DefusedXmlException, ElementTree
+
+from mortjax.errors import DataError
+from mortjax.readers import options as limits
+from mortjax.readers.facts import Facts
+from mortjax.readers.headers import sex_in
+from mortjax.readers.notes import caution, note
+from mortjax.readers.options import Options, listing
+from mortjax.readers.sheets import decode
+from mortjax.readers.table import Table
+
+# The codes of ContentType for mortality from all causes.
+_MORTALITY = ("1", "2", "3", "4", "57", "78", "83", "84", "85")
+_IMPROVEMENT, _LIFE_TABLE = "22", "57"
+
+
+def is_xml(content: bytes) -> bool:
+    """Whether a file is XML other than a web page."""
+    head = content[:2000].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n").lower()
+    return bool(re.match(rb"<(\?xml|!--|!doctype|(\w+:)?xtbml)", head)) and not re.search(
+        rb"<(!doctype )?html", head
+    )
+
+
+def read(name: str, content: bytes, options: Options) -> Table:
+    """The file's table of q by age, or by age and calendar year."""
+    root = _parse(name, content, options.encoding)
+    code, kind = _coded(root.find("ContentClassification/ContentType"))
+    title = _text(root.find("ContentClassification/TableName"))
+    # A few scales are filed under the mortality that they apply to.
+    if (
+        code == _IMPROVEMENT
+        or re.search(r"projection scale|improvement", kind, re.I)
+        or title.startswith("Scale ")
+    ):
+        raise DataError(
+            f"{name} is an improvement scale, not a table of rates: it says how fast mortality falls. Read the "
+            "base table that it applies to."
+        )
+    if code not in _MORTALITY and not re.search(r"mortality", kind, re.IGNORECASE) and options.holds is None:
+        raise DataError(
+            f"{name} is a table of {kind or 'unstated content'!r}, not of mortality. If it does hold probabilities "
+            "of dying, pass holds='q'."
+        )
+    table = _chosen(name, root.findall("Table"), options)
+    about, axes = _text(table.find("MetaData/TableDescription")), _axes(table)
+    rows = [[*labels, _text(value)] for labels, value in _values(table, len(axes))]
+    if not rows:
+        raise DataError(f"{name} has no values.")
+    if any(_text(step) not in ("", "0", "1") for step in table.findall("MetaData/AxisDef/Increment")):
+        raise DataError(f"{name} gives only every few ages or years. Use a table that has each of them.")
+    if re.search(r"\bANB\b|nearest birthday", f"{title} {about}", re.IGNORECASE):
+        caution(
+            name, "its ages are nearest birthday, so each is half a year younger than that age last birthday."
+        )
+    power = _text(table.find("MetaData/ScalingFactor")) or "0"
+    if not re.fullmatch(r"\d(\.0*)?", power):
+        raise DataError(f"{name} has the ScalingFactor {power!r}, which is no power of ten from 0 to 9.")
+    survivors = code == _LIFE_TABLE and any(re.match(r"[1-9]\d", row[-1]) for row in rows)
+    facts = Facts(
+        publisher="the Society of Actuaries (XTbML)",
+        columns={"value": "value"},
+        quantity="survivors" if survivors else "q",
+        scale=10.0 ** -float(power),
+        sex=sex_in(about) or sex_in(title),
+        place=title or None,
+    )
+    return Table(
+        name,
+        [*axes, "value"],
+        np.array(rows, dtype=object),
+        np.arange(len(rows)) + 1,
+        delimiter=",",
+        facts=facts,
+    )
+
+
+def _parse(name: str, content: bytes, encoding: str | None) -> Element:
+    if len(content) > limits.MAX_XML_BYTES:
+        raise DataError(
+            f"{name} is over the limit of {limits.MAX_XML_BYTES / 2**20:.0f} MiB for an XML file."
+        )
+    try:
+        root = ElementTree.fromstring(decode(name, content, encoding).lstrip(), forbid_dtd=True)
+    except DefusedXmlException:
+        raise DataError(
+            f"{name} declares a DTD or entities, which XTbML never needs. They are refused as unsafe."
+        ) from None
+    except ParseError as error:
+        raise DataError(f"{name} is not well-formed XML ({error}). Download it again.") from None
+    for element in root.iter():
+        element.tag = element.tag.rpartition("}")[2]  # without its namespace
+    if root.tag != "XTbML":
+        raise DataError(f"{name} is XML, but not XTbML. Download the table as CSV.")
+    return root
+
+
+def _chosen(name: str, tables: list[Element], options: Options) -> Element:
+    usable = {
+        str(i): table
+        for i, table in enumerate(tables, 1)
+        if sorted(_axes(table)) in (["age"], ["age", "year"])
+    }
+    if not usable:
+        axes = listing(dict.fromkeys(axis for table in tables for axis in _axes(table)))
+        raise DataError(
+            f"{name} has no table by age alone, or by age and calendar year; its axes are {axes}."
+        )
+    wanted = options.sheets or list(usable)
+    if len(wanted) > 1 or wanted[0] not in usable:
+        each = "; ".join(
+            f"{i}: {_text(table.find('MetaData/TableDescription'))[:80]}" for i, table in usable.items()
+        )
+        raise DataError(
+            f"{name} has these tables: {each}. Choose one by its number, as in sheet={min(usable)!r}."
+        )
+    if len(usable) < len(tables):
+        say = note if options.sheets else caution
+        say(name, "only the ultimate rates were read, since the select rates depend on the time since entry.")
+    return usable[wanted[0]]
+
+
+def _axes(table: Element) -> list[str]:
+    names = []
+    for axis in table.findall("MetaData/AxisDef"):
+        name = (_text(axis.find("AxisName")) or axis.get("id", "")).casefold()
+        calendar = re.fullmatch(r"(calendar )?years?", name) and len(_text(axis.find("MinScaleValue"))) in (
+            0,
+            4,
+        )
+        names.append(
+            "year"
+            if calendar
+            else "age"
+            if name in ("age", "attained age")
+            else name.replace("year", "duration")
+        )
+    return names
+
+
+def _values(table: Element, depth: int) -> list[tuple[list[str], Element]]:
+    """Each value and its labels. The outer axis is on ``Axis`` elements, and the inner on ``Y``."""
+    return [
+        ([outer.get("t", ""), value.get("t", "")][-depth:], value)
+        for outer in table.findall("Values/Axis")
+        for value in outer.iter("Y")
+    ]
+
+
+def _coded(element: Element | None) -> tuple[Any, str]:
+    return None if element is None else element.get("tc"), _text(element)
+
+
+def _text(element: Element | None) -> str:
+    return "" if element is None else " ".join("".join(element.itertext()).split())
