@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -42,4 +43,5 @@ def _single(name: str, data: xr.Dataset) -> xr.Dataset:
             f"{name!r} holds several populations. Give each a name, with data.sel(population=...)."
         )
     data = data.isel(population=0, missing_dims="ignore").drop_vars("population", errors="ignore")
-    return data if "sex" in data.coords else data.assign_coords(sex="total")
+    usual = {"sex": "total", "rate_kind": "central", "final_age": np.inf}
+    return data.assign_coords({name: value for name, value in usual.items() if name not in data.coords})

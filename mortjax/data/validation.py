@@ -10,6 +10,8 @@ from mortjax.data.labels import MAX_AGE, SEXES, infer_age_widths, parse_sex, spa
 from mortjax.errors import DataError
 
 DIMS = ("population", "year", "age")
+#: The coordinate ``rate_kind`` of rates that stand for probabilities, as ``-ln(1 - q) / n``.
+FORCE = "force"
 # Real death rates stay far below one up to this age, even in famines and wars.
 _OLDEST_AGE_WITH_LOW_RATES = 90
 
@@ -28,7 +30,8 @@ def validate(data: xr.Dataset) -> xr.Dataset:
     xarray.Dataset
         Float64 variables over ``([population], year, age)``, sorted by year and age, with the coordinates
         ``age_width`` and ``year_width``. A cell that lacks deaths or exposure is NaN in both. Cells with zero
-        exposure are kept as they are.
+        exposure are kept as they are. Rates that were read as probabilities keep the coordinates
+        ``rate_kind`` and ``final_age``, from which life tables give the same probabilities back.
 
     Raises
     ------
@@ -57,6 +60,8 @@ def validate(data: xr.Dataset) -> xr.Dataset:
         coords["population"] = np.arange(data.sizes["population"]).astype(str)
     if "sex" in data.variables:
         coords["sex"] = _sexes(data.variables["sex"])
+    if names == ("rate",):
+        coords |= _marks_of_probabilities(data)
 
     arrays = {name: _numbers(name, data.variables[name].transpose(*dims)) for name in names}
     _check_cells(arrays, dims, coords)
@@ -80,6 +85,11 @@ def observed_rates(data: xr.Dataset) -> xr.DataArray:
     if "deaths" not in data:
         return data["rate"]
     return (data["deaths"] / data["exposure"].where(data["exposure"] > 0)).rename("rate")
+
+
+def is_force(rates: xr.Dataset | xr.DataArray) -> bool:
+    """Whether these rates were made from probabilities, and so are forces that are constant in each cell."""
+    return "rate_kind" in rates.coords and bool((rates["rate_kind"].values == FORCE).all())
 
 
 def refuse_swapped(deaths: np.ndarray, exposure: np.ndarray, ages: np.ndarray) -> None:
@@ -195,6 +205,13 @@ def _sexes(variable: xr.Variable) -> tuple[tuple[Any, ...], np.ndarray]:
     if variable.dims not in ((), ("population",)):
         raise DataError(f"'sex' must be one of {SEXES}, or one for each population. Select a sex first.")
     return variable.dims, np.array([parse_sex(sex) for sex in variable.values.flat]).reshape(variable.shape)
+
+
+def _marks_of_probabilities(data: xr.Dataset) -> dict[str, Any]:
+    marks: dict[str, Any] = {"rate_kind": FORCE} if is_force(data) else {}
+    if "final_age" in data.coords and np.isfinite(data.variables["final_age"].values).any():
+        marks["final_age"] = data.variables["final_age"]
+    return marks
 
 
 def _numbers(name: str, variable: xr.Variable) -> np.ndarray:

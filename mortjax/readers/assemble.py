@@ -9,7 +9,7 @@ import xarray as xr
 
 from mortjax.data.labels import span_label
 from mortjax.data.selection import Span, population_name, within
-from mortjax.data.validation import DIMS, validate
+from mortjax.data.validation import DIMS, FORCE, validate
 from mortjax.errors import DataError
 from mortjax.readers.options import check_cells, listing, warn
 from mortjax.readers.pairing import Series
@@ -62,6 +62,8 @@ def assemble(
         each = [sex or "total" for _, sex in series]
         coords["sex"] = each[0] if len(sexes) == 1 else ("population", each)
     blocks = [block for member in members for block in member.values()]
+    if all(block.kind == FORCE for block in blocks):
+        coords |= {"rate_kind": FORCE, "final_age": ("population", [grid.final_age for grid in grids])}
     attrs = {
         "label": (grids[0].country or next(iter(places)))
         if len(places) == 1

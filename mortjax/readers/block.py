@@ -20,7 +20,8 @@ class Block:
     place: str | None = None
     country: str | None = None  # as the title has it
     ignored: tuple[str, ...] = ()  # columns
-    kind: str = "central"  # of exposure, as the source gave it
+    kind: str = "central"  # of exposure, as the source gave it; "force" for rates that were probabilities
+    final_age: float = np.inf  # of such rates: from here on, one that is missing stands for q = 1
 
 
 def period_widths(years: np.ndarray, stated: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from mortjax.data.validation import FORCE
 from mortjax.errors import DataError
 from mortjax.readers.block import Block
 from mortjax.readers.notes import caution, note
@@ -29,12 +30,23 @@ def as_rates(block: Block) -> Block:
                 block.source, "each q is taken to be of dying within its whole age group, not within a year."
             )
     if (survival[:, np.isfinite(widths)] == 0).any():
-        note(block.source, "cells in which all die (q = 1) have no finite rate, and are missing.")
+        note(
+            block.source,
+            "cells in which all die (q = 1) have no finite rate. Fits leave them out, and life tables end there.",
+        )
     # All die in an open group, so a q below 1 there is for one year, if the others are.
     years = np.where(np.isfinite(widths), widths, np.nan if grouped else 1)
-    return replace(
-        block, quantity="rate", values=abs(np.log(np.where(survival > 0, survival, np.nan))) / years
-    )
+    rates = abs(np.log(np.where(survival > 0, survival, np.nan))) / years
+    return replace(block, quantity="rate", values=rates, kind=FORCE, final_age=_final_age(block, survival))
+
+
+def _final_age(block: Block, survival: np.ndarray) -> float:
+    """The age from which a cell without a rate is one in which all die, or have died; infinite if none is."""
+    closed = np.isfinite(block.age_widths)
+    ended = np.logical_or.accumulate((survival == 0) & closed, axis=1)
+    unknown = np.isnan(survival) & ~ended & closed & ~np.isnan(survival).all(1, keepdims=True)
+    ages = block.ages[ended.any(0) & (block.ages > block.ages[unknown.any(0)].max(initial=-1))]
+    return float(ages[0]) if len(ages) else np.inf
 
 
 def _checked(block: Block) -> np.ndarray:

@@ -427,3 +427,10 @@ def test_the_command_line_says_what_it_converted(file):
     assert "2000-2001" in shown and "mean of the counts on 1 January" in shown
     path = file(LIFE.pivot(index="Age", columns="Year", values="qx").to_csv())
     assert "-ln(1 - q)" in CliRunner().invoke(main, ["describe", str(path), "--holds", "q"]).output
+
+
+@pytest.mark.parametrize(("q", "final_age"), [([0.4, 0.5, 1], 62), ([0.4, 1, 1], 61), ([1, np.nan, 0.5], 60)])
+def test_where_a_table_of_q_ends(q, final_age):
+    data = mj.read_table(pd.DataFrame({"age": [60, 61, 62], "qx": q}), year=2020)
+    assert data["final_age"] == final_age and data["rate_kind"] == "force"
+    assert mj.combine({"a": data, "b": data.drop_vars("final_age")})["final_age"][0] == final_age
