@@ -63,7 +63,8 @@ def assemble(
         coords["sex"] = each[0] if len(sexes) == 1 else ("population", each)
     blocks = [block for member in members for block in member.values()]
     if all(block.kind == FORCE for block in blocks):
-        coords |= {"rate_kind": FORCE, "final_age": ("population", [grid.final_age for grid in grids])}
+        ends = [grid.final_age for grid in grids]
+        coords |= {"rate_kind": FORCE, "final_age": ends[0] if len(set(ends)) == 1 else ("population", ends)}
     attrs = {
         "label": (grids[0].country or next(iter(places)))
         if len(places) == 1
