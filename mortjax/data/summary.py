@@ -1,5 +1,7 @@
 """What a Dataset holds, for people to read."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -17,10 +19,12 @@ def describe(data: xr.Dataset) -> pd.DataFrame:
     pandas.DataFrame
         ``sex``; the ``ages`` and ``years`` that have data; the numbers of ``cells``, of ``missing`` cells and
         of cells with ``zero_deaths``; and for counts, cells with ``zero_exposure`` and the total ``deaths``.
+        Data from `from_records` also have the number of ``records``, and how many of them ``died``, ``exited``
+        otherwise, stayed ``in_force`` or were ``left_out``.
         If the reader recognised a layout, or converted or filled anything, ``notes`` says so. Print
         ``data.attrs["notes"]`` to read them at full length.
     """
-    rows = {}
+    rows, account = {}, json.loads(data.attrs.get("account", "{}")) if isinstance(data, xr.Dataset) else {}
     for name, one in split_populations(validate(data)).items():
         values = observations(one).values
         known = ~np.isnan(values)
@@ -37,6 +41,7 @@ def describe(data: xr.Dataset) -> pd.DataFrame:
                 "zero_exposure": int((one["exposure"] == 0).sum()),
                 "deaths": round(np.nansum(values)),
             }
+        rows[name] |= account.get(name if "population" in data.variables else "", {})
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("population")
     return table.assign(notes=" ".join(data.attrs["notes"].splitlines())) if "notes" in data.attrs else table
 

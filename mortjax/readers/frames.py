@@ -8,10 +8,19 @@ import numpy as np
 import pandas as pd
 
 from mortjax.errors import DataError
+from mortjax.readers import r_objects
 from mortjax.readers.header_rows import is_header, joined, no_header
 from mortjax.readers.headers import text
 from mortjax.readers.options import Options, check_cells, listing
 from mortjax.readers.table import Table
+
+
+def load_frames(name: str, content: bytes) -> dict[str | None, pd.DataFrame] | None:
+    """The tables in a Parquet, Stata or R file; None for any other kind."""
+    if name.lower().endswith(r_objects.SUFFIXES):
+        objects = r_objects.load_objects(name, content)
+        return {key: item for key, item in objects.items() if isinstance(item, pd.DataFrame)}
+    return None if (frame := load_frame(name, content)) is None else {None: frame}
 
 
 def load_frame(name: str, content: bytes) -> pd.DataFrame | None:

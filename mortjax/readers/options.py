@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -46,6 +46,12 @@ class Options:
         """Whether any year from ``first`` to ``last`` is to be read."""
         start, end = self.years
         return (start is None or start <= last) and (end is None or end >= first)
+
+
+def check_choice(name: str, value: Any, allowed: Sequence[Any]) -> None:
+    """Refuse an argument that is given and is none of those allowed."""
+    if value is not None and value not in allowed:
+        raise DataError(f"{name}= must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
 
 
 def check_cells(count: int, name: str) -> None:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mortjax.data.labels import infer_age_widths, known_sex, parse_age
 from mortjax.errors import DataError
@@ -27,10 +28,14 @@ def load_objects(name: str, content: bytes) -> dict[str | None, Any]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # R classes arrive as plain lists, as wanted
             parsed = rdata.parser.parse_file(io.BytesIO(content), extension=".rda" if workspace else ".rds")
-            loaded = rdata.conversion.convert(parsed)
+            loaded = rdata.conversion.convert(parsed, {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": _dates})
     except Exception as error:  # rdata has no error type of its own
         raise DataError(f"Cannot read {name} as an R data file ({error!r}). Save it again.") from None
     return {str(key): value for key, value in loaded.items()} if workspace else {None: loaded}
+
+
+def _dates(days: Any, _: Any) -> Any:
+    return pd.to_datetime(np.ma.filled(np.ma.array(days, dtype=float), np.nan).clip(max=1e5), unit="D")
 
 
 def object_blocks(name: str, key: str | None, item: Any, exposure_kind: str | None) -> Iterator[Block]:

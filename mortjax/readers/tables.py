@@ -16,7 +16,7 @@ from mortjax.readers.assemble import assemble
 from mortjax.readers.block import Block
 from mortjax.readers.blocks import table_blocks
 from mortjax.readers.frames import frame_table, load_frame
-from mortjax.readers.options import EXPOSURE_KINDS, HOLDS, Options, listing
+from mortjax.readers.options import EXPOSURE_KINDS, HOLDS, Options, check_choice, listing
 from mortjax.readers.pairing import pair_blocks
 from mortjax.readers.publishers import xtbml
 from mortjax.readers.sheets import read_tables
@@ -97,14 +97,10 @@ def read_table(
     DataError
         If the table is ambiguous or incomplete; the message names the argument that settles it.
     """
-    for name, value, allowed in (
-        ("holds", holds, HOLDS),
-        ("exposure_kind", exposure_kind, EXPOSURE_KINDS),
-        ("decimal", decimal, (".", ",")),
-        ("grid", grid, GRIDS),
-    ):
-        if value is not None and value not in allowed:
-            raise DataError(f"{name}= must be one of {listing(allowed)}, not {value!r}.")
+    check_choice("holds", holds, HOLDS)
+    check_choice("exposure_kind", exposure_kind, EXPOSURE_KINDS)
+    check_choice("decimal", decimal, (".", ","))
+    check_choice("grid", grid, GRIDS)
     if unknown := set(columns or ()) - set(headers.NAMES):
         raise DataError(
             f"columns= has the unknown role {listing(unknown)}. "

@@ -1,10 +1,15 @@
+import ast
 import datetime
+import re
+import warnings
 from collections import Counter
 
 import numpy as np
 import pandas as pd
 import pytest
+import rdata
 import xarray as xr
+from openpyxl.utils.datetime import CALENDAR_MAC_1904
 
 import mortjax as mj
 
@@ -262,3 +267,162 @@ def test_a_simulated_fund_gives_back_its_ratio_to_the_nation():
     expected = 0.7 * fund["exposure"] * nation["deaths"] / nation["exposure"]
     for others in (("year", "age"), ("population", "age")):
         assert (abs((fund["deaths"] - expected).sum(others)) < 4 * np.sqrt(expected.sum(others))).all()
+
+
+@pytest.fixture(scope="module")
+def fund():
+    return mj.example_records(mj.example_data(sex=["female", "male"], ages=(60, 100)), 4000)
+
+
+def quietly(table, **how):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "(?!.*no time at risk)", mj.DataWarning)
+        return read(table, **{"window": (2010, 2019)} | how)
+
+
+def advised(table, message, argument=None, **how):
+    """The data, and the value that the warning gives for an argument."""
+    with pytest.warns(mj.DataWarning, match=message) as caught:
+        data = read(table, **{"window": (2010, 2019)} | how)
+    said = " ".join(str(warning.message) for warning in caught)
+    return data, argument and ast.literal_eval(re.search(rf"{argument}=([(\[].*?[)\]])", said)[1])
+
+
+def test_a_death_just_after_the_exit_is_a_death(fund):
+    dated = fund.assign(status=fund["end"])
+    for days in (1, 31):
+        data, _ = advised(dated.assign(end=fund["end"] - days * DAY), "up to 31 days after the exit")
+        xr.testing.assert_equal(data, quietly(fund))
+    late = small(status=["2014-03-01", "2014-01-01", None])
+    assert advised(late, "row 10, the death is more than 31 days")[0]["deaths"].sum() == 1
+    assert quietly(late.assign(end=[None, "2014-01-01", "2014-01-01"]))["deaths"].sum() == 2
+
+
+@pytest.mark.parametrize("how", [{}, {"death_codes": "dead"}])
+@pytest.mark.parametrize("blank", [None, "", "?"])
+def test_an_exit_with_no_status_is_warned_of(how, blank):
+    advised(small(status=["dead", blank, "lapsed"]), "row 11, there is an exit, but 'status' is blank", **how)
+    quietly(small(status=["dead", blank, "lapsed"], end=["2014-01-01", None, "2014-01-01"]), **how)
+
+
+def test_a_lapse_with_no_date_is_warned_of():
+    advised(small(end=["2014-01-01", None, "2014-01-01"]), "row 11, 'status' says that the life left")
+
+
+@pytest.mark.parametrize("word", ["Deceased", "death in service", "D"])
+def test_a_word_for_death_that_the_codes_miss(fund, word):
+    table = fund.assign(status=fund["status"].mask((fund["status"] == "dead") & (fund.index % 3 == 0), word))
+    _, codes = advised(table, "is not in death_codes=", "death_codes", death_codes="dead")
+    xr.testing.assert_equal(quietly(table, death_codes=codes), quietly(fund))
+
+
+def test_an_extract_that_covers_less_than_the_window(fund):
+    later = fund["end"] > "2019-06-30"
+    cut = fund.assign(end=fund["end"].mask(later), status=fund["status"].mask(later, "alive"))
+    _, window = advised(cut, "at risk after that", "window")
+    assert window[0] == "2010-01-01" and "2019-06-01" < window[1] <= "2019-06-30"
+    xr.testing.assert_equal(quietly(cut, window=window), quietly(fund, window=window))
+    purged = fund[~(fund["end"] < "2010-09-01")]
+    _, window = advised(purged, "at risk before that", "window")
+    assert "2010-09-01" <= window[0] < "2010-10-01" and window[1] == "2019-12-31"
+    xr.testing.assert_equal(quietly(purged, window=window), quietly(fund, window=window))
+
+
+@pytest.mark.parametrize("members", [30, 300, 3000])
+def test_whole_extracts_raise_no_warning(members):
+    nation = mj.example_data(sex="male", ages=(60, 100))
+    for seed in range(10):
+        quietly(mj.example_records(nation, members, seed=seed), amount="pension")
+
+
+@pytest.mark.parametrize("pension", [99_999_999, 999_999.99, 12_345_600])
+def test_an_outlying_amount_is_named(fund, pension):
+    table = fund.assign(pension=fund["pension"].mask(fund.index == 7, pension))
+    advised(table, "row 7, 'pension' is as much as .* correct it", amount="pension")
+
+
+def counted_from(table, epoch):
+    return table.assign(**{name: (table[name] - pd.Timestamp(epoch)).dt.days for name in DATES})
+
+
+@pytest.mark.filterwarnings("ignore::pandas.errors.InvalidColumnName")
+def test_counts_of_days_start_at_the_files_own_epoch(fund, tmp_path):
+    table = fund[:60].assign(dob=fund["dob"].mask(fund.index == 0, pd.Timestamp("1960-01-01")))
+    expected = quietly(table)
+    counted_from(table, "1960-01-01").to_stata(tmp_path / "own.dta")
+    counted_from(table, "1899-12-30").to_stata(tmp_path / "imported.dta")
+    columns = counted_from(table, "1970-01-01")[[*DATES, "status"]].astype({"status": object})
+    rdata.write_rds(tmp_path / "own.rds", columns)
+    with pd.ExcelWriter(tmp_path / "mac.xlsx", engine="openpyxl") as book:
+        book.book.epoch = CALENDAR_MAC_1904
+        counted_from(table, "1904-01-01").assign(start=table["start"]).to_excel(book)
+    for name, year in (("own.dta", 1960), ("imported.dta", 1899), ("own.rds", 1970), ("mac.xlsx", 1904)):
+        xr.testing.assert_equal(advised(tmp_path / name, f"in days since {year}")[0], expected)
+
+
+def test_records_in_an_r_workspace(tmp_path):
+    rows = {"dob": ["1950-01-01", "1951-01-01"], "start": "2018-01-01", "end": ["2019-01-01", "2019-07-02"]}
+    table = pd.DataFrame(rows, dtype=object).assign(status=[0.0, 1.0])
+    rdata.write_rda(tmp_path / "a.rda", {"other": pd.DataFrame({"x": [1.0]}), "records": table})
+    data = quietly(tmp_path / "a.rda", window=None)
+    assert data["deaths"].sum() == data["deaths"].sel(year=2019, age=68) == 1
+    assert data["exposure"].sum() == pytest.approx(2 + 182 / 365)
+
+
+def test_ages_at_entry():
+    table = small(
+        start=["2014-07-01", "2015-03-01", "2016-02-29"],
+        end=["2018-10-01", None, "2019-01-01"],
+        status=["Death", "Active", "Surrender"],
+        age=[70, 60, 65],
+        dob=["1944-07-01", "1955-03-01", "1951-02-28"],
+    )
+    data = quietly(table, birth=None, age_at_entry="age")
+    xr.testing.assert_equal(data, quietly(table))
+    assert data["deaths"].sel(year=2018, age=74) == 1
+    assert data["exposure"].sel(year=[2018, 2019]).sum("age").values == pytest.approx([2 + 273 / 365, 1])
+    halves = quietly(table[:1].assign(age=70.5), birth=None, age_at_entry="age")
+    assert halves["exposure"].sel(age=70).sum() == pytest.approx(0.5, abs=1 / 365)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_account_matches_a_count_row_by_row(seed):
+    table, (first, last) = policies(seed, 200), (66, 72)
+    expected = Counter()
+    for row in table.itertuples():
+
+        def is_studied(day, born=row.dob):
+            age = day.year - born.year - ((day.month, day.day) < (born.month, born.day))
+            return WINDOW[0] <= day <= WINDOW[1] and first <= age <= last
+
+        days = (row.start + DAY * i for i in range(((row.end or WINDOW[1] + DAY) - row.start).days))
+        if row.status == "dead" and is_studied(row.end):
+            outcome = "died"
+        elif not any(map(is_studied, days)):
+            outcome = "left_out"
+        else:
+            outcome = "exited" if row.status == "lapsed" and is_studied(row.end) else "in_force"
+        expected[{"F": "female", "M": "male"}[row.sex], outcome] += 1
+    shown = mj.describe(read(table, by="sex", ages=(first, last)))
+    outcomes = shown[["died", "exited", "in_force", "left_out"]]
+    assert Counter(outcomes.stack().to_dict()) == expected
+    assert outcomes.sum(axis=1).tolist() == shown["records"].tolist() == [100, 100]
+    assert shown["died"].tolist() == shown["deaths"].tolist()
+    reasons = re.findall(r"(\d+) for ", shown["notes"].iloc[0])
+    assert sum(map(int, reasons)) == shown["left_out"].sum()
+
+
+def test_slips_in_the_arguments(fund):
+    advised(fund, "sex= leaves no life out. Split the lives with by='sex'", sex="male")
+    advised(fund[fund["end"].isna()][:200], "by='pension' makes .* groups", by="pension")
+    with pytest.warns(mj.DataWarning, match="ratio=0.85"):
+        mj.example_records(mj.example_data(), 10, ratio=85)
+    for how, message in (
+        ({"sex": "sex"}, "name it in by="),
+        ({"dayfirst": "no"}, "dayfirst= must be one of True, False"),
+        ({"age_at_entry": "pension"}, "birth=, or else"),
+        ({"birth": None, "age_at_entry": "pension"}, "not an age from 0 to 149"),
+        ({"ages": (2010, 2019)}, "does not suit"),
+    ):
+        with pytest.raises(mj.DataError, match=message):
+            read(fund, **how)

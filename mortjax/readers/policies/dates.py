@@ -1,6 +1,7 @@
 """Columns of dates, as days since 1970. Each distinct label is read once."""
 
 import datetime
+import math
 import re
 from collections.abc import Sequence
 
@@ -9,6 +10,7 @@ import pandas as pd
 
 from mortjax.data.dates import Written, split_date
 from mortjax.errors import DataError
+from mortjax.readers.epochs import EXCEL, Epoch
 from mortjax.readers.notes import caution
 from mortjax.readers.policies.records import Records
 
@@ -18,26 +20,38 @@ _BLANK = re.compile(
 )
 _PLACEHOLDER_YEAR = 2099  # systems write "no end" as 2099-12-31, 2999-12-31 or 9999-12-31
 _FIRST_YEAR = 1700
-_EPOCH, _EXCEL_EPOCH = datetime.date(1970, 1, 1), datetime.date(1899, 12, 30)
+_EPOCH = datetime.date(1970, 1, 1)
+_COUNT = re.compile(r"-?\d{1,5}(\.\d+)?|29(58465|57003|36549|32896)(\.0)?")  # those are 9999-12-31
 
 
-def read_dates(records: Records, names: Sequence[str], dayfirst: bool | None) -> list[np.ndarray]:
-    """Each column as days, with `NEVER` for none. The first column is the date of birth, the second of entry."""
-    written = {name: _split(records, name) for name in names if not _is_dated(records.column(name))}
+def read_dates(
+    records: Records, names: Sequence[str], dayfirst: bool | None, birth: str | None = None
+) -> dict[str, np.ndarray]:
+    """Each column as days, with `NEVER` for none. The column of ``birth`` comes before the first of ``names``."""
+    every = [*names, *([] if birth is None else [birth])]
+    undated = [name for name in every if not _is_dated(records.column(name))]
+    epoch = _epoch(records, undated)
+    written = {name: _split(records, name, epoch) for name in undated}
     if dayfirst is None:
         dayfirst = _order(records, written)
-    found: list[np.ndarray] = []
+    found: dict[str, np.ndarray] = {}
     today = np.array([day_number(datetime.date.today())])
-    for name in (*names[1:], names[0]):
+    for name in every:
         if name in written:
-            found.append(
-                _days(records, name, *written[name], dayfirst, found[0] if name == names[0] else today)
-            )
+            latest = found[names[0]] if name == birth and found else today
+            days = _days(records, name, *written[name], dayfirst, latest)
         else:
             dates = records.column(name).dt.tz_localize(None).to_numpy().astype("datetime64[D]")
-            found.append(np.where(np.isnat(dates), NEVER, dates.astype(np.int64)).astype(np.int32))
-        found[-1][found[-1] >= day_number(datetime.date(_PLACEHOLDER_YEAR, 1, 1))] = NEVER
-    return [found[-1], *found[:-1]]
+            days = np.where(np.isnat(dates), NEVER, dates.astype(np.int64)).astype(np.int32)
+        found[name] = np.where(days >= day_number(datetime.date(_PLACEHOLDER_YEAR, 1, 1)), NEVER, days)
+    return found
+
+
+def birthday(birth: np.ndarray, age: np.ndarray | int) -> np.ndarray:
+    """The day on which each life reaches a whole age. 29 February falls on 1 March in common years."""
+    day = birth.astype("datetime64[D]")
+    month = day.astype("datetime64[M]")
+    return (month + 12 * np.asarray(age, dtype=np.int64) + (day - month)).astype(np.int64)
 
 
 def day_number(date: datetime.date) -> int:
@@ -46,8 +60,11 @@ def day_number(date: datetime.date) -> int:
 
 
 def holds_dates(records: Records, name: str) -> bool:
-    """Whether a column has any date."""
-    return _is_dated(records.column(name)) or any(map(split_date, records.labels(name)[1]))
+    """Whether a column has any date, or nothing but counts of days that are too large for codes."""
+    if _is_dated(records.column(name)):
+        return True
+    labels = [label for label in records.labels(name)[1] if not _BLANK.fullmatch(label)]
+    return any(map(split_date, labels)) or min(_counts(labels).values(), default=0) > 10_000
 
 
 def _is_dated(column: pd.Series) -> bool:
@@ -56,24 +73,45 @@ def _is_dated(column: pd.Series) -> bool:
     )
 
 
-def _split(records: Records, name: str) -> tuple[np.ndarray, list[Written | None]]:
+def _counts(labels: Sequence[str]) -> dict[int, int]:
+    return {i: math.floor(float(label)) for i, label in enumerate(labels) if _COUNT.fullmatch(label)}
+
+
+def _epoch(records: Records, names: Sequence[str]) -> Epoch:
+    """The file's own day zero, unless that puts a column in the future, as it does to dates from Excel."""
+    if records.epoch.program != EXCEL.program:
+        for name in names:
+            counts = list(_counts(records.labels(name)[1]).values())
+            if (
+                counts
+                and min(counts) > (datetime.date.today() - records.epoch.day).days
+                and min(counts) < 1e5
+            ):
+                return EXCEL
+    return records.epoch
+
+
+def _split(records: Records, name: str, epoch: Epoch) -> tuple[np.ndarray, list[Written | None]]:
     codes, labels = records.labels(name)
     dates = [None if _BLANK.fullmatch(label) else split_date(label) for label in labels]
     unread = [i for i, label in enumerate(labels) if dates[i] is None and not _BLANK.fullmatch(label)]
-    serials = {
-        i: int(float(labels[i])) for i in unread if re.fullmatch(r"\d{1,5}(\.\d+)?|2958465(\.0)?", labels[i])
-    }
-    # Numbers that could all be years are not Excel's count of days.
-    if any(serial > 10_000 for serial in serials.values()) and (
-        not any(dates) or min(serials.values()) > 10_000
-    ):
+    counts = _counts(labels)
+    if epoch.program == EXCEL.program or min(counts.values(), default=0) >= 0:
+        counts = {i: count for i, count in counts.items() if count > 0}  # zero then stands for no date
+    # Numbers that could all be years are no count of days, and nor is a small one among written dates.
+    if epoch.program == EXCEL.program:
+        are_days = max(counts.values(), default=0) > 10_000
+    else:
+        are_days = not all(_FIRST_YEAR <= count <= _PLACEHOLDER_YEAR for count in counts.values())
+    if are_days and (not any(dates) or min(counts.values()) > 10_000):
         caution(
-            records.name, f"the numbers under {name!r} are taken to be Excel's dates, in days since 1899."
+            records.name,
+            f"the numbers under {name!r} are taken to be {epoch.program}'s dates, in days since {epoch.day.year}.",
         )
-        for i, serial in serials.items():
-            date = _EXCEL_EPOCH + datetime.timedelta(serial)
+        for i, count in counts.items():
+            date = epoch.day + datetime.timedelta(min(count, 100_000))
             dates[i] = Written(date.year, date.month, date.day, True)
-        unread = [i for i in unread if i not in serials]
+        unread = [i for i in unread if i not in counts]
     if unread:
         fault = f"cannot read {labels[unread[0]]!r} under {name!r} as a date"
         records.refuse(

@@ -1,5 +1,7 @@
 """A simulated pension fund, for trying `from_records` without anyone's personal data."""
 
+from numbers import Integral, Real
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -7,8 +9,10 @@ import xarray as xr
 from mortjax.data.selection import split_populations
 from mortjax.data.validation import observed_rates, validate
 from mortjax.errors import DataError
+from mortjax.readers.options import warn
 
 _RETIREMENT = (60, 67)
+_HIGHEST_RATIO = 10
 _RETIRING_FOR = 35  # years before the records start, so that they hold all ages from the first day
 
 
@@ -42,8 +46,14 @@ def example_records(
         raise DataError(
             f"The nation's data must be by single years and ages, from {_RETIREMENT[0]} or below."
         )
+    if not all(isinstance(x, Integral) for x in (members, years)) or not isinstance(ratio, Real):
+        raise ValueError("members and years must each be one whole number, and ratio one number.")
     if not (members >= 1 and 1 <= years <= nation.sizes["year"] and 0 < ratio < np.inf):
         raise ValueError(f"members and ratio must be positive, and years from 1 to {nation.sizes['year']}.")
+    if ratio > _HIGHEST_RATIO:
+        warn(
+            f"ratio={ratio:g} is a multiple of the nation's rates. For {ratio:g}%, pass ratio={ratio / 100:g}."
+        )
     rng, parts = (
         np.random.default_rng(seed),
         split_populations(nation.isel(year=slice(-years, None))).values(),

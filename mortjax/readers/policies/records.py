@@ -12,9 +12,11 @@ import numpy as np
 import pandas as pd
 
 from mortjax.errors import DataError
-from mortjax.readers.frames import load_frame
+from mortjax.readers.epochs import EXCEL, Epoch, epoch_of
+from mortjax.readers.frames import load_frames
 from mortjax.readers.header_rows import HEADER_WITHIN
 from mortjax.readers.headers import text
+from mortjax.readers.notes import caution, note
 from mortjax.readers.options import Options, listing
 from mortjax.readers.sheets import decode, sheet_rows
 from mortjax.readers.sources import find_sources
@@ -30,6 +32,7 @@ class Records:
     name: str
     frame: pd.DataFrame
     unit: str = "row"
+    epoch: Epoch = EXCEL  # of dates that are written as counts of days
 
     def column(self, name: Any) -> pd.Series:
         """A column, in any letter case."""
@@ -55,6 +58,11 @@ class Records:
         if wrong.any():
             raise DataError(f"{self.name}, {self.rows(wrong)}: {fault}. {cure}.")
 
+    def warn(self, doubtful: np.ndarray, fault: str, cure: str) -> None:
+        """Warn of the rows in a mask, if there are any."""
+        if doubtful.any():
+            caution(self.name, f"in {self.rows(doubtful)}, {fault}. {cure}.")
+
 
 def load_records(table: Any, repetitive: Sequence[str], encoding: str | None) -> Records:
     """The records in a DataFrame or a file. The ``repetitive`` columns have few labels, and mark the header."""
@@ -65,8 +73,15 @@ def load_records(table: Any, repetitive: Sequence[str], encoding: str | None) ->
         raise DataError(f"Cannot read records from a {type(table).__name__}. Pass a DataFrame or a path.")
     source = find_sources(table, Options())[0]
     content = source.read()
-    if (frame := load_frame(source.name, content)) is not None:
-        return Records(source.name, frame.reset_index(drop=True).rename(index=lambda row: row + 1))
+    epoch = epoch_of(source.name, content)
+    if (frames := load_frames(source.name, content)) is not None:
+        suited = [x for x in frames.values() if len(frames) == 1 or _header([[*x]], repetitive) is not None]
+        if len(suited) != 1:
+            raise DataError(
+                f"{source.name} must have one data frame with the columns {listing(repetitive)}, and has "
+                f"{len(suited)}. Save the records alone."
+            )
+        return Records(source.name, suited[0].set_axis(pd.RangeIndex(len(suited[0])) + 1), "row", epoch)
     if content.startswith(b"PK\x03\x04"):
         frame = _from_workbook(source.name, content, repetitive)
     else:
@@ -80,7 +95,11 @@ def load_records(table: Any, repetitive: Sequence[str], encoding: str | None) ->
     starts_with_digit = np.append(
         [text(label)[:1].isdigit() for label in dated.cat.categories], False
     ).astype(bool)
-    return Records(source.name, frame[(np.asarray(filled) > 1) | starts_with_digit[dated.cat.codes]], "line")
+    kept = (np.asarray(filled) > 1) | starts_with_digit[dated.cat.codes]
+    if (remarks := ~kept & (np.asarray(filled) == 1)).any():
+        lines = Records(source.name, frame, "line").rows(remarks)
+        note(source.name, f"left out {lines}, taken for remarks since each has only one cell.")
+    return Records(source.name, frame[kept], "line", epoch)
 
 
 def _header(rows: Sequence[Sequence[Any]], names: Sequence[str]) -> int | None:
