@@ -1,5 +1,11 @@
 """The exceptions and warnings that mortjax raises."""
 
+import warnings
+from contextvars import ContextVar
+
+#: The population that this thread is fitting, when it is one of several.
+population: ContextVar[str | None] = ContextVar("population", default=None)
+
 
 class DataError(ValueError):
     """The data cannot be read or used; the message names the cause and the cure."""
@@ -23,3 +29,14 @@ class ModelWarning(UserWarning):
 
 class ForecastWarning(ModelWarning):
     """A forecast's numbers should not be used as they stand; ``mortjax.check`` lists every finding."""
+
+
+def named(message: str) -> str:
+    """The message, led by the name of the population that is being fitted, unless it names that already."""
+    name = population.get()
+    return message if name is None or f" in {name}" in message else f"{name}: {message}"
+
+
+def warn(message: str, category: type[Warning] = DataWarning) -> None:
+    """Warn from inside a fit, which may be one of many."""
+    warnings.warn(named(message), category, stacklevel=2)

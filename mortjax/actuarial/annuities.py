@@ -1,22 +1,25 @@
 """Annuities on one life or two, and assurances, for every draw of the rates."""
 
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
-from scipy.special import exprel
 
 from mortjax.actuarial import lives, schedules
 from mortjax.actuarial.discounting import Curve, Interest
 from mortjax.actuarial.life_tables import Kind
-from mortjax.data.closure import Closure
+from mortjax.data.plausibility import check_number, warn_of_percentage
+from mortjax.errors import DataWarning
+from mortjax.lifetables.closure import Closure
+from mortjax.lifetables.contingencies import present_value, year_of_annuity, year_of_assurance
+from mortjax.lifetables.forces import scaled
 
 Timing = Literal["advance", "arrears"]
 Frequency = float | Literal["continuous"]
-_ROWS_AT_ONCE = 4096
 _LONGEST_TERM = 1000
 
 
@@ -41,8 +44,8 @@ def annuity(
     Parameters
     ----------
     rates, kind, year, closure
-        As in `life_table`, but following the cohort by default. A forecast that ends too early is refused
-        with the horizon that it needs.
+        As in `life_table`, but following the cohort by default. A forecast that ends before the
+        cohort reaches its last age is refused with the horizon that it needs. Its last year holds for ever.
     age
         The exact age at valuation. A list keeps an ``age`` dimension.
     interest
@@ -143,17 +146,27 @@ def joint_annuity(
         raise ValueError(f"ages must be the two lives' ages, such as (67, 62), not {ages!r}.")
     if not all(isinstance(amount, Real) and 0 <= amount < np.inf for amount in (to_first, to_second)):
         raise ValueError("to_first and to_second are yearly amounts of zero or more; half a pension is 0.5.")
+    if (most := max(to_first, to_second)) > 1:
+        warnings.warn(
+            f"A survivor gets {most:g} times the couple's pension. If you meant {most:g}%, pass {most / 100:g}.",
+            DataWarning,
+            stacklevel=2,
+        )
     terms = _Annuity(Curve.of(interest), deferral, term, escalation, timing, frequency)
     one, other = lives.paired(
         *(
-            lives.forces(schedules.as_rates(rates), age, kind, year, closure, terms.span)
+            _paths(terms, rates, age, kind, year, closure).of_first()
             for rates, age in zip((first, second), ages, strict=True)
         )
     )
-    value = both = terms.value((one + other).transpose(..., "time"))
+
+    def worth(force: xr.DataArray) -> xr.DataArray:
+        return force.transpose(..., "time").reduce(lambda values, axis: terms.value(values), "time")
+
+    value = both = worth(one + other)
     for amount, life in ((to_first, one), (to_second, other)):
         if amount:
-            value = value + amount * (terms.value(life) - both)
+            value = value + amount * (worth(life) - both)
     schedules.warn_if_missing(value.values, "value(s)")
     return value.rename("joint_annuity")
 
@@ -168,6 +181,9 @@ class _Contract:
     escalation: float
 
     def __post_init__(self) -> None:
+        for name, example in (("deferral", 5), ("term", 10), ("escalation", 0.01)):
+            if getattr(self, name) is not None or name != "term":
+                check_number(name, getattr(self, name), example)
         whole = (self.deferral, 0), (1 if self.term is None else self.term, 1)
         if not all(least <= years <= _LONGEST_TERM and years % 1 == 0 for years, least in whole):
             raise ValueError(
@@ -175,6 +191,7 @@ class _Contract:
             )
         if not abs(self.escalation) < 1:
             raise ValueError("escalation must be a yearly rate between -1 and 1; 1% is 0.01.")
+        warn_of_percentage("escalation", self.escalation)
 
     @property
     def span(self) -> int | None:
@@ -185,30 +202,21 @@ class _Contract:
         """The value of a year's benefits at its start, to one then alive, under these constant forces."""
         raise NotImplementedError
 
-    def value(self, force: xr.DataArray) -> xr.DataArray:
-        """The expected present value under each schedule of `lives.forces`."""
+    def value(self, force: np.ndarray) -> np.ndarray:
+        """The expected present value under each path of ``force (..., time)``."""
         if self.term is None:  # go on until every later year is like the last
-            years = int(max(force.sizes["time"], self.curve.flat_from + 1, self.deferral + 1))
+            years = int(max(force.shape[-1], self.curve.flat_from + 1, self.deferral + 1))
         else:
             years = int(self.deferral + self.term)
         interest, paid_for = self.curve.forces(years), np.arange(years) - self.deferral
         amounts = np.where(paid_for >= 0, (1.0 + self.escalation) ** np.maximum(paid_for, 0), 0)
-
-        def of_rows(rows: np.ndarray) -> np.ndarray:
-            mortality = lives.lengthened(rows, years)
-            decay = mortality + interest
-            reached = np.exp(-np.cumsum(np.column_stack([np.zeros(len(rows)), decay[:, :-1]]), axis=1))
-            yearly = amounts * reached * self.one_year(mortality, interest)
-            if self.term is not None:
-                return yearly.sum(1)
-            ratio = (1 + self.escalation) * np.exp(-decay[:, -1])
-            if (ratio >= 1).any():
-                raise ValueError(
-                    "The value is infinite: negative interest or escalation outweighs mortality. Give a term."
-                )
-            return yearly.sum(1) + yearly[:, -1] * ratio / (1 - ratio)
-
-        return force.isel(time=0, drop=True).copy(data=_by_rows(of_rows, force.values))
+        mortality, growth = lives.lengthened(force, years), None if self.term else 1 + self.escalation
+        value = present_value(mortality + interest, amounts * self.one_year(mortality, interest), growth)
+        if np.isinf(value).any():
+            raise ValueError(
+                "The value is infinite: negative interest or escalation outweighs mortality. Give a term."
+            )
+        return value
 
 
 @dataclass(frozen=True)
@@ -221,8 +229,8 @@ class _Annuity(_Contract):
         if self.timing not in ("advance", "arrears"):
             raise ValueError(f"timing must be 'advance' or 'arrears', not {self.timing!r}.")
         count = self.frequency
-        if count not in ("continuous", np.inf) and not (
-            isinstance(count, Real) and count >= 1 and not count % 1
+        if np.ndim(count) or not (
+            count in ("continuous", np.inf) or (isinstance(count, Real) and count >= 1 and not count % 1)
         ):
             raise ValueError(
                 f"frequency must be a whole number of payments a year, or 'continuous', not {count!r}."
@@ -235,35 +243,42 @@ class _Annuity(_Contract):
         return max(span - 1, 1) if span and (self.timing, self.frequency) == ("advance", 1) else span
 
     def one_year(self, mortality: np.ndarray, interest: np.ndarray) -> np.ndarray:
-        decay = mortality + interest
         gap = 0.0 if self.frequency == "continuous" else 1 / self.frequency
-        # The mean of a geometric series, in a form that holds as the gap or the decay goes to zero.
-        in_advance = exprel(-decay) / exprel(-decay * gap)
-        return in_advance if self.timing == "advance" else in_advance * np.exp(-decay * gap)
+        return year_of_annuity(mortality, interest, gap, gap * (self.timing == "arrears"))
 
 
 @dataclass(frozen=True)
 class _Assurance(_Contract):
     def one_year(self, mortality: np.ndarray, interest: np.ndarray) -> np.ndarray:
-        return -np.expm1(-mortality) * np.exp(-interest)
+        return year_of_assurance(mortality, interest)
 
 
-def _by_rows(function: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
-    rows = values.reshape(-1, values.shape[-1])
-    parts = [function(rows[start : start + _ROWS_AT_ONCE]) for start in range(0, len(rows), _ROWS_AT_ONCE)]
-    return np.concatenate(parts).reshape(values.shape[:-1])
+def _paths(terms: _Contract, source: Any, ages: Any, kind: str, year: Any, closure: Closure) -> lives.Paths:
+    rates = schedules.as_rates(source)
+    if np.asarray(ages).dtype.kind not in "iuf":
+        raise ValueError(f"An age must be a whole number, not {ages!r}.")
+    # Payments that end within the given ages owe nothing to the closure.
+    needs_closure = terms.span is None or np.max(ages) + terms.span > rates["age"].values[-1]
+    grid = (schedules.checked_grid if needs_closure else schedules.grid_of)(rates, closure)
+    found = lives.paths(rates, grid, ages, kind, year, terms.span)
+    lives.warn_if_long_ago(source, rates, kind, year)
+    return found
 
 
-def _at_ages(
-    terms: _Contract, rates: Any, age: Any, kind: str, year: int | None, closure: Closure
-) -> xr.DataArray:
-    rates, ages = schedules.as_rates(rates), np.asarray(age)
+def _at_ages(terms: _Contract, rates: Any, age: Any, kind: str, year: Any, closure: Closure) -> xr.DataArray:
+    ages = np.asarray(age)
     if ages.ndim > 1 or not ages.size or ages.dtype.kind not in "iuf":
         raise ValueError(f"age must be a whole age or a list of them, not {age!r}.")
-    # A list may hold the age of every member of a fund. The youngest comes first, and needs the longest forecast.
-    distinct, position = np.unique(ages, return_inverse=True)
-    each = [terms.value(lives.forces(rates, one, kind, year, closure, terms.span)) for one in distinct]
-    values = np.stack([one.values for one in each], axis=-1)[..., position.reshape(ages.shape)]
+    distinct, position = np.unique(ages, return_inverse=True)  # a list may hold every member of a fund
+    paths = _paths(terms, rates, distinct, kind, year, closure)
+
+    def worth(force: np.ndarray) -> np.ndarray:
+        if not paths.grid.shock:
+            return terms.value(force)
+        # The standard formula shocks only the policies whose value it raises.
+        return np.maximum(terms.value(force), terms.value(scaled(force, 1 / (1 - paths.grid.shock))))
+
+    each = [[worth(force[:, i, :n]) for i, n in enumerate(paths.lengths)] for _, force in paths.blocks()]
+    values = np.concatenate(each, axis=1).T[:, position.reshape(ages.shape)]
     schedules.warn_if_missing(values, "value(s)")
-    dims = (*each[0].dims, *["age"] * ages.ndim)
-    return xr.DataArray(values, each[0].coords, dims).assign_coords(age=ages)
+    return schedules.labelled(values, paths.like, age=ages)

@@ -1,6 +1,7 @@
 """Capital for longevity risk: over one year, in run-off, and by Solvency II's standard formula."""
 
 import itertools
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -8,9 +9,13 @@ import numpy as np
 import xarray as xr
 
 from mortjax.actuarial.revision import Revision
-from mortjax.errors import DataError
+from mortjax.actuarial.schedules import SHOCK
+from mortjax.data.plausibility import check_number
+from mortjax.errors import DataError, DataWarning
 from mortjax.forecasting.forecast import project
 from mortjax.forecasting.verdict import warn_if_unsound
+from mortjax.lifetables.closure import OPEN_AGE
+from mortjax.lifetables.forces import scaled
 from mortjax.models.checks import check_count
 from mortjax.models.record import from_json
 from mortjax.results.groups import Result, data_of, group, record
@@ -23,6 +28,7 @@ _SHOCK = 0.2  # the lasting fall in probabilities of dying, under Solvency II
 _FEWEST_PATHS = 20_000
 _BATCH, _PILOT_BATCHES = 1000, 5
 _SHORTEST_HORIZON = 30
+_NEGLIGIBLE = 1e-5  # the share of a value that may be lost by cutting the forecast short
 
 
 def one_year_var(
@@ -66,7 +72,8 @@ def one_year_var(
     xarray.Dataset
         ``best_estimate``, the value under the central forecast; ``one_year``, the ``level`` quantile of the
         updated values; ``run_off``, that quantile over whole future paths; and ``shock``, the value if every
-        probability of dying falls by 20%. ``capital`` is each of the last three less the first, by ``basis``.
+        probability of dying falls by 20%, for each annuity or assurance that this makes dearer. ``capital`` is each
+        of the last three less the first, by ``basis``; that for the shock is never negative.
         By ``scenario``, ``deaths`` are next year's (or its rates, for data without counts), and ``revalued`` is
         the updated value.
     """
@@ -74,6 +81,7 @@ def one_year_var(
         raise TypeError(
             "value must be a function of the rates, such as lambda rates: annuity(rates, 65, 0.02)."
         )
+    check_number("level", level, 0.995)
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.995, not {level!r}.")
     check_count("scenarios", scenarios, 2)
@@ -82,8 +90,10 @@ def one_year_var(
     if (step := int(data["year_width"][0])) != 1:
         raise DataError(f"A one-year view needs data by single years, and these are in periods of {step}.")
     central = _central(fit, value, horizon)
-    shocked = -np.log1p((1 - _SHOCK) * np.expm1(-central.values))
-    best, shock = _valued(value, central, np.concatenate([central.values, shocked], axis=1)[0])
+    pair = np.repeat(central.values[0], 2, axis=0)
+    best = _valued(value, central, pair)[0]
+    shock = _valued(value, central.assign_coords({SHOCK: _SHOCK}), scaled(pair, 1 - _SHOCK))[0]
+    shock = shock.drop_vars(SHOCK, errors="ignore")
 
     lived = np.zeros(central.shape[2:])  # later years need no deaths
     lived[..., 0, :] = _next_exposure(data, exposure)
@@ -133,9 +143,8 @@ def one_year_var(
         "run_off": best.copy(data=np.quantile(np.concatenate(run_off), level, axis=0)),
         "shock": shock,
     }
-    capital = xr.concat([one - best for one in stressed.values()], "basis").assign_coords(
-        basis=list(stressed)
-    )
+    rises = {name: one - best for name, one in stressed.items()} | {"shock": (shock - best).clip(0)}
+    capital = xr.concat(list(rises.values()), "basis").assign_coords(basis=list(rises))
     # The value may have ages of its own, so those of the deaths go by another name.
     cells = (
         central.isel(chain=0, draw=0, year=0, drop=True).reset_coords(drop=True).rename(age="age_at_death")
@@ -149,7 +158,9 @@ def one_year_var(
 def _central(fit: Result, value: Valuation, horizon: int | None) -> xr.DataArray:
     """The central forecast, cut to the years that ``value`` uses, since the work grows with their number."""
     ages = data_of(fit)["age"].values
-    longest = max(int(ages[-1] - ages[0]) + 10, _SHORTEST_HORIZON) if horizon is None else horizon
+    longest = (
+        max(int(max(ages[-1], OPEN_AGE) - ages[0]) + 5, _SHORTEST_HORIZON) if horizon is None else horizon
+    )
     out = project(fit, longest, 1, parameter_uncertainty=False, path_uncertainty=False)
     central = group(out, "predictions")["rate"]
     pair = np.repeat(central.values[0], 2, axis=0)
@@ -157,8 +168,9 @@ def _central(fit: Result, value: Valuation, horizon: int | None) -> xr.DataArray
     for years in range(5, longest, 5) if horizon is None else ():
         shorter = central.isel(year=slice(years))
         try:
-            if _valued(value, shorter, pair[..., :years, :]).equals(whole):
-                return shorter
+            with warnings.catch_warnings(action="ignore", category=DataWarning):
+                if np.allclose(_valued(value, shorter, pair[..., :years, :]), whole, _NEGLIGIBLE, 0):
+                    return shorter
         except (ValueError, LookupError):  # it needs later years
             continue
     return central

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from mortjax.data.plausibility import warn_of_percentage
+
 Interest: TypeAlias = ArrayLike | Mapping[int, float]
 
 
@@ -17,18 +19,22 @@ class Curve(NamedTuple):
     spots: np.ndarray
 
     @classmethod
-    def of(cls, interest: Interest) -> "Curve":
+    def of(cls, interest: Interest, name: str = "interest") -> "Curve":
         """The curve behind the argument ``interest`` of `annuity`."""
-        if isinstance(interest, Mapping | pd.Series):
-            given = pd.Series(interest).sort_index()
-            maturities, spots = given.index.to_numpy(dtype=float), given.to_numpy(dtype=float)
-        else:
-            spots = np.atleast_1d(np.asarray(interest, dtype=float))
-            maturities = np.arange(1.0, len(spots) + 1)
+        try:
+            if isinstance(interest, Mapping | pd.Series):
+                given = pd.Series(interest).sort_index()
+                maturities, spots = given.index.to_numpy(dtype=float), given.to_numpy(dtype=float)
+            else:
+                spots = np.atleast_1d(np.asarray(interest, dtype=float))
+                maturities = np.arange(1.0, len(spots) + 1)
+        except (TypeError, ValueError):
+            spots = np.array([np.nan])
         if spots.ndim != 1 or not spots.size or not (np.abs(spots) < 1).all():
-            raise ValueError("interest must be a rate or a curve of rates between -1 and 1; 2% is 0.02.")
+            raise ValueError(f"{name} must be a rate or a curve of rates between -1 and 1; 2% is 0.02.")
         if not 0 < maturities[0] <= maturities[-1] <= 1000:
-            raise ValueError("The maturities of an interest curve are years from valuation: 1, 2, 5, ...")
+            raise ValueError(f"The maturities of the {name} curve are years from valuation: 1, 2, 5, ...")
+        warn_of_percentage(name, spots)
         return cls(maturities, spots)
 
     @property

@@ -13,11 +13,13 @@ import xarray as xr
 from mortjax import __version__
 from mortjax.actuarial import schedules
 from mortjax.actuarial.life_tables import Kind
-from mortjax.data.closure import Closure
 from mortjax.data.summary import describe
 from mortjax.data.writing import file_names, write_csv, write_workbook
 from mortjax.errors import DataError
 from mortjax.forecasting.verdict import verdict
+from mortjax.lifetables.closure import Closure
+from mortjax.lifetables.forces import to_q
+from mortjax.lifetables.table import Grid
 from mortjax.models.checks import check_choice
 from mortjax.results.groups import data_of, group, record
 
@@ -27,7 +29,7 @@ _SHEET_NAME = 15  # characters for a population, of the 31 that Excel allows
 _CLOSURES = {
     "kannisto": "Ages above those of the rates follow Kannisto's curve.",
     "constant": "Ages above those of the rates keep the last rate.",
-    "truncate": "The table is not extended above the ages of the rates.",
+    "truncate": "Whoever outlives the ages of the rates dies at once, so the table ends in q = 1.",
 }
 
 
@@ -72,11 +74,12 @@ def export(
         raise ValueError("These rates have one draw, and so no quantiles. Leave quantiles= out.")
 
     label = "rates" if isinstance(forecast, xr.DataArray) else _data(forecast).attrs.get("label", "data")
+    grid = schedules.checked_grid(rates, closure)
     parts = [rates.isel(population=i) for i in range(rates.sizes.get("population", 0))] or [rates]
-    table = pd.concat([_cells(part, label, levels, closure) for part in parts], ignore_index=True)
+    table = pd.concat([_cells(part, label, levels, grid) for part in parts], ignore_index=True)
     schedules.warn_if_missing(table["q"].to_numpy(), "probabilities")
     across = "year" if kind == "period" else "birth_year"
-    assumptions = [*_origin(forecast), *_conventions(rates, draws, len(levels) > 0, kind, closure)]
+    assumptions = [*_origin(forecast), *_conventions(rates, draws, len(levels) > 0, kind, grid)]
     if path.suffix.lower() == ".xlsx":
         write_workbook({"Assumptions": assumptions, **dict(_sheets(table, across))}, path)
     else:
@@ -93,16 +96,13 @@ def _data(source: Any) -> xr.Dataset:
     return source if isinstance(source, xr.Dataset) else data_of(source)
 
 
-def _cells(rates: xr.DataArray, label: str, levels: np.ndarray, closure: Closure) -> pd.DataFrame:
-    """One population's rows. A group of ages or years gives its rate to each of them."""
+def _cells(rates: xr.DataArray, label: str, levels: np.ndarray, grid: Grid) -> pd.DataFrame:
+    """One population's rows. A period of several years gives its rates to each of them."""
     first, step, periods = schedules.calendar(rates)
-    ages, _, position = schedules.single_years(*schedules.groups(rates, closure), int(rates["age"][0]))
-    found = []
+    ages, found = grid.single_ages, []
     for period in range(periods):
-        closed = np.concatenate(
-            [block for _, block in schedules.closed_chunks(rates.isel(year=period), closure)]
-        )
-        found += [np.quantile(-np.expm1(-closed), [0.5, *levels], axis=0).T[position]] * step
+        q = to_q(schedules.by_single_ages(rates.isel(year=period), grid).values).reshape(-1, len(ages))
+        found += [np.quantile(q, [0.5, *levels], axis=0).T] * step
     year, age = (x.ravel() for x in np.meshgrid(first + np.arange(len(found)), ages, indexing="ij"))
     keys = {
         "population": str(rates["population"].item()) if "population" in rates.coords else label,
@@ -159,7 +159,7 @@ def _origin(source: Any) -> Iterator[tuple[str, str]]:
 
 
 def _conventions(
-    rates: xr.DataArray, draws: int, has_quantiles: bool, kind: str, closure: Closure
+    rates: xr.DataArray, draws: int, has_quantiles: bool, kind: str, grid: Grid
 ) -> Iterator[tuple[str, str]]:
     yield (
         "q",
@@ -179,12 +179,13 @@ def _conventions(
             "Cohorts",
             "The year of birth is the calendar year less the age. Only the years of the rates are given.",
         )
-    widths = rates["age_width"].values
-    if (widths[np.isfinite(widths)] > 1).any() or schedules.calendar(rates)[1] > 1:
-        yield (
-            "Groups",
-            "The rates are for groups of ages or years. Each single age and year takes its group's.",
-        )
-    is_open = np.isinf(widths[-1])
-    lasts = " The last age's q holds for all older ages." * bool(is_open or closure != "truncate")
-    yield "Oldest ages", ("The rates end in an open group." if is_open else _CLOSURES[closure]) + lasts
+    if grid.is_grouped or grid.spreads_open_group:
+        yield "Age groups", "Each group's rate is spread smoothly over its single ages."
+    step = schedules.calendar(rates)[1]
+    periods = f"Each year takes the rates of its period of {step} years. " * (step > 1)
+    yield "Years", f"{periods}The last year's q hold for all later years."
+    if grid.ends:
+        yield "Oldest ages", "The table ends in q = 1."
+    else:
+        how = "The rates end in an open group." if np.isinf(grid.widths[-1]) else _CLOSURES[grid.closure]
+        yield "Oldest ages", how + " The last age's q holds for all older ages." * (not grid.is_truncated)

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from mortjax.actuarial import schedules
-from mortjax.data.kannisto import middles
 from mortjax.errors import DataError, DataWarning
+from mortjax.lifetables.kannisto import middles
 
 
 def improvement(rates: Any, smooth: float = 0) -> xr.DataArray:

@@ -9,8 +9,10 @@ from numpy.typing import ArrayLike
 from scipy.special import exprel
 
 from mortjax.actuarial import schedules
-from mortjax.data.closure import Closure, closed_groups
+from mortjax.data.plausibility import check_number
 from mortjax.errors import DataError
+from mortjax.lifetables.closure import Closure
+from mortjax.lifetables.table import Grid, single_age_table
 
 _OUTCOMES = ("dies_before_birthday", "dies_after_birthday", "survives")
 
@@ -33,19 +35,20 @@ def lexis_probabilities(
         ``dies_before_birthday``, ``dies_after_birthday`` and ``survives``, which sum to one, by single
         years of age on 1 January and over the rates' other dimensions.
     """
-    if birthday is not None and not 0 <= birthday <= 1:
-        raise ValueError(f"birthday is a fraction of the year, from 0 to 1, not {birthday}.")
+    if birthday is not None:
+        check_number("birthday", birthday, 0.5)
+        if not 0 <= birthday <= 1:
+            raise ValueError(f"birthday is a fraction of the year, from 0 to 1, not {birthday}.")
     rates = schedules.as_rates(rates)
-    ages, widths, _ = schedules.single_years(
-        rates["age"].values, rates["age_width"].values, rates["age"].values[0]
-    )
-    _, _, group = lifetime_ages(rates, closure)
-    following = group[np.minimum(np.arange(len(ages)) + 1, len(group) - 1)]
+    grid = lifetime_grid(rates, closure)
+    ages = np.arange(grid.ages[0], grid.last_given + 1)
+    following = np.minimum(np.arange(len(ages)) + 1, len(grid.single_ages) - 1)
     chances = np.empty((3, rates.size // rates.sizes["age"], len(ages)))
-    for rows, closed in schedules.closed_chunks(rates, closure):
-        chances[:, rows] = _outcomes(closed[:, group[: len(ages)]], closed[:, following], birthday)
+    for rows, block in schedules.blocks(rates):
+        table = single_age_table(block, grid)
+        chances[:, rows] = _outcomes(table[:, : len(ages)], table[:, following], birthday)
     schedules.warn_if_missing(chances[-1], "probabilities")
-    coords = schedules.age_coords(ages, widths)
+    coords = schedules.single_age_coords(ages, np.isinf(grid.widths[-1]))
     return xr.Dataset(
         {name: schedules.labelled(chances[i], rates, **coords) for i, name in enumerate(_OUTCOMES)}
     )
@@ -83,7 +86,7 @@ def project_population(
         and the single ages of the closed table.
     """
     rates = scenario_rates(rates)
-    ages, widths, _ = lifetime_ages(rates, closure)
+    ages = lifetime_grid(rates, closure).single_ages
     years = single_calendar_years(rates)
     start = _by_age(alive, ages, rates)
     if np.ndim(births) and np.shape(births) != years.shape:
@@ -112,7 +115,7 @@ def project_population(
         deaths[:, t, 0] += infants
         survivors[:, t, 0] += newborn[t] - infants
         living = survivors[:, t]
-    return by_scenario({"deaths": deaths, "survivors": survivors}, rates, ages, widths)
+    return by_scenario({"deaths": deaths, "survivors": survivors}, rates, ages)
 
 
 def scenario_rates(source: Any) -> xr.DataArray:
@@ -122,12 +125,12 @@ def scenario_rates(source: Any) -> xr.DataArray:
     return rates.transpose(..., "year", "age")
 
 
-def lifetime_ages(rates: xr.DataArray, closure: Closure) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`schedules.single_years` of the closed table, which must leave nobody without a rate."""
-    ages, widths = closed_groups(rates["age"].values, rates["age_width"].values, closure)
-    if np.isfinite(widths[-1]):
-        raise ValueError("People outlive a truncated table. Use closure='kannisto' or 'constant'.")
-    return schedules.single_years(ages, widths, ages[0])
+def lifetime_grid(rates: xr.DataArray, closure: Closure) -> Grid:
+    """A grid that leaves nobody without a rate. A population's open group stays one group, with its own rate."""
+    grid = schedules.grid_of(rates, closure)
+    if np.isinf(grid.groups[1][-1]) or grid.ends:
+        return grid._replace(closure="constant") if grid.spreads_open_group else grid
+    raise ValueError("People outlive a truncated table. Use closure='kannisto' or 'constant'.")
 
 
 def single_calendar_years(rates: xr.DataArray) -> np.ndarray:
@@ -139,19 +142,15 @@ def single_calendar_years(rates: xr.DataArray) -> np.ndarray:
 def yearly_rates(rates: xr.DataArray, closure: Closure) -> Iterator[np.ndarray]:
     """Closed ``(scenario, single age)`` rates for each calendar year in turn."""
     _, step, periods = schedules.calendar(rates)
-    _, _, group = lifetime_ages(rates, closure)
+    grid = lifetime_grid(rates, closure)
     for period in range(periods):
-        closed = np.concatenate(
-            [block for _, block in schedules.closed_chunks(rates.isel(year=period), closure)]
-        )
+        closed = schedules.by_single_ages(rates.isel(year=period), grid).values
         if np.isnan(closed).any():
             raise DataError(f"Rates are missing in {rates['year'].values[period]}. Use a model's rates.")
-        yield from [closed[:, group]] * step
+        yield from [closed.reshape(-1, closed.shape[-1])] * step
 
 
-def by_scenario(
-    counts: dict[str, np.ndarray], rates: xr.DataArray, ages: np.ndarray, widths: np.ndarray
-) -> xr.Dataset:
+def by_scenario(counts: dict[str, np.ndarray], rates: xr.DataArray, ages: np.ndarray) -> xr.Dataset:
     """Label ``(scenario, year, age)`` counts with the rates' leading dimensions."""
     years = single_calendar_years(rates)
     coords = {name: c.variable for name, c in rates.coords.items() if not {"year", "age"} & set(c.dims)}
@@ -159,7 +158,7 @@ def by_scenario(
         {name: (rates.dims, x.reshape(rates.shape[:-2] + x.shape[1:])) for name, x in counts.items()},
         {
             **coords,
-            **schedules.age_coords(ages, widths),
+            **schedules.single_age_coords(ages, is_open=True),
             "year": years,
             "year_width": ("year", np.ones_like(years)),
         },

@@ -6,10 +6,13 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from mortjax.actuarial import schedules
-from mortjax.data.closure import Closure
+from mortjax.actuarial import lives, schedules
 from mortjax.data.labels import parse_sex
-from mortjax.data.life_table_rules import Rules, male_share, transitions
+from mortjax.data.plausibility import check_number
+from mortjax.lifetables.closure import Closure
+from mortjax.lifetables.forces import is_certain
+from mortjax.lifetables.rules import Rules, male_share, transitions
+from mortjax.lifetables.table import Grid, closed_table
 from mortjax.runtime.memory import require_memory
 
 Kind = Literal["period", "cohort"]
@@ -37,7 +40,7 @@ def life_table(
         Central death rates over ``age`` and any other dimensions; or a forecast; or mortality data, for
         their crude rates. Ages may be single years or groups.
     age
-        Where the table starts; the first age by default.
+        Where the table starts; the first age by default. From inside an age group, it is by single ages.
     kind
         ``"period"`` uses each year's rates. ``"cohort"`` follows those who turn ``age`` at the start of
         ``year``, by single ages, and needs rates until they reach the last age.
@@ -60,13 +63,13 @@ def life_table(
         ``mx``, ``qx``, ``ax``, ``lx``, ``dx``, ``Lx``, ``Tx`` and ``ex``, over the rates' dimensions and the
         ages of the closed table.
     """
-    if not 0 < radix < np.inf:
+    check_number("radix", radix, 100_000)
+    if radix <= 0:
         raise ValueError(f"radix must be a positive number, not {radix}.")
-    rates = schedules.as_rates(rates)
-    age = int(rates["age"][0]) if age is None else age
-    rates = schedules.schedule(rates, kind, age, year, closure)
-    start = schedules.from_age(rates, age)
-    ages, widths = schedules.groups(rates, closure)
+    if age is not None:
+        check_number("age", age, 65)
+    rates, grid, (start,) = _schedules(rates, age, kind, year, closure)
+    ages, widths = grid.groups
 
     require_memory(
         len(_COLUMNS) * rates.size / rates.sizes["age"] * (len(ages) - start),
@@ -74,13 +77,14 @@ def life_table(
         "Select fewer draws or years, or use life_expectancy, which keeps no tables.",
     )
     table = np.empty((len(_COLUMNS), rates.size // rates.sizes["age"], len(ages) - start))
-    for rows, *block in _transitions(rates, Rules(ages, widths, infant=infant), sex, closure):
+    for rows, *block in _transitions(rates, grid, sex, infant):
         m, dies, survives, lived = (column[:, start:] for column in block)
         alive = radix * np.cumprod(np.column_stack([np.ones(len(m)), survives[:, :-1]]), axis=1)
         span = np.where(np.isinf(widths), 0, widths)[start:]
         noticeable = ~(dies < 1e-7)
         ax = np.where(noticeable, (lived - span * survives) / np.where(noticeable, dies, 1), span / 2)
         ex = _expectancy(survives, lived)
+        m = np.divide(dies, lived, out=m.copy(), where=is_certain(m))
         table[:, rows] = m, dies, ax, alive, alive * dies, alive * lived, alive * ex, ex
     schedules.warn_if_missing(table[-1, :, 0], "life table(s)")
     coords = schedules.age_coords(ages[start:], widths[start:])
@@ -117,36 +121,61 @@ def life_expectancy(
     xarray.DataArray
         Over the rates' other dimensions. A cohort has one ``year``, that of its start.
     """
-    rates = schedules.as_rates(rates)
-    wanted = np.asarray(rates["age"].values[0] if age is None else age)
-    if kind == "cohort" and wanted.ndim:
+    if kind == "cohort" and np.ndim(age):
         each = [
             life_expectancy(rates, one, kind=kind, year=year, sex=sex, infant=infant, closure=closure)
-            for one in wanted
+            for one in np.asarray(age)
         ]
         return xr.concat(each, "age").transpose(..., "age")
-    rates = schedules.schedule(rates, kind, wanted.min(), year, closure)
-    positions = [schedules.from_age(rates, one) for one in wanted.flat]
-    rules = Rules(*schedules.groups(rates, closure), infant=infant)
+    rates, grid, positions = _schedules(rates, age, kind, year, closure)
+    wanted = np.asarray(rates["age"].values[0] if age is None else age)
 
     years = np.empty((rates.size // rates.sizes["age"], len(positions)))
-    for rows, _, _, survives, lived in _transitions(rates, rules, sex, closure):
+    for rows, _, _, survives, lived in _transitions(rates, grid, sex, infant):
         years[rows] = _expectancy(survives, lived)[:, positions]
     schedules.warn_if_missing(years, "life expectancies")
     result = schedules.labelled(years if wanted.ndim else years[:, 0], rates, age=wanted)
     return result.rename("life_expectancy").assign_attrs(units="years", kind=kind, closure=closure)
 
 
+def _schedules(
+    source: Any, age: Any, kind: str, year: int | None, closure: Closure
+) -> tuple[xr.DataArray, Grid, list[int]]:
+    """The rates of each table, their grid, and the position of each wanted age."""
+    rates = schedules.as_rates(source)
+    wanted = np.ravel(rates["age"].values[0] if age is None else age)
+    if not wanted.size or wanted.dtype.kind not in "iuf":
+        raise ValueError(f"age must be a whole age or a list of them, not {age!r}.")
+    end = rates["age"].values[-1] + rates["age_width"].values[-1]
+    is_split = kind != "period" or bool((~np.isin(wanted, rates["age"]) & (wanted < end)).any())
+    rates = schedules.of_period(rates, year) if kind == "period" else rates
+    grid = schedules.checked_grid(rates, closure, is_split)
+    if is_split:
+        if kind == "cohort":
+            schedules.calendar(rates)
+        paths = lives.paths(rates, grid, wanted.min(), kind, None if kind == "period" else year)
+        lives.warn_if_long_ago(source, rates, kind, year)
+        last = max(
+            grid.single_ages[-1] - grid.is_truncated, wanted.max() * (not grid.is_truncated and not grid.ends)
+        )
+        ages = np.arange(int(wanted.min()), int(last) + 1)
+        coords = schedules.single_age_coords(ages, is_open=not (grid.is_truncated or grid.ends))
+        rates = lives.lengthened(paths.of_first(), len(ages)).rename(time="age").assign_coords(coords)
+        grid = schedules.grid_of(rates, "truncate")
+    return rates, grid, [schedules.from_age(rates, one) for one in wanted]
+
+
 def _transitions(
-    rates: xr.DataArray, rules: Rules, sex: str | None, closure: Closure
+    rates: xr.DataArray, grid: Grid, sex: str | None, infant: InfantRule
 ) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
     known = (
         rates["sex"].variable if sex is None and "sex" in rates.coords else xr.Variable((), sex or "total")
     )
     share = known.copy(data=male_share([parse_sex(one) for one in known.values.flat]).reshape(known.shape))
     shares = share.set_dims(dict(zip(rates.dims[:-1], rates.shape, strict=False))).values.ravel()
-    for rows, closed in schedules.closed_chunks(rates, closure):
-        yield rows, closed, *transitions(closed, rules._replace(male_share=shares[rows]))
+    for rows, block in schedules.blocks(rates):
+        closed = closed_table(block, grid)
+        yield rows, closed, *transitions(closed, Rules(*grid.groups, shares[rows], infant, grid.force))
 
 
 def _expectancy(survives: np.ndarray, lived: np.ndarray) -> np.ndarray:

@@ -8,8 +8,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from mortjax.actuarial import lexis
-from mortjax.data.closure import Closure
 from mortjax.errors import DataError
+from mortjax.lifetables.closure import Closure
 
 Birthdays = ArrayLike | Callable[[np.random.Generator, int], ArrayLike] | None
 _LIVES_AT_ONCE = 1 << 16
@@ -43,7 +43,7 @@ def simulate_portfolio(
         31 December, over the scenarios, single years and the single ages of the closed table.
     """
     rates = lexis.scenario_rates(rates)
-    table_ages, widths, _ = lexis.lifetime_ages(rates, closure)
+    table_ages = lexis.lifetime_grid(rates, closure).single_ages
     ages = np.asarray(ages, dtype=float)
     if (
         ages.ndim != 1
@@ -67,7 +67,7 @@ def simulate_portfolio(
             given = birthdays(rng, len(cohorts[block])) if callable(birthdays) else birthdays[block]
             counts[:, index] += _live(rng, scenario, cohorts[block], _filled(rng, given, len(cohorts[block])))
     names = ("deaths", "exposure", "survivors")
-    return lexis.by_scenario(dict(zip(names, counts, strict=True)), rates, table_ages, widths)
+    return lexis.by_scenario(dict(zip(names, counts, strict=True)), rates, table_ages)
 
 
 def _filled(rng: np.random.Generator, birthdays: ArrayLike, size: int) -> np.ndarray:

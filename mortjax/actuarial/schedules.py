@@ -1,4 +1,4 @@
-"""Rates as the input of a life table: their source, their closure, and a cohort's path through them."""
+"""Labelled rates as the input of `mortjax.lifetables`: their source, their grid and their calendar."""
 
 import warnings
 from collections.abc import Iterator, Mapping
@@ -7,20 +7,30 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mortjax.data.closure import Closure, close, closed_groups, is_closable, mostly_filled
-from mortjax.data.labels import MAX_AGE, infer_age_widths, span_label
-from mortjax.data.validation import observed_rates, validate
+from mortjax.data.labels import infer_age_widths, span_label
+from mortjax.data.plausibility import check_number, warn_of_high_rates, warn_of_units
+from mortjax.data.validation import is_force, observed_rates, validate
 from mortjax.errors import DataError, DataWarning
+from mortjax.lifetables.closure import Closure, is_closable, mostly_filled
+from mortjax.lifetables.forces import CERTAIN_DEATH, is_certain
+from mortjax.lifetables.table import Grid, single_age_table
 
-# Schedules handled at once: small enough for the cache, so memory does not grow with the draws.
-_CHUNK = 512
+#: The coordinate of rates in which every q has been lowered by that share, as the closure's then must be.
+SHOCK = "longevity_shock"
+#: Schedules handled at once: small enough for the cache, so memory does not grow with the draws.
+CHUNK = 512
+_YOUNGEST_SAFE_OPEN_AGE = 80
 
 
 def as_rates(source: Any) -> xr.DataArray:
     """Central death rates from a DataArray, a forecast or mortality data, with age last and its widths."""
-    if isinstance(source, xr.Dataset):
-        source = source["rate"] if "rate" in source else observed_rates(validate(source))
-    elif not isinstance(source, xr.DataArray) and hasattr(source, "predictions"):
+    judged = not isinstance(source, xr.DataArray)  # a forecast has checks of its own
+    if isinstance(source, xr.Dataset) and "rate" in source:
+        source, judged = source["rate"], False
+    elif isinstance(source, xr.Dataset):
+        warn_of_units(data := validate(source))
+        source = observed_rates(data)
+    elif judged and hasattr(source, "predictions"):
         source = source["predictions"]["rate"]
     if not isinstance(source, xr.DataArray) or "age" not in source.indexes or source.size == 0:
         raise DataError(
@@ -36,6 +46,12 @@ def as_rates(source: Any) -> xr.DataArray:
         raise DataError(
             "Death rates must be finite and not negative. If these are log rates, exponentiate them."
         )
+    if not judged and not is_force(rates):
+        warn_of_high_rates(values, ages)
+    if "final_age" in rates.coords:
+        ended = rates.isnull() & (rates["age"] >= rates["final_age"]) & rates.notnull().any("age")
+        rates = rates.copy(data=np.where(ended.transpose(*rates.dims), CERTAIN_DEATH, values))
+        rates = rates.drop_vars("final_age")
     return rates.assign_coords(age_width=("age", widths))
 
 
@@ -47,40 +63,72 @@ def from_age(rates: xr.DataArray, age: int) -> int:
     return int(np.flatnonzero(ages == age)[0])
 
 
-def groups(rates: xr.DataArray, closure: Closure) -> tuple[np.ndarray, np.ndarray]:
-    """The lower bounds and widths of the closed table, with a warning if it extrapolates from young ages."""
-    ages, widths = rates["age"].values, rates["age_width"].values
-    if closure != "truncate" and not is_closable(ages, widths):
-        warnings.warn(
-            f"The rates end at age {span_label(ages[-1], widths[-1])}, so most deaths are extrapolated from too "
-            "little. Add older ages, or pass closure='truncate' to count only the years lived up to there.",
-            DataWarning,
-            stacklevel=3,
+def grid_of(rates: xr.DataArray, closure: Closure) -> Grid:
+    """How the table of these rates is made."""
+    return Grid(
+        rates["age"].values.astype(int),
+        rates["age_width"].values,
+        closure,
+        force=is_force(rates),
+        ends=bool(is_certain(rates.values[..., -1]).all()),
+        shock=float(rates.coords.get(SHOCK, 0)),
+    )
+
+
+def checked_grid(rates: xr.DataArray, closure: Closure, by_single_ages: bool = True) -> Grid:
+    """`grid_of`, with a warning if much of the table is guessed."""
+    grid = grid_of(rates, closure)
+    last = span_label(grid.ages[-1], grid.widths[-1])
+    if closure != "truncate" and not grid.ends and not is_closable(grid.ages, grid.widths):
+        problem = (
+            f"The rates end at age {last}, so most deaths are extrapolated from too little. Add older ages, "
+            "or pass closure='truncate' to count only the years lived up to there."
         )
-    elif count := mostly_filled(rates.values, ages, widths):
-        warnings.warn(
+    elif count := mostly_filled(rates.values, grid.ages, grid.widths):
+        problem = (
             f"In {count} schedule(s) the rates are missing from an age that most people reach, so most deaths "
             "are extrapolated by Kannisto's curve, and life expectancy may be off by a year or more. "
-            "Add the deaths at the oldest ages.",
-            DataWarning,
-            stacklevel=3,
+            "Add the deaths at the oldest ages."
         )
-    return closed_groups(ages, widths, closure)
+    elif by_single_ages and grid.spreads_open_group and grid.ages[-1] < _YOUNGEST_SAFE_OPEN_AGE:
+        problem = (
+            f"The rates end in the open group {last}, whose rate depends on the population's age structure, so "
+            "values at those ages may be a tenth too high. Use data that are split up to 85 or more."
+        )
+    else:
+        return grid
+    warnings.warn(problem, DataWarning, stacklevel=4)
+    return grid
 
 
-def closed_chunks(rates: xr.DataArray, closure: Closure) -> Iterator[tuple[slice, np.ndarray]]:
-    """Closed ``(schedule, age)`` blocks of the rates, each with its rows among the flattened leading axes."""
-    values, ages, widths = np.atleast_2d(rates.values), rates["age"].values, rates["age_width"].values
-    count = values.size // len(ages)
-    for start in range(0, count, _CHUNK):
-        rows = slice(start, min(start + _CHUNK, count))
-        block = values[np.unravel_index(np.arange(rows.start, rows.stop), values.shape[:-1])]
-        yield rows, close(block.astype(float, copy=False), ages, widths, closure)
+def chunks(values: np.ndarray, axes: int = 1, size: int = CHUNK) -> Iterator[tuple[slice, tuple[Any, ...]]]:
+    """Rows of ``values[None]``, flattened but for the last ``axes``, each block as a slice and as an index."""
+    shape = (1, *values.shape[: values.ndim - axes])
+    count = int(np.prod(shape))
+    for start in range(0, count, size):
+        rows = slice(start, min(start + size, count))
+        yield rows, np.unravel_index(np.arange(rows.start, rows.stop), shape)
+
+
+def blocks(rates: xr.DataArray) -> Iterator[tuple[slice, np.ndarray]]:
+    """``(schedule, age)`` blocks of the rates, each with its rows among the flattened leading axes."""
+    values = rates.values
+    for rows, index in chunks(values):
+        yield rows, values[None][index].astype(float, copy=False)
+
+
+def by_single_ages(rates: xr.DataArray, grid: Grid) -> xr.DataArray:
+    """The whole closed table, whose last age is open."""
+    ages = grid.single_ages
+    table = np.empty((rates.size // rates.sizes["age"], len(ages)))
+    for rows, block in blocks(rates):
+        table[rows] = single_age_table(block, grid)
+    return labelled(table, rates, **single_age_coords(ages, is_open=not is_certain(table[:, -1]).all()))
 
 
 def labelled(values: np.ndarray, like: xr.DataArray, **coords: Any) -> xr.DataArray:
     """Give ``(schedule,)`` or ``(schedule, age)`` values the leading axes of ``like``, and ``coords``."""
-    kept = {name: coord.variable for name, coord in like.coords.items() if "age" not in coord.dims}
+    kept = {name: c.variable for name, c in like.coords.items() if "age" not in c.dims and name != SHOCK}
     dims = like.dims if values.ndim == 2 else like.dims[:-1]
     return xr.DataArray(values.reshape(like.shape[:-1] + values.shape[1:]), kept | coords, dims)
 
@@ -90,19 +138,9 @@ def age_coords(ages: np.ndarray, widths: np.ndarray) -> Mapping[str, Any]:
     return {"age": ages, "age_width": ("age", widths)}
 
 
-def single_years(
-    ages: np.ndarray, widths: np.ndarray, start: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Single ages from ``start`` to the end of the groups, their widths, and the group that holds each."""
-    is_open = np.isinf(widths[-1])
-    last = max(ages[-1], start) if is_open else ages[-1] + widths[-1] - 1
-    if not ages[0] <= start <= last or start != int(start):
-        raise DataError(
-            f"The age {start} is not a whole age within the rates' ages, {ages[0]} to {last:.0f}."
-        )
-    single = np.arange(int(start), int(last) + 1)
-    single_widths = np.where(is_open & (single == last), np.inf, 1.0)
-    return single, single_widths, np.searchsorted(ages, single, side="right") - 1
+def single_age_coords(ages: np.ndarray, is_open: bool) -> Mapping[str, Any]:
+    """Those of single ages, the last of which may be open."""
+    return age_coords(ages, np.where(is_open & (ages == ages[-1]), np.inf, 1.0))
 
 
 def calendar(rates: xr.DataArray) -> tuple[int, int, int]:
@@ -119,54 +157,24 @@ def calendar(rates: xr.DataArray) -> tuple[int, int, int]:
     return int(years[0]), step, len(years)
 
 
-def schedule(
-    rates: xr.DataArray, kind: str, age: int, year: int | None, closure: Closure, span: int | None = None
-) -> xr.DataArray:
-    """The rates that a period or a cohort table uses; see `cohort_rates` for ``span``."""
-    if kind == "cohort":
-        return cohort_rates(rates, age, year, closure, span)
-    if kind != "period":
-        raise ValueError(f"kind must be 'period' or 'cohort', not {kind!r}.")
+def whole_year(year: Any) -> int:
+    """The argument ``year``, checked."""
+    check_number("year", year, 2025)
+    if year % 1:
+        raise ValueError(
+            f"year must be a whole calendar year, such as {int(year)}, not {year!r}: values are on 1 January. "
+            "mortjax.value takes any date."
+        )
+    return int(year)
+
+
+def of_period(rates: xr.DataArray, year: int | None) -> xr.DataArray:
+    """The rates of the period that starts in ``year``; or all of them."""
     if year is None:
         return rates
-    if "year" not in rates.indexes or year not in rates.indexes["year"]:
+    if "year" not in rates.indexes or whole_year(year) not in rates.indexes["year"]:
         raise DataError(f"The rates have no period that starts in {year}.")
-    return rates.sel(year=year)
-
-
-def cohort_rates(
-    rates: xr.DataArray, age: int, year: int | None, closure: Closure, span: int | None = None
-) -> xr.DataArray:
-    """The rate at each single age for those who turn ``age`` at the start of ``year``, over ``span`` years.
-
-    Ages past the last group take the closure of the year in which the cohort reaches that group's end.
-    """
-    first, step, periods = calendar(rates)
-    year = first if year is None else year
-    if year < first:
-        raise DataError(f"The rates start in {first}, after {year}.")
-    ages, widths = rates["age"].values, rates["age_width"].values
-    end = ages[-1] + widths[-1]
-    is_beyond = end <= age <= MAX_AGE and closure != "truncate"  # as a fund's oldest members may be
-    single, _, group = (part[:span] for part in single_years(ages, widths, end - 1 if is_beyond else age))
-    period = (year - first + np.arange(len(single))) // step
-    if period[-1] >= periods:
-        raise DataError(
-            f"Those aged {age} in {year} reach age {single[-1]} in {year + len(single) - 1}, but the rates "
-            f"end in {first + periods * step - 1}. Forecast with horizon={period[-1] + 1} or more, "
-            "or use kind='period'."
-        )
-    rates = rates.transpose(..., "year", "age")
-    final = rates.isel(year=period[-1], drop=True)
-    path_ages, path_widths, path_group = (
-        part[:span] for part in single_years(*closed_groups(ages, widths, closure), age)
-    )
-    path = np.empty((final.size // len(ages), len(path_ages)))
-    path[:, : len(single)] = rates.values[..., period, group].reshape(len(path), -1)
-    if len(path_ages) > (known := 0 if is_beyond else len(single)):
-        for rows, closed in closed_chunks(final, closure):
-            path[rows, known:] = closed[:, path_group[known:]]
-    return labelled(path, final, **age_coords(path_ages, path_widths), year=year)
+    return rates.sel(year=whole_year(year))
 
 
 def warn_if_missing(values: np.ndarray, what: str) -> None:

@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from mortjax.data.labels import infer_age_widths, parse_age, parse_year, without_shared_ends
+from mortjax.data.plausibility import warn_of_units
 from mortjax.data.validation import DIMS, validate
 from mortjax.errors import DataError
 
@@ -81,7 +82,9 @@ def from_arrays(
     if "rate" in arrays and "exposure" in arrays:
         arrays["deaths"] = arrays.pop("rate") * arrays["exposure"]
     variables = {name: (DIMS[-len(shape) :], values) for name, values in arrays.items()}
-    return validate(xr.Dataset(variables, coords, {"label": label} if label else {}))
+    data = validate(xr.Dataset(variables, coords, {"label": label} if label else {}))
+    warn_of_units(data)
+    return data
 
 
 def _by_year(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:

@@ -100,7 +100,8 @@ def refuse_swapped(deaths: np.ndarray, exposure: np.ndarray, ages: np.ndarray) -
         first = swapped.argmax()
         raise DataError(
             f"There are more deaths ({died[first]:,.0f}) than person-years ({lived[first]:,.0f}) below age "
-            f"{_OLDEST_AGE_WITH_LOW_RATES}. Deaths and exposure look swapped, or exposure is in thousands."
+            f"{_OLDEST_AGE_WITH_LOW_RATES}. Deaths and exposure look swapped, or exposure is in thousands, "
+            "or rates are per 1,000."
         )
 
 

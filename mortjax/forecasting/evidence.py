@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from mortjax.data.closure import Closure, close, closed_groups, is_closable
 from mortjax.data.labels import span_label
+from mortjax.lifetables.closure import Closure, close, closed_groups, is_closable
 from mortjax.statespace.weights import year_weights
 
 #: A few draws show cheaply that all is well. Many are used where an interval comes near its limit.

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mortjax.data.closure import is_closable
-from mortjax.data.kannisto import OLD_AGE
 from mortjax.forecasting.evidence import Evidence
+from mortjax.lifetables.closure import is_closable
+from mortjax.lifetables.kannisto import OLD_AGE
 
 #: A rate outside these, in deaths per person-year, comes of dynamics that explode. They lie within the
 #: limits at which ``forecast`` clips.

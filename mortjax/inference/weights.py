@@ -1,5 +1,6 @@
 """The forms in which a user may give the weights of cells."""
 
+import warnings
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any
@@ -9,7 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from ..data.validation import observations
-from ..errors import DataError
+from ..errors import DataError, DataWarning
+
+_HIGHEST_LIKELY = 10
 
 
 def cell_weights(weights: Any, data: xr.Dataset) -> np.ndarray | None:
@@ -19,6 +22,8 @@ def cell_weights(weights: Any, data: xr.Dataset) -> np.ndarray | None:
     like = observations(data)
     if is_by_year(weights):
         weights = _by_year(dict(weights), data)[:, None]
+    elif not isinstance(weights, xr.DataArray):
+        _check_list(weights, data)
     try:
         if isinstance(weights, xr.DataArray):
             weights = weights.reindex_like(like).broadcast_like(like).transpose(*like.dims)
@@ -30,7 +35,34 @@ def cell_weights(weights: Any, data: xr.Dataset) -> np.ndarray | None:
         ) from None
     if not (np.isfinite(array) & (array >= 0)).all():
         raise DataError("weights= must give every cell a finite weight of zero or more.")
+    if array.max() > _HIGHEST_LIKELY:
+        warnings.warn(
+            f"A weight of {array.max():g} counts a cell's deaths that many times, which makes intervals too narrow. "
+            "A cell that counts in full has a weight of 1, and {2020: 0} leaves a year out.",
+            DataWarning,
+            stacklevel=3,
+        )
     return array
+
+
+def _check_list(weights: Any, data: xr.Dataset) -> None:
+    """Refuse years in place of weights, and warn of a list that could be by year but is taken by age."""
+    try:
+        given = np.asarray(list(weights) if isinstance(weights, set) else weights, float)
+    except (TypeError, ValueError):
+        return
+    years = data["year"].values
+    if given.ndim > 1 or not given.size:
+        return
+    if years[0] > _HIGHEST_LIKELY and np.isin(given, np.arange(years[0], years[-1] + 1)).all():
+        cure = dict.fromkeys(np.ravel(given).astype(int).tolist(), 0)
+        raise DataError(f"weights= holds years, not weights. To leave them out, pass weights={cure}.")
+    if given.size == len(years) == data.sizes["age"] and np.ptp(given):
+        warnings.warn(
+            "A list of weights is taken by age. If these are by year, map years to weights, as in {2020: 0}.",
+            DataWarning,
+            stacklevel=4,
+        )
 
 
 def is_by_year(weights: Any) -> bool:

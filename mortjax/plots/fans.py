@@ -11,10 +11,10 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from mortjax.actuarial import life_tables
 from mortjax.actuarial.schedules import from_age
-from mortjax.data.closure import Closure
 from mortjax.data.labels import span_label
 from mortjax.data.validation import observed_rates
 from mortjax.errors import DataWarning
+from mortjax.lifetables.closure import Closure
 from mortjax.plots import canvas
 from mortjax.results.groups import Result, data_of, group
 

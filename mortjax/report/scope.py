@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from mortjax.data.closure import is_closable
 from mortjax.data.labels import span_label
 from mortjax.data.validation import observations
 from mortjax.errors import DataError
+from mortjax.lifetables.closure import is_closable
 
 _YEARS_FITTED, _FEWEST_PERIODS_FITTED = 30, 8
 _FEWEST_PERIODS = 4

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from mortjax.data.kannisto import kannisto, middles
 from mortjax.data.validation import observations
+from mortjax.lifetables.kannisto import kannisto, middles
 from mortjax.models.base import Model, Values
 from mortjax.models.cells import Cells
 from mortjax.models.checks import check_count

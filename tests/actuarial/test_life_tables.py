@@ -102,7 +102,8 @@ def test_cohort_follows_the_diagonal():
     values = np.random.default_rng(1).uniform(0.01, 0.4, (3, 12, 10))
     rates = schedule(values, range(80, 90), open_ended=True, years=np.arange(2020, 2032))
     table = mj.life_table(rates, kind="cohort", age=82, year=2023)
-    np.testing.assert_allclose(table["mx"], np.stack([values[:, 3 + k, 2 + k] for k in range(8)], axis=1))
+    diagonal = np.stack([values[:, 3 + k, 2 + k] for k in range(7)], axis=1)
+    np.testing.assert_allclose(table["mx"].sel(age=slice(88)), diagonal)
     with pytest.raises(mj.DataError, match="horizon=13"):
         mj.life_expectancy(rates, 82, kind="cohort", year=2025)
 

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 from scipy.special import gammaln, xlogy
 
-from ...data.life_table_rules import Rules, death_distribution, male_share
 from ...errors import DataError, DataWarning
+from ...lifetables.rules import Rules, death_distribution, male_share
 from ..cells import Cells
 
 OLD_AGE = 85  # the last age group must start here or later

@@ -13,7 +13,7 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import gammaln, xlogy
 
-from ...data.life_table_rules import Rules, rates_from_distribution
+from ...lifetables.rules import Rules, rates_from_distribution
 from ...statespace.families import NegativeBinomial, overdispersed, stirling_error
 from ...statespace.observation import ALL, Expansion, Observation
 from .counts import TableDeaths

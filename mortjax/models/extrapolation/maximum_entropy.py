@@ -12,9 +12,9 @@ import numpyro.distributions as dist
 import xarray as xr
 from jax import Array
 
-from mortjax.data.closure import is_closable
-from mortjax.data.kannisto import kannisto
 from mortjax.errors import DataError
+from mortjax.lifetables.closure import is_closable
+from mortjax.lifetables.kannisto import kannisto
 from mortjax.models.base import Estimate, Values
 from mortjax.models.cells import Cells
 from mortjax.models.checks import check_count

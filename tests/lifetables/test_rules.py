@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from mortjax.data import life_table_rules as rules
+from mortjax.lifetables import rules
 
 
 @pytest.mark.parametrize("infant", rules.INFANT_RULES)

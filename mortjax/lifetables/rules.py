@@ -1,7 +1,8 @@
 """The arithmetic of a life table, on NumPy or JAX arrays whose last axis is age.
 
 Deaths fall in the middle of each age group on average, except in infancy and at 1-4. The last group is
-open when its width is infinite; its survivors then live ``1 / rate`` years.
+open when its width is infinite; its survivors then live ``1 / rate`` years. Rates that stand for
+probabilities are constant forces instead, so that those probabilities come back.
 """
 
 from types import ModuleType
@@ -9,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-Array = Any
+from mortjax.lifetables.forces import Array, is_certain, mean_decay
+
 INFANT_RULES = ("andreev-kingkade", "coale-demeny", "half")
 
 # The mid-point rule gives q > 1 once width * rate passes 2, so from here on survival decays exponentially.
@@ -23,6 +25,7 @@ class Rules(NamedTuple):
     widths: np.ndarray  # inf for an open last group
     male_share: Array = 0.5  # see male_share(); broadcasts against rates[..., 0]
     infant: str = "andreev-kingkade"
+    force: bool = False  # whether the rates stand for probabilities, as -ln(1 - q) / width
 
 
 class Columns(NamedTuple):
@@ -64,6 +67,16 @@ def transitions(rates: Array, rules: Rules, xp: ModuleType = np) -> tuple[Array,
     closed, widths = _finite_widths(rules)
     fraction = _fractions(rates[..., 0], rules, xp)
     hazard = rates * widths
+    if rules.force:
+        survives = xp.where(closed, xp.exp(-hazard), 0 * rates)
+        lived = xp.where(closed, widths * mean_decay(hazard), 1 / xp.where(closed, 1, rates))
+        # Infants die early in their year, and those who end a table die evenly over its last group.
+        by_rule = closed & ((fraction != 0.5) | is_certain(rates))
+        return (
+            1 - survives,
+            survives,
+            xp.where(by_rule, widths * (fraction + (1 - fraction) * survives), lived),
+        )
     regular = xp.minimum(hazard, _HIGHEST_MIDPOINT_HAZARD)
     lived = 1 / (1 + (1 - fraction) * regular)
     survives = xp.where(closed, (1 - fraction * regular) * lived * xp.exp(regular - hazard), 0 * rates)

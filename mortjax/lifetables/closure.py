@@ -4,7 +4,8 @@ from typing import Literal
 
 import numpy as np
 
-from mortjax.data.kannisto import OLD_AGE, kannisto, middles
+from mortjax.lifetables.forces import Array, is_certain, years_lived
+from mortjax.lifetables.kannisto import OLD_AGE, kannisto, middles
 
 Closure = Literal["kannisto", "constant", "truncate"]
 CLOSURES = ("kannisto", "constant", "truncate")
@@ -19,8 +20,7 @@ def closed_groups(ages: np.ndarray, widths: np.ndarray, closure: Closure) -> tup
         raise ValueError(f"Unknown closure {closure!r}. Choose from {CLOSURES}.")
     if closure == "truncate" or np.isinf(widths[-1]):
         return ages, widths
-    end = int(ages[-1] + widths[-1])
-    added = np.arange(end, max(end, OPEN_AGE) + 1)
+    added = open_ages(int(ages[-1] + widths[-1]))
     return np.concatenate([ages, added]), np.concatenate([widths, np.ones(len(added) - 1), [np.inf]])
 
 
@@ -32,27 +32,37 @@ def is_closable(ages: np.ndarray, widths: np.ndarray) -> bool:
     )
 
 
-def close(rates: np.ndarray, ages: np.ndarray, widths: np.ndarray, closure: Closure) -> np.ndarray:
-    """Extend ``(schedule, age)`` rates to `closed_groups`.
+def open_ages(start: int) -> np.ndarray:
+    """The single ages of a group that is open from ``start``; the last stands for all older ones."""
+    return np.arange(start, max(start, OPEN_AGE) + 1)
+
+
+def close(rates: Array, ages: np.ndarray, widths: np.ndarray, closure: Closure) -> Array:
+    """Extend ``rates (..., age)`` to `closed_groups`.
 
     Crude rates at 80 and over are often missing, or zero in the last group, where nobody would then ever
     die. Those cells take the fitted Kannisto curve under every closure.
     """
-    all_ages, all_widths = closed_groups(ages, widths, closure)
-    given = len(ages)
-    gaps = np.isnan(rates) & (ages >= OLD_AGE)
+    xp = rates.__array_namespace__()
+    added = middles(*closed_groups(ages, widths, closure))[len(ages) :]
+    gaps = xp.isnan(rates) & (ages >= OLD_AGE)
     if np.isinf(widths[-1]) or closure == "constant":
-        gaps[:, -1] |= rates[:, -1] == 0
-    extrapolate = closure == "kannisto" and len(all_ages) > given
-    if extrapolate or gaps.any():
-        curve = kannisto(rates, ages, widths, middles(all_ages, all_widths)[0 if gaps.any() else given :])
-    if gaps.any():
-        rates = np.where(gaps, curve[:, :given], rates)
-    tail = np.repeat(rates[:, -1:], len(all_ages) - given, axis=1)
-    if extrapolate:
-        beyond = curve[:, given - len(all_ages) :]
-        tail = np.where(np.isnan(beyond), tail, beyond)
-    return np.concatenate([rates, tail], axis=1)
+        gaps = gaps | ((rates == 0) & (ages == ages[-1]))
+    filled = rates if xp is np and not gaps.any() else xp.where(gaps, on_curve(rates, ages, widths), rates)
+    tail = xp.repeat(filled[..., -1:], len(added), axis=-1)
+    if closure == "kannisto" and len(added):
+        curve = kannisto(rates, ages, widths, added)
+        tail = xp.where(xp.isnan(curve) | is_certain(tail), tail, curve)
+    return xp.concatenate([filled, tail], axis=-1)
+
+
+def on_curve(rates: Array, ages: np.ndarray, widths: np.ndarray) -> Array:
+    """Each group's rate ``(..., age)`` on Kannisto's curve. An open group's is that of all who reach it."""
+    if np.isfinite(widths[-1]):
+        return kannisto(rates, ages, widths, middles(ages, widths))
+    curve = kannisto(rates, ages, widths, np.append(middles(ages, widths)[:-1], open_ages(ages[-1]) + 0.5))
+    closed, beyond = curve[..., : len(ages) - 1], curve[..., len(ages) - 1 :]
+    return rates.__array_namespace__().concatenate([closed, 1 / years_lived(beyond).sum(-1)[..., None]], -1)
 
 
 def mostly_filled(rates: np.ndarray, ages: np.ndarray, widths: np.ndarray) -> int:

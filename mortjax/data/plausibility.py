@@ -1,0 +1,75 @@
+"""Numbers that can be right, but are far more likely to be in the wrong unit."""
+
+import warnings
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mortjax.data.validation import observed_rates
+from mortjax.errors import DataWarning
+
+_SCHEDULES_JUDGED = 500
+#: Insured lives have about 0.6 of the lowest national mortality, and exposure in months gives 0.1 to 0.35 of it.
+_LOWEST_RATIO, _FEWEST_EXPECTED = 0.4, 50
+_HIGHEST_YEARLY_RATE = 0.15
+
+
+def warn_of_units(data: xr.Dataset) -> None:
+    """Warn if the death rates of validated data are higher or lower than any population's."""
+    warn_of_high_rates(observed_rates(data).values, data["age"].values)
+    if "deaths" not in data:
+        return
+    ages = data["age"].values
+    lowest = np.where((ages >= 60) & (ages < 100), 0.003 * np.exp(0.105 * (ages - 60)), 0)
+    died, due = (
+        np.atleast_1d(np.nansum(cells, axis=(-2, -1)))
+        for cells in (data["deaths"].values * (lowest > 0), data["exposure"].values * lowest)
+    )
+    low = (due > _FEWEST_EXPECTED) & (died > 0) & (died + 2 * np.sqrt(died) < _LOWEST_RATIO * due)
+    if low.any():
+        first = low.argmax()
+        where = f" in {data['population'].values[first]}" if "population" in data.dims else ""
+        _warn(
+            f"Death rates from age 60{where} are {died[first] / due[first]:.0%} of the lowest that any country "
+            "has had. Exposure must be in person-years: divide months by 12, or days by 365.25. If it is, "
+            "deaths may be missing."
+        )
+
+
+def warn_of_high_rates(rates: np.ndarray, ages: np.ndarray) -> None:
+    """Warn if many of ``rates (..., age)`` exceed any that were ever seen outside a catastrophe."""
+    rates = np.atleast_2d(rates)
+    count = rates.size // len(ages)
+    rows = np.linspace(0, count - 1, min(count, _SCHEDULES_JUDGED)).astype(int)
+    some = rates[np.unravel_index(rows, rates.shape[:-1])]
+    highest = np.select([ages < 5, ages < 50, ages < 90], [1, 0.1, 1], 3)
+    if 3 * (some > highest).sum() > (some > 0).sum():
+        _warn(
+            f"Many of these death rates are too high to be human; the median is {np.nanmedian(some):.3g}. Rates "
+            "must be deaths per person-year, so divide rates per 1,000 by 1,000, and percentages by 100."
+        )
+
+
+def warn_of_percentage(name: str, rates: Any, highest: float = _HIGHEST_YEARLY_RATE) -> None:
+    """Warn of a yearly rate, such as of interest, so large that it was probably meant as a percentage."""
+    values = np.ravel(rates)
+    if values.size and abs(largest := values[np.abs(values).argmax()]) > highest:
+        _warn(
+            f"{name}={largest:g} means {100 * largest:g}% a year. If you meant {largest:g}%, "
+            f"pass {largest / 100:g}."
+        )
+
+
+def check_number(name: str, value: Any, example: Any) -> None:
+    """Refuse a list, text or NaN where one number is needed."""
+    if not (isinstance(value, Real) or (np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf")):
+        several = " For several, make one call for each." * bool(np.ndim(value))
+        raise ValueError(f"{name} must be one number, such as {example}, not {value!r}.{several}")
+    if not np.isfinite(value):
+        raise ValueError(f"{name} must be a finite number, such as {example}, not {value!r}.")
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, DataWarning, stacklevel=4)

@@ -1,0 +1,49 @@
+"""Kannisto's curve: a straight line through the logits of death rates at the oldest observed ages."""
+
+import numpy as np
+
+from mortjax.lifetables.forces import Array
+
+OLD_AGE = 80
+_FEWEST_YEARS_FITTED = 10
+
+
+def kannisto(rates: Array, ages: np.ndarray, widths: np.ndarray, at: np.ndarray) -> Array:
+    """The rates ``(..., len(at))`` at exact ages ``at`` on the curve of each of ``rates (..., age)``.
+
+    It is fitted from age 80, or to the schedule's last ten years of age with a rate if that reaches further
+    back, and to two groups at least. Ages are weighted by their survivors. With no rate it is NaN.
+    """
+    xp = rates.__array_namespace__()
+    spans = np.where(np.isfinite(widths), widths, 0.0)
+    usable = (rates > 0) & (rates < 1) & np.isfinite(widths)
+    if xp is np:  # in a forecast, one choice of ages serves all schedules
+        rows = usable.reshape(-1, len(ages))
+        usable = rows[0] if (rows == rows[0]).all() else usable
+
+    def after(values: Array) -> Array:
+        return values.sum(-1, keepdims=True) - xp.cumsum(values, axis=-1)
+
+    usable = usable & (
+        (ages + spans > OLD_AGE) | (after(usable * spans) < _FEWEST_YEARS_FITTED) | (after(usable) < 2)
+    )
+    old = slice(usable.reshape(-1, len(ages)).any(0).argmax() if xp is np else 0, None)
+    usable, x = usable[..., old], (ages + spans / 2)[old]
+    m = xp.where(usable, rates[..., old], 0.5)
+    hazard = usable * m * spans[old]
+    weight = usable * xp.exp(hazard - xp.cumsum(hazard, axis=-1))
+    total = weight.sum(-1, keepdims=True)
+    weight = weight / xp.where(total > 0, total, 1)
+    logit = xp.log(m / (1 - m))
+    mean = (weight * x).sum(-1, keepdims=True)
+    spread = (weight * (x - mean) ** 2).sum(-1, keepdims=True)
+    rise = (weight * (x - mean) * logit).sum(-1, keepdims=True)
+    # Mortality that fell with age for ever would give absurd life spans.
+    slope = xp.where(spread > 1e-9, xp.maximum(rise, 0), 0) / xp.maximum(spread, 1e-9)
+    level = xp.where(total > 0, (weight * logit).sum(-1, keepdims=True), np.nan)
+    return 1 / (1 + xp.exp(-level - slope * (at - mean)))
+
+
+def middles(ages: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """The exact age for which each group's rate stands; an open group counts as one year."""
+    return ages + np.where(np.isinf(widths), 1, widths) / 2
