@@ -1,5 +1,6 @@
 """The exceptions and warnings that mortjax raises."""
 
+import re
 import warnings
 from contextvars import ContextVar
 
@@ -34,7 +35,11 @@ class ForecastWarning(ModelWarning):
 def named(message: str) -> str:
     """The message, led by the name of the population that is being fitted, unless it names that already."""
     name = population.get()
-    return message if name is None or f" in {name}" in message else f"{name}: {message}"
+    return (
+        message
+        if name is None or re.search(rf" in {re.escape(name)}(?!\w)", message)
+        else f"{name}: {message}"
+    )
 
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:

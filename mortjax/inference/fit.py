@@ -15,11 +15,13 @@ import jax
 import numpy as np
 import xarray as xr
 
+from mortjax.data.plausibility import warn_of_units
 from mortjax.data.validation import validate
 from mortjax.errors import ConvergenceWarning, ModelWarning, NotFiniteError
 from mortjax.inference.checkpoint import Checkpoint
 from mortjax.inference.diagnostics import diagnose
 from mortjax.inference.engines import classical
+from mortjax.inference.failures import Failure, attempt, report_skipped
 from mortjax.inference.job import Job
 from mortjax.inference.sizes import require_room
 from mortjax.inference.stages import run_in_stages
@@ -58,6 +60,7 @@ def fit(
     progress: bool | None = None,
     log_likelihood: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
+    on_error: str = "raise",
     **options: Any,
 ) -> Result:
     """Fit a model to deaths and exposures.
@@ -88,6 +91,9 @@ def fit(
         Whether to keep the pointwise log-likelihood, which takes 8 bytes a draw and cell.
     checkpoint : str or path, optional
         A file in which ``nuts``, ``gibbs``, ``pmmh`` and ``saem`` save their state. The same call resumes from it.
+    on_error : {"raise", "skip"}
+        Whether a population that cannot be fitted on its own ends the call, or is left out of the result with a
+        warning. The result's attribute ``skipped`` then holds each name and reason, as JSON.
     **options
         The engine's, such as ``chains``, ``draws`` and ``warmup``. See ``docs/engines.md``.
 
@@ -112,7 +118,10 @@ def fit(
     check_count("seed", seed, least=0)
     check_settings(model, method, precision, checkpoint)
     check_choice("batching", batching, BATCHINGS)
+    check_choice("on_error", on_error, ("raise", "skip"))
+    _warn_of_idle_priors(model, method)
     data = validate(data)
+    warn_of_units(data)
     held = fixed_values(fixed)
     parts, shares = split(model, data), cell_weights(weights, data)
     settings = {"method": method, "seed": int(seed), "precision": precision}
@@ -147,6 +156,9 @@ def fit(
         )
         return job, _judged(job, method, outcome, replayed), replayed
 
+    def try_part(index: int) -> tuple[Job, Outcome, Replayed] | Failure:
+        return attempt(lambda: fit_part(index), parts[index], parts[index] is not data, on_error)
+
     with (
         interruptible(),
         runtime.precision(precision),
@@ -157,9 +169,15 @@ def fit(
             f"{type(model).__name__} by {method}", len(parts), progress if method in RESUMABLE else False
         ) as tick,
     ):
-        jobs, outcomes, replays = zip(*parallel_map(fit_part, range(len(parts))), strict=True)
+        tried = parallel_map(try_part, range(len(parts)))
 
+    kept = [index for index, one in enumerate(tried) if not isinstance(one, Failure)]
+    skipped = report_skipped([one for one in tried if isinstance(one, Failure)], len(parts))
+    if skipped:
+        data, parts = data.isel(population=kept), [parts[index] for index in kept]
+    jobs, outcomes, replays = zip(*(tried[index] for index in kept), strict=True)
     attrs = settings | {
+        **({"skipped": json.dumps(skipped)} if skipped else {}),
         "problem": next((outcome.problem for outcome in outcomes if outcome.problem), ""),
         "estimate": "posterior" if method in SAMPLERS else "point",
         "options": json.dumps(options, default=lambda value: np.asarray(value).tolist()),
@@ -229,6 +247,19 @@ def check_settings(model: Model, method: str, precision: str, checkpoint: Any = 
     if checkpoint is not None and method not in RESUMABLE:
         raise ValueError(
             f"method={method!r} keeps no checkpoint; {', '.join(RESUMABLE)} do. Leave checkpoint= out."
+        )
+
+
+def _warn_of_idle_priors(model: Model, method: str) -> None:
+    if model.priors and method not in SAMPLERS and (method in OWN_ESTIMATORS or not model.penalised):
+        samplers = [name for name in model.methods if name in SAMPLERS]
+        cure = f"Use method={samplers[0]!r}" if samplers else "Leave priors= out"
+        bounds = ", beyond any bounds that they set" * (method not in OWN_ESTIMATORS)
+        warnings.warn(
+            f"The priors on {', '.join(model.priors)} have no effect under method={method!r}{bounds}. {cure}, "
+            "or hold a parameter with fixed=.",
+            ModelWarning,
+            stacklevel=3,
         )
 
 

@@ -8,6 +8,9 @@ from mortjax.lifetables.kannisto import kannisto, middles
 
 _LEVEL_STEPS, _NEWTON_STEPS = 4, 6
 _JOIN = 5.0  # years over which an open group's rates leave the curve of the ages before it
+#: Each age of an open group is taken to have had this many fewer entrants than the one below. Over eight countries
+#: in 1990-2018, that halves the error of annuities at 85 to 100 against a stationary population's.
+GROWTH = 0.02
 
 
 def spread_groups(rates: Array, ages: np.ndarray, widths: np.ndarray, force: bool) -> Array:
@@ -51,22 +54,25 @@ def _slopes(rates: Array, ages: np.ndarray, widths: np.ndarray, force: bool) -> 
     return xp.where(has[..., :-1] & has[..., 1:], between, before + after)
 
 
-def spread_open_group(rates: Array, ages: np.ndarray, widths: np.ndarray) -> Array:
-    """The last of ``rates (..., group)``, an open group, by its `open_ages`.
+def spread_open_group(rates: Array, first: int) -> Array:
+    """The open group that ends ``rates (..., age)``, which are by single ages from ``first``, by its `open_ages`.
 
-    They set out along Kannisto's curve, and move to the level that gives a life expectancy of ``1 / rate``.
+    They set out along Kannisto's curve, and move to the level that gives the group its rate in a population
+    that grows by `GROWTH`. A group without a rate stays on the curve.
     """
+    ages = first + np.arange(rates.shape[-1])
     xp, single, own = rates.__array_namespace__(), open_ages(ages[-1]), rates[..., -1:]
-    curve = kannisto(rates, ages, widths, single + 0.5)
-    flat = xp.isnan(curve) | ~(own > 0) | is_certain(own)
-    curve, target = xp.where(flat, 1, curve), xp.where(flat[..., :1], 1, own)
+    curve = kannisto(rates, ages, np.where(ages < ages[-1], 1, np.inf), single + 0.5)
+    flat = xp.isnan(curve) | is_certain(own)
+    curve, known = xp.where(flat, 1, curve), (own > 0) & ~flat[..., :1]
+    target = xp.where(known, own, 1) + GROWTH
     share, level = -np.expm1((single[0] - 1 - single) / _JOIN), xp.zeros_like(own)
     for _ in range(_NEWTON_STEPS):
-        force = curve * xp.exp(level * share)
-        lived, change = years_lived(force), force * share
+        force = curve * xp.exp(level * share) + GROWTH
+        lived, change = years_lived(force), (force - GROWTH) * share
         # How much of the change in hazard precedes the average moment lived at each age.
         moment = xp.concatenate([1 / (2 + force[..., :-1] / 3), 1 / force[..., -1:]], axis=-1)
         felt = (lived * (xp.cumsum(change, axis=-1) - change * (1 - moment))).sum(-1, keepdims=True)
         expectancy = lived.sum(-1, keepdims=True)
         level = level + xp.clip(xp.log(expectancy * target) * expectancy / felt, -3, 3)
-    return xp.where(flat, own, curve * xp.exp(level * share))
+    return xp.where(flat, own, curve * xp.exp(known * level * share))

@@ -64,11 +64,12 @@ def closed_table(rates: Array, grid: Grid) -> Array:
 
 def single_age_table(rates: Array, grid: Grid) -> Array:
     """The forces of mortality ``(..., age)`` at ``grid.single_ages``, from ``rates (..., age)``."""
-    xp = rates.__array_namespace__()
-    closed = close(_unshocked(rates, grid), grid.ages, grid.widths, grid._closure)
+    xp, rates = rates.__array_namespace__(), _unshocked(rates, grid)
+    closed = close(rates, grid.ages, grid.widths, grid._closure)
     table = spread_groups(closed, *grid.groups, grid.force)
     if grid.spreads_open_group:
-        table = xp.concatenate([table[..., :-1], spread_open_group(closed, *grid.groups)], axis=-1)
+        known = xp.concatenate([table[..., :-1], rates[..., -1:]], axis=-1)
+        table = xp.concatenate([table[..., :-1], spread_open_group(known, grid.ages[0])], axis=-1)
     if grid.is_truncated:
         table = xp.concatenate([table, xp.full_like(table[..., :1], CERTAIN_DEATH)], axis=-1)
     return _shocked(table, grid)

@@ -1,6 +1,5 @@
 """What every model is: a frozen dataclass of options with a NumPyro program."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -10,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ..data.validation import validate
-from ..errors import DataError, DataWarning
+from ..errors import DataError, DataWarning, warn
 from ..runtime.compile import PRECISIONS, precision, to_host
 from ..statespace.weights import is_graded, step_weights
 from .cells import Cells
@@ -122,11 +121,10 @@ class Model(Options):
             return cells.weight
         empty = (cells.weight > 0) & (cells.deaths == 0)
         if empty.any():
-            warnings.warn(
+            warn(
                 f"{empty.sum()} cells have zero deaths and so no log rate; {name} treats them as missing, which "
                 "biases those ages' rates upwards. A Poisson model, such as LeeCarter() or SmoothTrend(), uses them.",
                 DataWarning,
-                stacklevel=2,
             )
         return cells.weight * ~empty
 

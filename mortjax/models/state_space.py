@@ -1,6 +1,5 @@
 """The state-space Lee-Carter family of Fung, Peters and Shevchenko (2017)."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +10,7 @@ import numpyro
 import numpyro.distributions as dist
 import xarray as xr
 
-from mortjax.errors import DataError, ModelWarning
+from mortjax.errors import DataError, ModelWarning, warn
 from mortjax.models.age_period.screening import birth_years
 from mortjax.models.base import Model, Values
 from mortjax.models.cells import Cells
@@ -199,11 +198,10 @@ class StateSpaceLeeCarter(Model):
         _, beta, kappa, noise = _least_squares(cells, at)
         if abs(beta[at]) * np.sqrt(weight @ (kappa - np.average(kappa, weights=weight)) ** 2) < 3 * noise[at]:
             best = cells.ages[np.argmax(np.abs(beta) / noise)]
-            warnings.warn(
+            warn(
                 f"Age {cells.ages[at]} shows no clear trend, so it is a poor anchor for the scale of kappa. "
                 f"Try anchor={best}.",
                 ModelWarning,
-                stacklevel=2,
             )
         steps = np.diff(kappa)
         spread = (

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from mortjax.data.labels import span_label
+from mortjax.data.plausibility import warn_of_units
 from mortjax.data.selection import Span, population_name, within
 from mortjax.data.validation import DIMS, FORCE, validate
 from mortjax.errors import DataError
@@ -74,7 +75,9 @@ def assemble(
     if ignored := dict.fromkeys(name for block in blocks for name in block.ignored):
         attrs["unused_columns"] = ", ".join(ignored)
     data = xr.Dataset({name: (DIMS, values) for name, values in arrays.items()}, coords, attrs)
-    return validate(data if keep_dimension or len(names) > 1 else data.isel(population=0, drop=True))
+    data = validate(data if keep_dimension or len(names) > 1 else data.isel(population=0, drop=True))
+    warn_of_units(data)
+    return data
 
 
 def _calendar(periods: np.ndarray, span: Span | None) -> tuple[np.ndarray, int]:

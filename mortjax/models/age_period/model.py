@@ -1,6 +1,5 @@
 """The base of the age-period-cohort and multi-population models."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -14,7 +13,7 @@ from mortjax.bilinear.rank import jacobian_rank
 from mortjax.bilinear.resampling import resample
 from mortjax.bilinear.starts import has_rival_terms, perturbed, planned_starts
 from mortjax.bilinear.working import Table
-from mortjax.errors import DataWarning, ModelWarning
+from mortjax.errors import DataWarning, ModelWarning, warn
 from mortjax.models.age_period import anchors, program
 from mortjax.models.age_period.classical import RUNAWAY_RANGE, Classical
 from mortjax.models.age_period.layout import Layout
@@ -255,11 +254,10 @@ class Bilinear(Model):
                 )
         if fit.sparse.any():
             ages = ", ".join(map(str, np.array(cells.ages)[fit.sparse.any(0)]))
-            warnings.warn(
+            warn(
                 f"Age {ages} has too few deaths to estimate a trend, so it takes that of its neighbours. "
                 "Narrow ages=, or merge it with a neighbour by group_ages.",
                 DataWarning,
-                stacklevel=2,
             )
         reached = heights[np.isfinite(heights)]
         spread = float(np.ptp(reached)) if len(reached) else 0.0
@@ -285,4 +283,4 @@ def _free(by_site: Values, cells: Cells) -> Values:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, ModelWarning, stacklevel=3)
+    warn(message, ModelWarning)

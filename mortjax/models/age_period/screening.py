@@ -1,12 +1,10 @@
 """Which cells a model of the family can use, and which data it must refuse."""
 
-import warnings
-
 import numpy as np
 import xarray as xr
 
 from mortjax.bilinear.predictor import cohort_index
-from mortjax.errors import DataError, DataWarning
+from mortjax.errors import DataError, warn
 from mortjax.models.cells import Cells
 from mortjax.models.checks import check_equal_steps
 
@@ -19,7 +17,7 @@ def screen(
     """Zero the weights of clipped cohorts, and of cells that would send an estimate to infinity."""
     if family == "binomial" and (excess := (weight > 0) & (cells.deaths > 2 * cells.exposure)).any():
         youngest = np.array(cells.ages)[excess.reshape(-1, cells.n_ages).any(0)][0]
-        _warn(
+        warn(
             f"{excess.sum()} cells, from age {youngest} up, have more deaths than their initial exposure E "
             "+ D/2, which a binomial cannot give, and are left out. Narrow ages=, or use family='poisson'."
         )
@@ -40,7 +38,7 @@ def screen(
         cell_count, deaths = (np.bincount(index.ravel(), (weight * x).ravel()) for x in (1, cells.deaths))
         if (empty := (cell_count > 0) & (deaths == 0)).any():
             born = ", ".join(str(year) for year in birth_years(data)[empty])
-            _warn(
+            warn(
                 f"The cohorts born in {born} have no deaths, so their effects have no finite estimate. "
                 "Their cells are left out, and the effects are taken from their neighbours. Raise clip, or "
                 "narrow ages=."
@@ -72,7 +70,3 @@ def check_loadings(loadings: np.ndarray, fixed: list[bool], name: str) -> None:
             f"The fixed age functions of {name} are linearly dependent over these ages, so their period "
             "effects cannot be told apart. Drop a term, or widen ages=."
         )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=3)

@@ -1,13 +1,12 @@
 """What DYSM observes: each year's total deaths, spread over ages as its period life table spreads them."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from scipy.special import gammaln, xlogy
 
-from ...errors import DataError, DataWarning
+from ...errors import DataError, DataWarning, warn
 from ...lifetables.rules import Rules, death_distribution, male_share
 from ..cells import Cells
 
@@ -51,11 +50,10 @@ def usable_weights(cells: Cells, data: xr.Dataset) -> np.ndarray:
     if poor.any():
         years = data["year"].values[poor.reshape(-1, cells.n_years).any(0)]
         names = data["population"].values[poor.any(-1)] if poor.ndim == 2 else []
-        warnings.warn(
+        warn(
             f"Too much is missing for a life table in {', '.join(map(str, [*names, *years]))}: the rate at "
             f"age 0, or the rates behind over {_MOST_FILLED:.0%} of its deaths. DYSM leaves those years out.",
             DataWarning,
-            stacklevel=2,
         )
     return cells.weight * ~poor[..., None]
 
@@ -66,11 +64,10 @@ def warn_of_child_deaths(cells: Cells, data: xr.Dataset) -> None:
     many = (_distribution(cells, data) @ childhood > _MOST_CHILD_DEATHS) & cells.weight.any(-1)
     if many.any():
         last = data["year"].values[many.reshape(-1, cells.n_years).any(0)][-1]
-        warnings.warn(
+        warn(
             f"Up to {last}, over {_MOST_CHILD_DEATHS:.0%} of some years' life-table deaths are at ages 1-9. DYSM has "
             f"no component for them, so its fit may fail or mislead. Start years= after {last}.",
             DataWarning,
-            stacklevel=2,
         )
 
 

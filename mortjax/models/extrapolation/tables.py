@@ -1,6 +1,5 @@
 """Complete tables of log rates, for models that decompose one, and the way back from a distribution of deaths."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mortjax.errors import DataWarning
+from mortjax.errors import DataWarning, warn
 from mortjax.models.base import Model
 from mortjax.models.cells import Cells
 from mortjax.statespace.families import Poisson
@@ -49,11 +48,10 @@ def crude_rates(cells: Cells, model: Model) -> np.ndarray:
     seen = cells.weight > 0
     empty, gaps = (seen & (cells.deaths == 0)).sum(), (~seen[seen.any(1)]).sum()
     if empty + gaps > 0.05 * seen.size:
-        warnings.warn(
+        warn(
             f"{type(model).__name__} needs a rate in every cell, so {empty} with no deaths are given half a death, and "
             f"{gaps} missing ones are interpolated. Merge ages with group_ages, or use SmoothTrend().",
             DataWarning,
-            stacklevel=2,
         )
     rates = np.minimum(np.where(cells.deaths > 0, cells.deaths, 0.5) / cells.exposure, _HIGHEST_RATE)
     return np.exp(filled(np.log(rates), seen))

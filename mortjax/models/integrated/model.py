@@ -1,6 +1,5 @@
 """The integrated Lee-Carter model: its program, its closed-form fit and its analytic intervals."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +13,7 @@ from scipy.special import ndtri
 
 from mortjax.bilinear.constraints import complement, scale_anchor
 from mortjax.data.validation import observed_rates
-from mortjax.errors import DataError, DataWarning, ModelWarning
+from mortjax.errors import DataError, DataWarning, ModelWarning, warn
 from mortjax.models.base import Estimate, Model, Values
 from mortjax.models.cells import Cells
 from mortjax.models.checks import check_choice, check_count
@@ -103,11 +102,10 @@ class IntegratedLeeCarter(Model):
             )
         log_rates = _log_rates(cells)
         if gaps := int(np.isnan(log_rates).sum()):
-            warnings.warn(
+            warn(
                 f"The closed-form trends need a full table, so {gaps} missing cells are interpolated over "
                 "the years for them. method='mle' needs no interpolation.",
                 DataWarning,
-                stacklevel=2,
             )
         found = self.estimate(log_rates)
         alpha, beta, drift, n = found.alpha, found.beta, float(found.drift), cells.n_ages
@@ -268,4 +266,4 @@ def _admissible(found: estimators.Estimates) -> tuple[float, float]:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, ModelWarning, stacklevel=3)
+    warn(message, ModelWarning)
