@@ -20,6 +20,10 @@ class DataWarning(UserWarning):
     """The data were used, but some cells were set aside or cannot inform the fit."""
 
 
+class SlipWarning(DataWarning):
+    """An argument can be right, but is more likely a slip, such as a percentage in place of a share."""
+
+
 class ConvergenceWarning(UserWarning):
     """A fit has not converged, so its estimates should not be trusted yet."""
 

@@ -14,7 +14,10 @@ PAGES = sorted(
 )
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
-pytestmark = pytest.mark.slow
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("error::mortjax.errors.SlipWarning", "error:The priors on .* have no effect"),
+]
 
 
 def name(path):

@@ -27,6 +27,9 @@ AXES = {"ages": DATA["age"].values, "years": DATA["year"].values}
         (lambda: mj.assurance(TABLE, 65, {1: 0.25, 10: 0.75}), "pass 0.0075"),
         (lambda: mj.annuity(TABLE, 65, 0.02, escalation=0.5, term=20), "escalation=0.5 means 50%"),
         (lambda: mj.joint_annuity(TABLE, TABLE, (65, 62), 0.02, 1, 50), "If you meant 50%, pass 0.5"),
+        (lambda: mj.annuity(TABLE, 65, 0.02, term=240), "not .* a number of months"),
+        (lambda: mj.annuity(TABLE, 60, 0.02, deferral=65), "benefits start at age 125"),
+        (lambda: mj.improvement(DATA, 2015), "not a calendar year"),
         (lambda: mj.annuity(DATA, 65, 0.02), "life of that age in 1960.*pass a forecast"),
         (lambda: mj.life_expectancy(RATES, 65, kind="cohort"), "life of that age in 1960"),
     ],
@@ -53,6 +56,39 @@ def test_what_is_unlikely_is_warned_of(call, advice):
 def test_what_is_impossible_names_its_cure(terms, advice, kind):
     with pytest.raises(ValueError, match=advice):
         mj.annuity(RATES, **{"age": 65, "interest": 0.02, "kind": kind, "year": 1960} | terms)
+
+
+@pytest.fixture(scope="module")
+def fit(small):
+    return mj.fit(mj.models.LeeCarter(), small)
+
+
+@pytest.mark.parametrize(
+    ("call", "advice"),
+    [
+        (lambda fit: mj.converge(fit, years=2040, horizon=5), "years=2040 is a number of years"),
+        (lambda fit: mj.converge(fit, 0.1, horizon=5), "If you meant 0.1%, pass 0.001"),
+        (lambda fit: mj.summary(fit, 0.05), "may have meant 0.95"),
+    ],
+)
+def test_slips_with_a_fit(fit, call, advice):
+    with pytest.warns(mj.DataWarning, match=advice):
+        call(fit)
+
+
+@pytest.mark.parametrize(
+    ("call", "advice"),
+    [
+        (lambda fit: mj.summary(fit, [0.9, 0.95]), "level must be one number"),
+        (lambda fit: mj.converge(fit, taper=(0.85, 1.1)), "two rising ages"),
+        (lambda _: mj.group_ages(DATA, 5), "lower bounds, such as"),
+        (lambda _: mj.group_years(DATA, [1960, 1965]), "width must be one number"),
+        (lambda _: mj.joint_annuity(TABLE, TABLE, (65, [60, 62]), 0.02), "the two lives' ages"),
+    ],
+)
+def test_lists_and_numbers_in_each_others_place(fit, call, advice):
+    with pytest.raises(ValueError, match=advice):
+        call(fit)
 
 
 def test_real_populations_raise_no_alarm(hmd_dir):

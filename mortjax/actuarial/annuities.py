@@ -12,14 +12,15 @@ import xarray as xr
 from mortjax.actuarial import lives, schedules
 from mortjax.actuarial.discounting import Curve, Interest
 from mortjax.actuarial.life_tables import Kind
-from mortjax.data.plausibility import check_number, warn_of_percentage
-from mortjax.errors import DataWarning
+from mortjax.data.plausibility import check_number, warn_of_long_span, warn_of_percentage
+from mortjax.errors import SlipWarning
 from mortjax.lifetables.closure import Closure
 from mortjax.lifetables.contingencies import present_value, year_of_annuity, year_of_assurance
 from mortjax.lifetables.forces import scaled
 
 Timing = Literal["advance", "arrears"]
 Frequency = float | Literal["continuous"]
+_YOUNGEST_PENSION_AGE, _OLDEST_PENSION_AGE = 55, 90
 _LONGEST_TERM = 1000
 
 
@@ -142,14 +143,14 @@ def joint_annuity(
     xarray.DataArray
         Expected present values, over the dimensions of both rates other than age (and year, for a cohort).
     """
-    if np.shape(ages) != (2,):
+    if not np.iterable(ages) or [np.ndim(age) for age in ages] != [0, 0]:
         raise ValueError(f"ages must be the two lives' ages, such as (67, 62), not {ages!r}.")
     if not all(isinstance(amount, Real) and 0 <= amount < np.inf for amount in (to_first, to_second)):
         raise ValueError("to_first and to_second are yearly amounts of zero or more; half a pension is 0.5.")
     if (most := max(to_first, to_second)) > 1:
         warnings.warn(
             f"A survivor gets {most:g} times the couple's pension. If you meant {most:g}%, pass {most / 100:g}.",
-            DataWarning,
+            SlipWarning,
             stacklevel=2,
         )
     terms = _Annuity(Curve.of(interest), deferral, term, escalation, timing, frequency)
@@ -189,6 +190,7 @@ class _Contract:
             raise ValueError(
                 f"deferral must be a whole number of years from 0, and term one from 1, up to {_LONGEST_TERM}."
             )
+        warn_of_long_span("term", self.term or 0)
         if not abs(self.escalation) < 1:
             raise ValueError("escalation must be a yearly rate between -1 and 1; 1% is 0.01.")
         warn_of_percentage("escalation", self.escalation)
@@ -260,6 +262,13 @@ def _paths(terms: _Contract, source: Any, ages: Any, kind: str, year: Any, closu
     # Payments that end within the given ages owe nothing to the closure.
     needs_closure = terms.span is None or np.max(ages) + terms.span > rates["age"].values[-1]
     grid = (schedules.checked_grid if needs_closure else schedules.grid_of)(rates, closure)
+    if terms.deferral >= _YOUNGEST_PENSION_AGE and np.min(ages) + terms.deferral > _OLDEST_PENSION_AGE:
+        warnings.warn(
+            f"deferral={terms.deferral} is a number of years, so benefits start at age "
+            f"{np.min(ages) + terms.deferral}. To start at a given age, subtract the present age from it.",
+            SlipWarning,
+            stacklevel=4,
+        )
     found = lives.paths(rates, grid, ages, kind, year, terms.span)
     lives.warn_if_long_ago(source, rates, kind, year)
     return found

@@ -10,7 +10,7 @@ import xarray as xr
 
 from mortjax.actuarial.revision import Revision
 from mortjax.actuarial.schedules import SHOCK
-from mortjax.data.plausibility import check_number
+from mortjax.data.plausibility import check_level
 from mortjax.errors import DataError, DataWarning
 from mortjax.forecasting.forecast import project
 from mortjax.forecasting.verdict import warn_if_unsound
@@ -81,9 +81,7 @@ def one_year_var(
         raise TypeError(
             "value must be a function of the rates, such as lambda rates: annuity(rates, 65, 0.02)."
         )
-    check_number("level", level, 0.995)
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.995, not {level!r}.")
+    check_level(level, 0.995)
     check_count("scenarios", scenarios, 2)
     check_count("seed", seed, 0)
     data = data_of(fit)

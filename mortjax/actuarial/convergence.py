@@ -5,6 +5,7 @@ from numbers import Real
 import numpy as np
 
 from mortjax.actuarial.improvement import kernel
+from mortjax.data.plausibility import warn_of_long_span, warn_of_percentage
 from mortjax.errors import DataError
 from mortjax.forecasting.forecast import project
 from mortjax.forecasting.verdict import noted_extremes, warn_if_unsound
@@ -13,6 +14,7 @@ from mortjax.models.checks import check_count
 from mortjax.results.groups import Result, build, group, groups, record
 from mortjax.results.stored import fitted_rates
 
+_HIGHEST_LIKELY = 0.05  # long-term rate
 _AGE_SMOOTHING = 3.0  # years of age
 _COHORT_YEARS, _COHORT_AGES = 30, (20, 100)
 #: Against errors of 2% in log rates, a cohort's improvement is within about 1%, and 0.5% of its neighbour's.
@@ -66,7 +68,9 @@ def converge(
     cohort_years = years if cohort_years is None else cohort_years
     for name, value in (("years", years), ("cohort_years", cohort_years), ("window", window)):
         check_count(name, value)
-    if taper is not None and not (np.shape(taper) == (2,) and taper[0] < taper[1]):
+        warn_of_long_span(name, value)
+    warn_of_percentage("long_term", long_term, _HIGHEST_LIKELY)
+    if taper is not None and not (np.shape(taper) == (2,) and taper[0] < taper[1] and taper[1] > 2):
         raise ValueError(f"taper must be two rising ages, such as (85, 110), or None, not {taper!r}.")
     central = project(fit, horizon, 1, parameter_uncertainty=False, path_uncertainty=False)
     predictions = group(central, "predictions")[["rate"]]

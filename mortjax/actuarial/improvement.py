@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from mortjax.actuarial import schedules
+from mortjax.data.plausibility import warn_of_long_span
 from mortjax.errors import DataError, DataWarning
 from mortjax.lifetables.kannisto import middles
 
@@ -30,6 +31,7 @@ def improvement(rates: Any, smooth: float = 0) -> xr.DataArray:
     """
     if not (isinstance(smooth, Real) and 0 <= smooth < np.inf):
         raise ValueError(f"smooth must be a number of years from 0, such as 2, not {smooth!r}.")
+    warn_of_long_span("smooth", smooth)
     rates = schedules.as_rates(rates)
     if rates.sizes.get("year", 0) < 2:
         raise DataError(

@@ -13,6 +13,7 @@ from mortjax.data.plausibility import check_number
 from mortjax.errors import DataError
 from mortjax.lifetables.closure import Closure
 from mortjax.lifetables.table import Grid, single_age_table
+from mortjax.models.checks import check_count
 
 _OUTCOMES = ("dies_before_birthday", "dies_after_birthday", "survives")
 
@@ -85,6 +86,7 @@ def project_population(
         ``deaths`` by age at death and ``survivors`` by age on 31 December, over the scenarios, single years
         and the single ages of the closed table.
     """
+    check_count("seed", seed, least=0)
     rates = scenario_rates(rates)
     ages = lifetime_grid(rates, closure).single_ages
     years = single_calendar_years(rates)

@@ -121,7 +121,7 @@ def life_expectancy(
     xarray.DataArray
         Over the rates' other dimensions. A cohort has one ``year``, that of its start.
     """
-    if kind == "cohort" and np.ndim(age):
+    if kind == "cohort" and np.asarray(age).ndim:
         each = [
             life_expectancy(rates, one, kind=kind, year=year, sex=sex, infant=infant, closure=closure)
             for one in np.asarray(age)

@@ -10,7 +10,7 @@ import xarray as xr
 
 from mortjax.actuarial import schedules
 from mortjax.data.labels import MAX_AGE
-from mortjax.errors import DataError, DataWarning
+from mortjax.errors import DataError, SlipWarning
 from mortjax.lifetables.closure import OPEN_AGE
 from mortjax.lifetables.forces import is_certain, mean_decay, reaching
 from mortjax.lifetables.table import Grid, single_age_table
@@ -131,7 +131,7 @@ def warn_if_improvement_stops(
             f"The rates end in {first + periods * step - 1}, and do not improve after that. This takes about "
             f"{loss.max():.1%} off the life of those aged {ages[loss.argmax()]}. Forecast with "
             f"horizon={(year - first + OPEN_AGE - ages.min()) // step + 1} to follow them to age {OPEN_AGE}.",
-            DataWarning,
+            SlipWarning,
             stacklevel=5,
         )
 
@@ -148,7 +148,7 @@ def warn_if_long_ago(source: Any, rates: xr.DataArray, kind: str, year: Any) -> 
         warnings.warn(
             f"These rates are for {first}-{last}, so this is the value for a life of that age in {first}. Pass "
             f"year={first} if you mean that. For today's lives pass a forecast, or kind='period', year={last}.",
-            DataWarning,
+            SlipWarning,
             stacklevel=4,
         )
 

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from mortjax.actuarial import lexis
 from mortjax.errors import DataError
 from mortjax.lifetables.closure import Closure
+from mortjax.models.checks import check_count
 
 Birthdays = ArrayLike | Callable[[np.random.Generator, int], ArrayLike] | None
 _LIVES_AT_ONCE = 1 << 16
@@ -42,6 +43,7 @@ def simulate_portfolio(
         ``deaths`` and ``exposure`` (person-years) by the age at the time, and ``survivors`` by age on
         31 December, over the scenarios, single years and the single ages of the closed table.
     """
+    check_count("seed", seed, least=0)
     rates = lexis.scenario_rates(rates)
     table_ages = lexis.lifetime_grid(rates, closure).single_ages
     ages = np.asarray(ages, dtype=float)

@@ -12,9 +12,9 @@ import xarray as xr
 from mortjax.actuarial.life_tables import life_expectancy
 from mortjax.cli.outputs import drawing, suffixes, write_csv
 from mortjax.data.labels import span_label
+from mortjax.data.plausibility import check_level
 from mortjax.data.selection import split_populations
 from mortjax.evaluation.criteria import criteria
-from mortjax.evaluation.scores import check_level
 from mortjax.forecasting.forecast import project
 from mortjax.forecasting.verdict import verdict
 from mortjax.inference.fit import fit

@@ -55,6 +55,10 @@ def from_arrays(
     """
     if (deaths is None) == (rates is None) or (deaths is not None and exposure is None):
         raise DataError("Give deaths and exposure, or rates= with or without exposure.")
+    if not (np.iterable(ages) and np.iterable(years)):
+        raise DataError(
+            "ages and years must list the label of each row and each column, as range(60, 90) does."
+        )
     age, age_width = np.array([parse_age(age) for age in ages]).reshape(-1, 2).T
     year, year_width = np.array([parse_year(year) for year in years]).reshape(-1, 2).T
     age_width, year_width = without_shared_ends(age, age_width), without_shared_ends(year, year_width)

@@ -8,12 +8,13 @@ import numpy as np
 import xarray as xr
 
 from mortjax.data.validation import observed_rates
-from mortjax.errors import DataWarning
+from mortjax.errors import SlipWarning
 
 _SCHEDULES_JUDGED = 500
 #: Insured lives have about 0.6 of the lowest national mortality, and exposure in months gives 0.1 to 0.35 of it.
 _LOWEST_RATIO, _FEWEST_EXPECTED = 0.4, 50
 _HIGHEST_YEARLY_RATE = 0.15
+_LONGEST_SPAN = 150  # years
 
 
 def warn_of_units(data: xr.Dataset) -> None:
@@ -62,6 +63,21 @@ def warn_of_percentage(name: str, rates: Any, highest: float = _HIGHEST_YEARLY_R
         )
 
 
+def warn_of_long_span(name: str, years: float, longest: float = _LONGEST_SPAN) -> None:
+    """Warn of a number of years so large that it was probably meant as a calendar year, an age or months."""
+    if years > longest:
+        _warn(f"{name}={years:g} is a number of years, not a calendar year, an age or a number of months.")
+
+
+def check_level(level: Any, example: float = 0.95) -> None:
+    """Refuse a probability for an interval that is not one, and warn of one that looks like its complement."""
+    check_number("level", level, example)
+    if not 0 < level < 1:
+        raise ValueError(f"level is a probability between 0 and 1, such as {example}, not {level!r}.")
+    if level <= 0.1:
+        _warn(f"level={level:g} is the probability that is covered. You may have meant {1 - level:g}.")
+
+
 def check_number(name: str, value: Any, example: Any) -> None:
     """Refuse a list, text or NaN where one number is needed."""
     if not (isinstance(value, Real) or (np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf")):
@@ -72,4 +88,4 @@ def check_number(name: str, value: Any, example: Any) -> None:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=4)
+    warnings.warn(message, SlipWarning, stacklevel=4)

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from mortjax.data.labels import span_label
+from mortjax.data.plausibility import check_number
 from mortjax.data.validation import validate
 from mortjax.errors import DataError, DataWarning
 
@@ -28,7 +29,7 @@ def group_ages(data: xr.Dataset, bounds: Iterable[int]) -> xr.Dataset:
         The grouped data. A group with a missing cell is missing.
     """
     data = _with_counts(data)
-    ages, lower = data["age"].values, np.array(list(bounds))
+    ages, lower = data["age"].values, np.array(list(bounds) if np.iterable(bounds) else [])
     if lower.size == 0 or lower.dtype.kind not in "iuf" or (np.diff(lower) <= 0).any():
         raise DataError("bounds must be increasing lower bounds, such as [0, 1, 5, 10].")
     if (unknown := ~np.isin(lower, ages)).any():
@@ -62,6 +63,8 @@ def group_years(data: xr.Dataset, width: int, *, start: int | None = None) -> xr
         The grouped data. Years at either end that do not fill a period are dropped with a `DataWarning`.
     """
     data = _with_counts(data)
+    check_number("width", width, 5)
+    check_number("start", 0 if start is None else start, 1990)
     years, step = data["year"].values, int(data["year_width"][0])
     start = years[0] if start is None else start
     if width < step or width % step or (start - years[0]) % step:

@@ -14,11 +14,11 @@ import pandas as pd
 import xarray as xr
 
 from mortjax.actuarial.schedules import from_age
+from mortjax.data.plausibility import check_level
 from mortjax.data.validation import validate
 from mortjax.errors import ConvergenceWarning, DataError, ForecastWarning
 from mortjax.evaluation.executors import run_tasks
 from mortjax.evaluation.scales import FITTED, SCALES
-from mortjax.evaluation.scores import check_level
 from mortjax.evaluation.summary import mean_scores
 from mortjax.evaluation.tasks import check_fit, fingerprint, require_forecast_memory, with_checkpoint
 from mortjax.evaluation.windows import CELL, FORECAST_OPTIONS, Scoring, Window, cut, score_window

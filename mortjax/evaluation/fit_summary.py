@@ -11,9 +11,9 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
+from mortjax.data.plausibility import check_level
 from mortjax.data.summary import describe
 from mortjax.evaluation.criteria import criteria
-from mortjax.evaluation.scores import check_level
 from mortjax.forecasting.check import check
 from mortjax.inference.diagnostics import rhat_and_ess
 from mortjax.models.record import from_json

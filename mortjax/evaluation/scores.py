@@ -6,12 +6,6 @@ from numpy.typing import ArrayLike
 SCORES = ("mae", "mse", "coverage", "interval_score", "crps", "log_score")
 
 
-def check_level(level: float) -> None:
-    """Refuse a probability for a central interval that is not one."""
-    if not 0 < level < 1:
-        raise ValueError(f"level is a probability between 0 and 1, such as 0.95, not {level!r}.")
-
-
 def score_draws(
     draws: np.ndarray, observed: np.ndarray, level: float = 0.95, resolution: ArrayLike = 0.0
 ) -> dict[str, np.ndarray]:

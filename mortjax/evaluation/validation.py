@@ -8,10 +8,11 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp, xlogy
 
+from mortjax.data.plausibility import check_level
 from mortjax.data.validation import validate
 from mortjax.errors import DataError
 from mortjax.evaluation.draws import rate_draws
-from mortjax.evaluation.scores import check_level, score_draws
+from mortjax.evaluation.scores import score_draws
 from mortjax.forecasting.forecast import forecast
 from mortjax.models.checks import check_choice, check_count
 from mortjax.results.groups import Result, data_of, group

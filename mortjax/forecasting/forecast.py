@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mortjax.data.plausibility import warn_of_long_span
 from mortjax.data.validation import observations, observed_rates
 from mortjax.errors import DataError
 from mortjax.forecasting.verdict import noted_extremes, warn_if_unsound
@@ -90,6 +91,7 @@ def project(
 ) -> Result:
     """``forecast`` without its warning, for a caller that reports the ``verdict`` in its own way."""
     check_count("horizon", horizon)
+    warn_of_long_span("horizon", horizon, 1000)
     check_count("draws", draws)
     check_count("seed", seed, least=0)
     check_choice("jump_off", jump_off, ("fitted", "observed"))

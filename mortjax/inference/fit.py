@@ -265,6 +265,8 @@ def _warn_of_idle_priors(model: Model, method: str) -> None:
 
 def fixed_values(fixed: Mapping[str, Any] | None) -> dict[str, np.ndarray]:
     """The argument ``fixed``, checked and as arrays."""
+    if fixed is not None and not isinstance(fixed, Mapping):
+        raise TypeError(f"fixed must map parameters to values, as in {{'drift': -0.5}}, not {fixed!r}.")
     return {name: _fixed_value(name, value) for name, value in (fixed or {}).items()}
 
 

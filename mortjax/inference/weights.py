@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from ..data.validation import observations
-from ..errors import DataError, DataWarning
+from ..errors import DataError, SlipWarning
 
 _HIGHEST_LIKELY = 10
 
@@ -39,7 +39,7 @@ def cell_weights(weights: Any, data: xr.Dataset) -> np.ndarray | None:
         warnings.warn(
             f"A weight of {array.max():g} counts a cell's deaths that many times, which makes intervals too narrow. "
             "A cell that counts in full has a weight of 1, and {2020: 0} leaves a year out.",
-            DataWarning,
+            SlipWarning,
             stacklevel=3,
         )
     return array
@@ -60,7 +60,7 @@ def _check_list(weights: Any, data: xr.Dataset) -> None:
     if given.size == len(years) == data.sizes["age"] and np.ptp(given):
         warnings.warn(
             "A list of weights is taken by age. If these are by year, map years to weights, as in {2020: 0}.",
-            DataWarning,
+            SlipWarning,
             stacklevel=4,
         )
 

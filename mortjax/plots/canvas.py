@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from mortjax.evaluation.scores import check_level
+from mortjax.data.plausibility import check_level
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 SIZE = (7.5, 4.5)  # inches
@@ -83,6 +83,8 @@ def one_population(values: Labelled, population: str | None) -> Labelled:
 
 def band(ax: Axes, draws: xr.DataArray, levels: Sequence[float], colour: Any, linestyle: str = "-") -> Any:
     """Draw the median and central intervals along the one dimension that is not chain or draw."""
+    if not np.iterable(levels):
+        raise ValueError(f"levels must be a list of probabilities, such as [0.8, 0.95], not {levels!r}.")
     for level in levels:
         check_level(level)
     (along,) = (dim for dim in draws.dims if dim not in ("chain", "draw"))

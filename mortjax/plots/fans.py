@@ -12,6 +12,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from mortjax.actuarial import life_tables
 from mortjax.actuarial.schedules import from_age
 from mortjax.data.labels import span_label
+from mortjax.data.plausibility import check_number
 from mortjax.data.validation import observed_rates
 from mortjax.errors import DataWarning
 from mortjax.lifetables.closure import Closure
@@ -85,6 +86,7 @@ def life_expectancy(
         As in `mortjax.life_expectancy`.
     """
     future, past = _future_and_past(forecast, data, population)
+    check_number("age", 0 if age is None else age, 65)
     return expectancy_fan(life_tables.life_expectancy(future, age, closure=closure), past, levels, ax)
 
 

@@ -8,10 +8,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from mortjax.data.labels import span_label
+from mortjax.data.plausibility import check_level
 from mortjax.data.validation import observed_rates
 from mortjax.evaluation.draws import draws_for_bands
 from mortjax.evaluation.posterior_predictive import pit_values
-from mortjax.evaluation.scores import check_level
 from mortjax.models.checks import check_choice, check_count
 from mortjax.plots import canvas
 from mortjax.plots.fans import plain_log_ticks, usual_ages

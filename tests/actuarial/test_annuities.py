@@ -17,6 +17,7 @@ def constant(years=40):
 @pytest.mark.parametrize("kind", ["cohort", "period"])
 @pytest.mark.parametrize("timing", ["advance", "arrears"])
 @pytest.mark.parametrize(("deferral", "term"), [(0, None), (0, 1), (5, None), (5, 10), (70, None), (0, 80)])
+@pytest.mark.filterwarnings("ignore:deferral=70")
 def test_constant_force(kind, timing, deferral, term):
     ratio = np.exp(-FORCE) / 1.03
     exact = ratio ** (deferral + (timing == "arrears")) * (1 - ratio ** (term or np.inf)) / (1 - ratio)
