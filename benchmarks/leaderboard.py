@@ -2,6 +2,7 @@
 
 python benchmarks/leaderboard.py HMD_FOLDER [MODEL ...]
 python benchmarks/leaderboard.py HMD_FOLDER [MODEL ...] --long
+python benchmarks/leaderboard.py HMD_FOLDER [MODEL ...] --annuity
 python benchmarks/leaderboard.py RECENT_HMD_FOLDER [MODEL ...] --after-2021
 """
 
@@ -20,6 +21,8 @@ import mortjax as mj
 from mortjax.evaluation.summary import mean_scores
 
 COUNTRIES = ["AUT", "CHE", "GBRTENW", "DEUTW", "DNK", "FIN", "FRATNP", "ITA", "NLD", "NOR", "ESP", "SWE"]
+#: These helped to choose the priors of the trend models, so scores are also given without them.
+TUNED_ON = ["BEL", "CHE", "CZE", "ESP", "GBRTENW", "JPN", "NOR", "USA"]
 SEXES = ("female", "male")
 # Each entry is a class in mortjax.models, its options, and those of its fit and forecast. CBD and M6 to M8
 # are left out, since they are meant for old ages alone.
@@ -41,7 +44,7 @@ ENTRIES: dict[str, tuple[str, dict[str, Any], dict[str, Any]]] = {
     "common-age-effect": ("CommonAgeEffect", {}, {}),
     "hyndman-ullah": ("HyndmanUllah", {}, {}),
     "oeppen": ("Oeppen", {}, {}),
-    "maximum-entropy": ("MaximumEntropy", {}, {"jump_off": "observed"}),
+    "maximum-entropy": ("MaximumEntropy", {}, {}),
     "dysm": ("DYSM", {}, {"method": "mle"}),
 }
 SHORT_LIST = ("coherent-trend", "smooth-trend-cohort", "smooth-trend", "lee-carter")
@@ -97,6 +100,8 @@ def leaderboard(sexes: list[xr.Dataset], names: list[str], origins: list[int], h
         *(f"60-90: {name}" for name in rates),
         "e0 coverage",
         "e0 MAE",
+        "Annuity coverage",
+        "Annuity score",
         *counts,
     ]
     row(*columns)
@@ -104,19 +109,65 @@ def leaderboard(sexes: list[xr.Dataset], names: list[str], origins: list[int], h
     design = {"origins": origins, "window": 30, "horizon": horizon, "by": ["population", "origin", "age"]}
     for name in names:
         start = time.process_time()
-        table = scores(sexes, {name: entry(name)}, scale=["log_rate", "life_expectancy"], **design)
-        (every, years), (old,) = (mean_scores(t).itertuples() for t in (table, table[table["age"] >= 60]))
+        table = scores(sexes, {name: entry(name)}, scale=["log_rate", "life_expectancy", "annuity"], **design)
+        every, years, annuity = mean_scores(table).itertuples()
+        old = next(mean_scores(table[table["age"] >= 60]).itertuples())
         windows = table[table["scale"] == "log_rate"].drop_duplicates(["sex", "population", "origin"])
         row(
             call(name),
             *(f"{x:.3f}" for x in (every.coverage, every.interval_score, every.mae, every.crps)),
             *(f"{x:.3f}" for x in (old.coverage, old.interval_score, old.mae)),
             *(f"{x:.2f}" for x in (years.coverage, years.mae)),
+            *(f"{x:.3f}" for x in (annuity.coverage, annuity.interval_score)),
             (windows["warning"] != "").sum(),
             (~windows["converged"] & ~windows["failed"]).sum(),
             windows["failed"].sum(),
             f"{time.process_time() - start:.0f}",
         )
+        if name.endswith(("trend", "trend-cohort")):
+            rest = untuned(table[table["scale"] == "log_rate"])
+            click.echo(
+                f"Without {TUNED_ON}: {triple(rest)}; 60-90: {triple(rest[rest['age'] >= 60])}", err=True
+            )
+
+
+def annuities(folder: Path, names: list[str]) -> None:
+    """The annuity at 65 over 25 years from 1979 and 1992, in every country but Iceland whose data reach back."""
+    scales = {"Annuity": ("annuity", 0), "60-90": ("log_rate", 60), "All ages": ("log_rate", 0)}
+    row("Model", "Windows", *scales, "Annuity, in the countries that chose no prior")
+    row(*["---"] * (len(scales) + 3))
+    codes = sorted(path.name for path in folder.iterdir() if path.is_dir() and path.name != "ISL")
+    design = {
+        "window": 30,
+        "horizon": 25,
+        "scale": ["annuity", "log_rate"],
+        "by": ["population", "origin", "age"],
+    }
+    for name in names:
+        tables = []
+        for origin in (1979, 1992):
+            read = [
+                {code: mj.read_hmd(folder / code, sex=sex, ages=(0, 90)) for code in codes} for sex in SEXES
+            ]
+            span = list(range(origin - 29, origin + 26))
+            sexes = [
+                mj.combine({code: d.sel(year=span) for code, d in one.items() if d["year"][0] <= span[0]})
+                for one in read
+            ]
+            tables.append(scores(sexes, {name: entry(name)}, origins=[origin], **design))
+        table = pd.concat(tables)
+        parts = [table[(table["scale"] == scale) & (table["age"] >= age)] for scale, age in scales.values()]
+        row(call(name), len(parts[0]), *map(triple, [*parts, untuned(parts[0])]))
+
+
+def untuned(table: pd.DataFrame) -> pd.DataFrame:
+    return table[~table["population"].isin(TUNED_ON)]
+
+
+def triple(table: pd.DataFrame) -> str:
+    """Coverage / interval score / MAE."""
+    (means,) = mean_scores(table).itertuples()
+    return f"{means.coverage:.3f} / {means.interval_score:.3f} / {means.mae:.4f}"
 
 
 def pandemic_shift(sexes: list[xr.Dataset], names: list[str]) -> None:
@@ -146,10 +197,13 @@ def pandemic_shift(sexes: list[xr.Dataset], names: list[str]) -> None:
 @click.option(
     "--after-2021", "pandemic", is_flag=True, help="Forecast from 2021, with a folder of recent data."
 )
-def main(folder: Path, names: tuple[str, ...], long: bool, pandemic: bool) -> None:
+@click.option("--annuity", is_flag=True, help="Score the annuity at 65 over 25 years.")
+def main(folder: Path, names: tuple[str, ...], long: bool, pandemic: bool, annuity: bool) -> None:
     warnings.simplefilter("ignore", UserWarning)  # the tables count the windows that did not converge
-    chosen = list(names or (SHORT_LIST if long or pandemic else ENTRIES))
-    if pandemic:
+    chosen = list(names or (SHORT_LIST if long or pandemic or annuity else ENTRIES))
+    if annuity:
+        annuities(folder, chosen)
+    elif pandemic:
         leaderboard(recent(folder), chosen, [2021], 3)
         pandemic_shift(recent(folder), chosen)
     else:

@@ -12,6 +12,7 @@ from mortjax.cli.process import log, reported, start_quickly
 from mortjax.cli.report import report
 from mortjax.cli.skipping import as_flags, skip_years_option, without_years
 from mortjax.errors import ForecastWarning
+from mortjax.runtime.files import atomic_folder
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
@@ -40,7 +41,7 @@ main.add_command(report)
     "--fit", multiple=True, metavar="KEY=VALUE", callback=options.settings, help="Of the engine: chains=2."
 )
 @click.option(
-    "--jump-off", type=click.Choice(["fitted", "observed"]), default="fitted", help="The rates to start from."
+    "--jump-off", type=options.JUMP_OFF, help="The rates to start from; by default the model's own choice."
 )
 @options.level
 @options.draws
@@ -53,7 +54,7 @@ def forecast(
     option: dict[str, Any],
     fit: dict[str, Any],
     skip_years: list[int],
-    jump_off: str,
+    jump_off: str | None,
     level: float,
     draws: int,
     seed: int,
@@ -77,7 +78,8 @@ def forecast(
         made = forecasts.make(chosen, data, engine, projection)
         if made.warning:
             warnings.warn(made.warning, ForecastWarning, stacklevel=1)
-        names = forecasts.write(made, folder)
+        with atomic_folder(folder) as scratch:
+            names = forecasts.write(made, scratch)
         click.echo(f"{forecasts.summary(made, model)}\n\nWrote {', '.join(names)} to {folder}")
 
 
@@ -107,7 +109,7 @@ def forecast(
     multiple=True,
     default=["log_rate"],
     callback=options.words,
-    help="log_rate, rate, deaths, age_at_death or life_expectancy.",
+    help="log_rate, rate, deaths, age_at_death, life_expectancy or annuity.",
 )
 @click.option(
     "--by",
@@ -143,7 +145,8 @@ def backtest(models: list[str], out: str, skip_years: list[int], **given: Any) -
         scores = run(entries, data, **design)
         if scores["mae"].isna().all():
             raise ValueError("No window could be scored.")
-        names = backtests.write(scores, folder)
+        with atomic_folder(folder) as scratch:
+            names = backtests.write(scores, scratch)
         click.echo(f"{backtests.summary(scores)}\n\nWrote {', '.join(names)} to {folder}")
 
 

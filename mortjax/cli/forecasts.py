@@ -16,6 +16,7 @@ from mortjax.data.plausibility import check_level
 from mortjax.data.selection import split_populations
 from mortjax.evaluation.criteria import criteria
 from mortjax.forecasting.forecast import project
+from mortjax.forecasting.jump_off import JUMP_OFFS
 from mortjax.forecasting.verdict import verdict
 from mortjax.inference.fit import fit
 from mortjax.models.base import Model
@@ -34,7 +35,7 @@ class Projection:
 
     horizon: int = 30
     draws: int = 1000
-    jump_off: str = "fitted"
+    jump_off: str | None = None
     level: float = 0.95
     ages: Sequence[int] | None = None  # of life expectancy; by default the first, and 65
     figures: bool = True
@@ -42,7 +43,8 @@ class Projection:
     def __post_init__(self) -> None:
         check_count("horizon", self.horizon)
         check_count("draws", self.draws, 2)
-        check_choice("jump_off", self.jump_off, ("fitted", "observed"))
+        if self.jump_off is not None:
+            check_choice("jump_off", self.jump_off, JUMP_OFFS)
         check_level(self.level)
 
 

@@ -7,6 +7,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +18,9 @@ from mortjax.cli.jobfile import Job, Part, read_job
 from mortjax.errors import ConvergenceWarning, DataError
 from mortjax.evaluation.backtest import backtest
 from mortjax.evaluation.executors import run_tasks
-from mortjax.evaluation.tasks import fingerprint, require_forecast_memory, with_checkpoint
+from mortjax.evaluation.tasks import fingerprints, require_forecast_memory, with_checkpoint
 from mortjax.results.groups import record
+from mortjax.results.legacy.records import JUMP_OFF
 from mortjax.runtime.files import atomic_path
 
 Log = Callable[[str], None]
@@ -62,7 +64,7 @@ def refuse_other_results(job: Job) -> None:
         outputs.check_writable(folder)
     for part in job.parts:
         receipt = _receipt(part)
-        if receipt and receipt["fingerprint"] != _fingerprint(part):
+        if receipt and receipt["fingerprint"] not in _fingerprints(part):
             raise DataError(
                 f"{part.folder} holds a result from other data, options or another version of mortjax. "
                 "Delete that folder, or give the job another 'out'."
@@ -151,7 +153,7 @@ def _keep(part: Part, made: forecasts.Made, result: dict[str, str]) -> None:
     paths = {name: part.folder / name for name in forecasts.write(made, part.folder)}
     receipt = {
         **result,
-        "fingerprint": _fingerprint(part),
+        "fingerprint": _fingerprints(part)[0],
         "bytes": {name: path.stat().st_size for name, path in paths.items()},
         "sha256": {name: _digest(path) for name, path in paths.items()},
     }
@@ -167,8 +169,13 @@ def _digest(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _fingerprint(part: Part) -> str:
-    return fingerprint(part.model, part.engine, part.data, part.projection)
+def _fingerprints(part: Part) -> list[str]:
+    projection = replace(part.projection, jump_off=part.projection.jump_off or part.model.jump_off)
+    released = replace(part.projection, jump_off=part.projection.jump_off or JUMP_OFF)
+    return [
+        fingerprints(part.model, part.engine, part.data, one)[i]
+        for i, one in enumerate((projection, released))
+    ]
 
 
 def _receipt(part: Part) -> dict[str, Any] | None:

@@ -9,6 +9,8 @@ import click
 
 from mortjax.readers.options import EXPOSURE_KINDS, HOLDS
 
+JUMP_OFF = click.Choice(["fitted", "observed", "graduated"])
+
 
 def span(_: click.Context, __: click.Parameter, text: str | None) -> tuple[int | None, int | None] | None:
     """``0-100``, ``1961-`` or ``65`` as a pair of ends."""

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 @options.out
 @options.data
 @skip_years_option
-@click.option("--skip-none", is_flag=True, help="Fit every year, even those of a pandemic.")
+@click.option("--skip-none", is_flag=True, help="Fit every year, whatever the model.")
 @click.option(
     "--model",
     "models",
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 @click.option(
     "--option", multiple=True, metavar="KEY=VALUE", callback=options.settings, help="Of each model named."
 )
-@click.option("--jump-off", type=click.Choice(["fitted", "observed"]), help="Of each model named.")
+@click.option("--jump-off", type=options.JUMP_OFF, help="Of each model named.")
 @click.option(
     "--origins", multiple=True, metavar="1999,2009", callback=options.integers, help="Where backtests start."
 )
@@ -55,7 +55,7 @@ def report(
     jump_off: str | None,
     **given: Any,
 ) -> None:
-    """Choose a model by backtest, and write one page of forecasts, annuity values and evidence.
+    """Fit the recommended model, and write one page of forecasts, annuity values and evidence.
 
     DATA is as for `mortjax forecast`. The years, ages and models are chosen to suit it, unless you give them,
     and the page says why. Writes report.html and fit.nc.
@@ -72,7 +72,7 @@ def report(
         from mortjax.report.scope import Given, choose_scope
         from mortjax.report.study import Settings, run_study
         from mortjax.results.files import save
-        from mortjax.runtime.files import atomic_path
+        from mortjax.runtime.files import atomic_folder
 
         own = {key: given.pop(key) for key in Settings.__dataclass_fields__ if key in given}
         settings = Settings([_named(entry, option, jump_off) for entry in dict.fromkeys(models)], **own)
@@ -86,10 +86,10 @@ def report(
         study = run_study(scope, settings, _say)
         _say("Drawing the page")
         page = render(study, loading.as_python(**given), as_flags)
-        save(study.best.fit, folder / "fit.nc")
-        with atomic_path(folder / "report.html") as scratch:
-            scratch.write_text(page, encoding="utf-8", errors="replace")
-        for text in filter(None, [*study.best.remarks, study.best.fault]):
+        with atomic_folder(folder) as scratch:
+            save(study.best.fit, scratch / "fit.nc")
+            (scratch / "report.html").write_text(page, encoding="utf-8", errors="replace")
+        for text in filter(None, [*study.best.remarks, study.best.fault, *study.cautions]):
             warnings.warn(text, ForecastWarning, stacklevel=1)
         click.echo(f"{_summary(study)}\n\nWrote report.html and fit.nc to {folder}")
 
@@ -104,7 +104,7 @@ def _named(entry: str, option: dict[str, Any], jump_off: str | None) -> "Candida
 
     name, _, method = entry.partition(":")
     model, _ = zoo.choose(name, option, {"method": method or None})
-    return Candidate(entry, model, zoo.as_call(model), method or None, jump_off or "fitted")
+    return Candidate(entry, model, zoo.as_call(model), method or None, jump_off)
 
 
 def _summary(study: "Study") -> str:
@@ -121,6 +121,10 @@ def _summary(study: "Study") -> str:
         lines.append(
             f"{answer['title']}: life expectancy {years}, annuity at {100 * settings.interest:g}% {value}"
         )
-    return "\n".join(lines) + "\n\nDo not use these figures as they stand: see the warning." * bool(
-        study.best.fault
-    )
+    others = study.best.findings[study.best.findings["advice"] != study.best.fault]
+    for row in others.to_dict("records"):
+        where = f"{row['population']}: " * ("population" in study.annuity.dims)
+        lines += ["", f"{'Fault' if row['serious'] else 'Note'}: {where}{as_flags(row['advice'])}"]
+    if study.best.fault:
+        lines += ["", "Do not use these figures as they stand: see the warning."]
+    return "\n".join(lines)

@@ -13,14 +13,15 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from mortjax.actuarial.discounting import Curve
 from mortjax.actuarial.schedules import from_age
 from mortjax.data.plausibility import check_level
 from mortjax.data.validation import validate
 from mortjax.errors import ConvergenceWarning, DataError, ForecastWarning
 from mortjax.evaluation.executors import run_tasks
-from mortjax.evaluation.scales import FITTED, SCALES
+from mortjax.evaluation.scales import ANNUITY_AGE, FITTED, INTEREST, SCALES
 from mortjax.evaluation.summary import mean_scores
-from mortjax.evaluation.tasks import check_fit, fingerprint, require_forecast_memory, with_checkpoint
+from mortjax.evaluation.tasks import check_fit, fingerprints, require_forecast_memory, with_checkpoint
 from mortjax.evaluation.windows import CELL, FORECAST_OPTIONS, Scoring, Window, cut, score_window
 from mortjax.inference.weights import cell_weights, is_by_year
 from mortjax.models.base import Model
@@ -46,6 +47,7 @@ def backtest(
     level: float = 0.95,
     draws: int = 1000,
     age: int | None = None,
+    interest: float = INTEREST,
     seed: int = 0,
     batching: str = "auto",
     executor: Any = None,
@@ -73,6 +75,8 @@ def backtest(
         One or several of ``"log_rate"``, which is ``log((deaths + 0.5) / exposure)``; ``"rate"``;
         ``"deaths"``; ``"age_at_death"``, the life table's distribution of deaths; and ``"life_expectancy"``.
         With ``fitted_`` before its name, a scale scores the fitted years instead, together, as horizon 0.
+        ``"annuity"`` is the log of the value of 1 paid at ``age`` and at each birthday up to the horizon, to those
+        of that age in the first year forecast. It has one row a window, at the last horizon.
     by
         What has its own row within each model and scale: any of ``"population"``, ``"origin"``,
         ``"horizon"``, ``"year"`` and ``"age"``, or ``"cell"`` for all. Scores are means over the rest.
@@ -81,7 +85,9 @@ def backtest(
     draws
         The size of each forecast.
     age
-        The age for life expectancy; the first by default.
+        The age for life expectancy, by default the first; and for the annuity, by default 65.
+    interest
+        The annuity's effective annual rate.
     seed
         A window's draws depend only on this, its populations and its origin.
     batching
@@ -101,7 +107,7 @@ def backtest(
         ``cells`` scored; ``converged``, with the ``problem`` where it is false; ``failed`` for a window
         that could not be fitted at all, and has no scores; and the ``warning`` that its forecast deserved, if any.
     """
-    windows, keys = plan(models, data, origins, window, horizon, scale, by, level, draws, age, seed)
+    windows, keys = plan(models, data, origins, window, horizon, scale, by, level, draws, age, seed, interest)
     check_choice("batching", batching, BATCHINGS)
     cells = _score(windows, batching, executor, checkpoint, progress)
     for column, category, fault in (
@@ -130,6 +136,7 @@ def plan(
     draws: int,
     age: int | None,
     seed: int,
+    interest: float = INTEREST,
 ) -> tuple[list[Window], list[str]]:
     """Check the arguments of `backtest`, and give its windows and the columns to group by."""
     data = validate(data)
@@ -144,10 +151,14 @@ def plan(
     check_level(level)
     check_count("draws", draws, 2)
     check_count("seed", seed, 0)
-    if age is not None:
-        from_age(data["age"], age)
+    if age is not None or "annuity" in scales:
+        from_age(data["age"], ANNUITY_AGE if age is None else age)
+    Curve.of(interest)
 
-    scoring, cuts = Scoring(horizon, scales, level, draws, age, seed), cut(data, origins, window, horizon)
+    scoring, cuts = (
+        Scoring(horizon, scales, level, draws, age, seed, interest),
+        cut(data, origins, window, horizon),
+    )
     for _, options in _entries(models).values():
         if is_by_year(options.get("weights")):
             cell_weights(options["weights"], data)  # each window will pass over the years that it lacks
@@ -189,7 +200,7 @@ def _score(
     paths: dict[int, Path] = {}
     if checkpoint is not None:
         folder = Path(checkpoint).expanduser().absolute()
-        paths = {id(window): folder / f"{fingerprint(window)}.json" for window in windows}
+        paths = {id(window): _path(folder, window) for window in windows}
         scored = {key: _read(path) for key, path in paths.items() if path.exists()}
     tasks = [(window, paths.get(id(window))) for window in _in_order(windows) if id(window) not in scored]
 
@@ -205,6 +216,12 @@ def _score(
     with progress_bar("Backtest", len(tasks), progress) as advance, _each_warning_once():
         run_tasks(_work, tasks, done, lambda task, reason: score_window(task[0], reason), executor, batching)
     return pd.concat([scored[id(window)] for window in windows], ignore_index=True)
+
+
+def _path(folder: Path, window: Window) -> Path:
+    """Where a window's scores are kept. A sampler's checkpoint lies beside them."""
+    paths = [folder / f"{name}.json" for name in fingerprints(window)]
+    return next((path for path in paths if path.exists() or path.with_suffix(".npz").exists()), paths[0])
 
 
 @contextmanager

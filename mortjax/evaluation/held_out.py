@@ -27,8 +27,7 @@ from mortjax.inference.fit import choose_engine
 from mortjax.inference.job import Job
 from mortjax.inference.sizes import require_room
 from mortjax.models.base import Model
-from mortjax.models.cells import Cells
-from mortjax.models.default_priors import has_former_priors, with_former_priors
+from mortjax.models.cells import LEFT_OUT, Cells
 from mortjax.programs.draws import Draws
 from mortjax.programs.replay import replay
 from mortjax.results.groups import Result, record
@@ -136,8 +135,9 @@ def _moved(sample: Sample, target: Target) -> Integral:
 def prepared_again(job: Job, data: xr.Dataset, weight: np.ndarray) -> Cells:
     """The cells that the job's model would make of its ``data``, had it seen only those with this ``weight``."""
     with _quietly():
-        cells = replace(job.model.cells(data, weight, job.cells.fixed), step_scale=job.cells.step_scale)
-    return with_former_priors(cells) if has_former_priors(job.cells) else cells
+        cells = job.model.cells(data, weight, job.cells.fixed)
+    kept = {name: value for name, value in job.cells.constants.items() if name == LEFT_OUT}
+    return replace(cells, constants=cells.constants | kept, step_scale=job.cells.step_scale)
 
 
 def with_weight(job: Job, data: xr.Dataset, base: Cells, weight: np.ndarray, example: Draws) -> Cells:

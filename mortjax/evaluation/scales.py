@@ -6,18 +6,25 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from mortjax.actuarial.annuities import annuity
 from mortjax.actuarial.life_tables import life_expectancy, life_table
 from mortjax.errors import DataWarning
 
 _AHEAD = ("log_rate", "rate", "deaths", "age_at_death", "life_expectancy")
 #: Before a scale's name, this asks for the score in the years that the model saw.
 FITTED = "fitted_"
-SCALES = (*_AHEAD, *(FITTED + scale for scale in _AHEAD))
+SCALES = (*_AHEAD, "annuity", *(FITTED + scale for scale in _AHEAD))
 _EXPECTANCY_RESOLUTION = 1e-3  # years
+_ANNUITY_RESOLUTION = 1e-5
+#: The annuity's age and yearly interest, unless others are given.
+ANNUITY_AGE, INTEREST = 65, 0.02
 
 
 class Outcome(NamedTuple):
-    """Draws ``(draw, year, age)``, the observed values, and the spacing of the possible values."""
+    """Draws ``(draw, year, age)``, the observed values, and the spacing of the possible values.
+
+    An annuity has one value for all the years.
+    """
 
     draws: np.ndarray
     observed: np.ndarray
@@ -25,7 +32,9 @@ class Outcome(NamedTuple):
     ages: np.ndarray
 
 
-def on_scale(scale: str, draws: np.ndarray, future: xr.Dataset, age: int | None) -> Outcome:
+def on_scale(
+    scale: str, draws: np.ndarray, future: xr.Dataset, age: int | None, interest: float = INTEREST
+) -> Outcome:
     """Put one population's drawn deaths (rates, for data without counts) and its outcomes on a scale."""
     ages = future["age"].values
     if "deaths" in future:
@@ -53,6 +62,11 @@ def on_scale(scale: str, draws: np.ndarray, future: xr.Dataset, age: int | None)
                 table = life_table(labelled, closure="truncate", radix=1)
                 values = np.concatenate([table["dx"][..., :-1], table["lx"][..., -1:]], axis=-1)
                 resolution = np.nanmin(death, initial=1)
+            elif scale == "annuity":
+                ages, resolution = np.array([ANNUITY_AGE if age is None else age]), _ANNUITY_RESOLUTION
+                term = int(future["year_width"].sum())
+                later = annuity(labelled, int(ages[0]), interest, timing="arrears", term=term)
+                values = np.log1p(later.values)[:, None, None]
             else:
                 ages = ages[:1] if age is None else np.array([age])
                 values, resolution = life_expectancy(labelled, list(ages)).values, _EXPECTANCY_RESOLUTION

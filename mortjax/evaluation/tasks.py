@@ -5,7 +5,7 @@ import hashlib
 import inspect
 import json
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,8 @@ from mortjax.inference.fit import RESUMABLE, check_settings, choose_engine, fit
 from mortjax.models.base import Model
 from mortjax.models.checks import check_choice
 from mortjax.models.record import to_json
+from mortjax.results.legacy.checkpoints import LATER_FIELDS, as_released
+from mortjax.results.legacy.revisions import REVISION
 from mortjax.runtime.memory import require_memory
 from mortjax.runtime.parallel import BATCHINGS
 
@@ -50,14 +52,20 @@ def derived_seed(seed: int, *labels: Any) -> int:
     return int(np.random.SeedSequence(entropy).generate_state(1)[0] >> 1)
 
 
-def fingerprint(*inputs: Any) -> str:
-    """A digest of models, data and options, which changes when any of them or mortjax's version does."""
+def fingerprints(*inputs: Any) -> list[str]:
+    """Digests of models, data and options: the one to save work under, and the one that it may have already."""
+    return [
+        _digest([REVISION, *inputs], to_json),
+        _digest(inputs, lambda model: as_released(model)[1], LATER_FIELDS),
+    ]
 
+
+def _digest(inputs: Sequence[Any], spell: Callable[[Model], str], without: Sequence[str] = ()) -> str:
     def encode(value: Any) -> Any:
         if isinstance(value, Model):
-            return to_json(value)
+            return spell(value)
         if dataclasses.is_dataclass(value):
-            return vars(value)
+            return {name: item for name, item in vars(value).items() if name not in without}
         if isinstance(value, xr.Dataset):
             return {str(name): variable.values for name, variable in value.variables.items()}
         if hasattr(value, "__array__"):

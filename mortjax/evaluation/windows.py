@@ -41,6 +41,7 @@ class Scoring:
     draws: int
     age: int | None
     seed: int
+    interest: float
 
 
 @dataclass(frozen=True)
@@ -111,12 +112,15 @@ def score_window(window: Window, lost: str = "") -> pd.DataFrame:
             data = pasts[population] if fitted else future
             shape = (data.sizes["year"], data.sizes["age"])
             draws = drawn[fitted][:, index, : shape[0]] if drawn else np.full((1, *shape), np.nan)
-            outcome = on_scale(scale.removeprefix(FITTED), draws, data, window.scoring.age)
+            outcome = on_scale(
+                scale.removeprefix(FITTED), draws, data, window.scoring.age, window.scoring.interest
+            )
             scores = score_draws(outcome.draws, outcome.observed, window.scoring.level, outcome.resolution)
             scores["cells"] = 1 * ~np.isnan(scores["mae"])
             if fitted:
                 scores = _over_years(scores)
             step, age = np.indices(scores["cells"].shape).reshape(2, -1)
+            step += shape[0] - len(scores["cells"])  # one value for all the years stands at the last of them
             labels = {
                 "model": window.name,
                 "scale": scale,

@@ -1,5 +1,6 @@
 """``forecast``: run a fitted program on into years with no data."""
 
+import zlib
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import xarray as xr
 from mortjax.data.plausibility import warn_of_long_span
 from mortjax.data.validation import observations, observed_rates
 from mortjax.errors import DataError
+from mortjax.forecasting.jump_off import JUMP_OFFS, graduated
 from mortjax.forecasting.verdict import noted_extremes, warn_if_unsound
 from mortjax.models.checks import check_choice, check_count
 from mortjax.models.protocols import Staged
@@ -15,6 +17,7 @@ from mortjax.programs.draws import Draws
 from mortjax.programs.replay import replay
 from mortjax.programs.simulate import Simulated, continue_paths
 from mortjax.results.groups import Result, build, groups, record
+from mortjax.results.legacy.records import JUMP_OFF, keeps_its_draws
 from mortjax.results.packing import DRAW, Labels
 from mortjax.results.stored import Part, Stored, unpack
 from mortjax.runtime import compile as runtime
@@ -30,7 +33,7 @@ def forecast(
     fit: Result,
     horizon: int = 30,
     draws: int = 1000,
-    jump_off: str = "fitted",
+    jump_off: str | None = None,
     seed: int = 0,
     *,
     exposure: Any = None,
@@ -47,11 +50,14 @@ def forecast(
     horizon : int
         The number of periods after the last of the data: years, unless the data are grouped.
     draws : int
-        The number of simulated futures.
-    jump_off : {"fitted", "observed"}
+        The number of simulated futures. They come in antithetic pairs, which steadies means and medians.
+    jump_off : {"fitted", "observed", "graduated"}, optional
         Whether the forecast starts from the last year's fitted or observed rates. A cell with no deaths
         or no data in that year starts from its fitted rate either way, and years of zero weight are passed over.
+        ``"graduated"`` starts from the last three years' smoothed rates, and pools the changes of ages at which few
+        die. It is the default for ``DYSM`` and ``MaximumEntropy``, and ``"fitted"`` is for all others.
     seed : int
+        Forecasts of one fit with one seed share their random numbers. Those of other data or models do not.
     exposure : DataArray or array ([population], year, age), optional
         Future person-years. With them, deaths are drawn too. They may lack a dimension, to hold for all of it.
     parameter_uncertainty : bool
@@ -81,7 +87,7 @@ def project(
     fit: Result,
     horizon: int,
     draws: int,
-    jump_off: str = "fitted",
+    jump_off: str | None = None,
     seed: int = 0,
     *,
     exposure: Any = None,
@@ -94,9 +100,11 @@ def project(
     warn_of_long_span("horizon", horizon, 1000)
     check_count("draws", draws)
     check_count("seed", seed, least=0)
-    check_choice("jump_off", jump_off, ("fitted", "observed"))
     check_choice("precision", precision, runtime.PRECISIONS)
     stored = unpack(fit, projected=True)
+    paired = not keeps_its_draws(fit)
+    jump_off = (stored.model.jump_off if paired else JUMP_OFF) if jump_off is None else jump_off
+    check_choice("jump_off", jump_off, JUMP_OFFS)
     future = _future_grid(stored.data, horizon)
     copies = 1 if exposure is None else 2
     require_memory(copies * float(draws) * future.size, "The forecast", "Lower draws= or horizon=.")
@@ -106,13 +114,15 @@ def project(
 
     arrays, extremes = [], []
     for index, part in enumerate(stored.parts):
-        rng = np.random.default_rng([int(seed), index])
-        chosen = _choose_draws(part, draws, parameter_uncertainty, rng)
+        rng = np.random.default_rng([int(seed), index, *([_stream(stored, part)] if paired else [])])
+        chosen = _choose_draws(part, draws, parameter_uncertainty, paired, rng)
         with runtime.precision(precision):
-            paths = continue_paths(stored.model, part.cells.extended(horizon), chosen, rng, path_uncertainty)
+            paths = continue_paths(
+                stored.model, part.cells.extended(horizon), chosen, rng, path_uncertainty, paired
+            )
             rate, ends = _limited(paths.rate)
             rate = _rates(stored, part, chosen, paths._replace(rate=rate), jump_off)
-        extremes += ends
+        extremes += _limited(rate)[1] if jump_off == "graduated" else ends
         found = {"rate": rate}
         if person_years is not None:
             lived = person_years[index] if labels.separate else person_years
@@ -174,14 +184,27 @@ def _person_years(exposure: Any, future: xr.DataArray) -> np.ndarray:
     return array
 
 
-def _choose_draws(part: Part, count: int, vary: bool, rng: np.random.Generator) -> Draws:
-    """``count`` of the stored draws, each used as equally often as can be."""
+def _stream(stored: Stored, part: Part) -> int:
+    """Tells the random numbers of one fit from those of another under the same seed."""
+    counts = (part.cells.deaths, part.cells.exposure)
+    return zlib.crc32(type(stored.model).__name__.encode() + np.array(counts, np.float32).tobytes())
+
+
+def _choose_draws(part: Part, count: int, vary: bool, paired: bool, rng: np.random.Generator) -> Draws:
+    """``count`` of the stored draws, each used as equally often as can be, and two at a time if ``paired``."""
     pool = part.draws.flat()
     if not vary:
         pool = pool.mean()
     elif part.uncertainty is not None:
         pool = part.uncertainty
-    return take(pool, np.resize(rng.permutation(len(pool.latent.path)), count))
+    size = len(pool.latent.path)
+    if not paired:
+        order = rng.permutation(size)
+    elif vary and part.uncertainty is not None and size % 2 == 0:  # these are stored in opposite pairs
+        order = np.arange(size).reshape(-1, 2)[rng.permutation(size // 2)]
+    else:  # a draw is used twice, with opposite futures, only if there are too few to go round
+        order = rng.permutation(size).repeat(1 + (count >= 2 * size))
+    return take(pool, np.resize(order, count))
 
 
 def _rates(stored: Stored, part: Part, chosen: Draws, paths: Simulated, jump_off: str) -> np.ndarray:
@@ -200,6 +223,9 @@ def _rates(stored: Stored, part: Part, chosen: Draws, paths: Simulated, jump_off
         )
         observed = np.where(observed > 0, observed**share * fitted ** (1 - share), fitted)
         future = np.where(np.isin(fitted, RATE_LIMITS), future, paths.rebase(future, fitted, observed))
+    elif jump_off == "graduated":
+        central = replay(stored.model, part.cells, part.draws.flat().mean(), "rate").grids["rate"][0]
+        future = graduated(part.cells, _limited(central)[0], future)
     return stored.closed(part, future)
 
 

@@ -13,12 +13,14 @@ import jax
 import numpy as np
 
 from ..errors import DataError
+from ..results.legacy.checkpoints import binding
 from ..runtime.cancellation import Terminated, terminated
 from ..runtime.files import atomic_path
 
 FORMAT_VERSION = 3
 # Saves are this far apart at least, and further if they would take over a twentieth of the time.
 SECONDS_BETWEEN_SAVES = 2.0
+_CURE = "Delete it to start afresh, or give checkpoint= another path."
 
 Arrays = dict[str, np.ndarray]
 
@@ -46,14 +48,6 @@ class Checkpoint(NamedTuple):
         file = self.path
         return self._replace(path=file.with_name(f"{file.stem}.{index}{file.suffix}")) if index else self
 
-    def keeping(self, name: str, latest: int) -> tuple["Checkpoint", int]:
-        """This checkpoint with one more option, and its value: ``latest`` for a new run, and else the file's own."""
-        saved = self.read()
-        value = latest if saved is None else json.loads(saved["options"].item()).get(name, 1)
-        return self._replace(
-            options=json.dumps(json.loads(self.options) | {name: value}, sort_keys=True)
-        ), value
-
     def save(self, done: int, state: Any, outputs: list[Arrays]) -> None:
         """Replace the file by one that holds the state after ``done`` chunks."""
         arrays: dict[str, Any] = {f"state/{i}": leaf for i, leaf in enumerate(jax.tree.leaves(state))}
@@ -65,42 +59,45 @@ class Checkpoint(NamedTuple):
 
     def read(self) -> Arrays | None:
         """The file's arrays, if there is a file; one from another run is refused."""
-        if not self.path.exists():
+        saved = _opened(self.path)
+        if saved is None:
             return None
-        cure = "Delete it to start afresh, or give checkpoint= another path."
-        try:
-            with self.path.open("rb") as file, np.load(file) as archive:
-                if (
-                    archive.zip.testzip()
-                ):  # NumPy can stop short of an array's end, where its checksum is tested
-                    raise zipfile.BadZipFile
-                saved = dict(archive)
-            version, options, data = (saved[name].item() for name in ("version", "options", "data"))
-        except (
-            zipfile.BadZipFile,
-            ValueError,
-            KeyError,
-            EOFError,
-            OSError,
-            TypeError,
-            RuntimeError,
-        ) as error:
-            raise DataError(f"{self.path} is truncated, damaged or not a checkpoint. {cure}") from error
-        if version > FORMAT_VERSION:
-            raise DataError(
-                f"The checkpoint {self.path} is from a later mortjax. Upgrade mortjax. Or: {cure}"
-            )
-        old, new = json.loads(options), json.loads(self.options)
-        # In version 1 that was every model's default, so the call that wrote the file may ask for another now.
-        if version == 1 and old.get("target_accept") == 0.85:
-            del old["target_accept"]
+        old, new = (
+            binding(json.loads(saved["options"].item()), saved["version"].item()),
+            json.loads(self.options),
+        )
         if changed := [name for name in old.keys() & new.keys() if old[name] != new[name]]:
             raise DataError(
-                f"The checkpoint {self.path} is from a run with another {', '.join(sorted(changed))}. {cure}"
+                f"The checkpoint {self.path} is from a run with another {', '.join(sorted(changed))}. {_CURE}"
             )
-        if data != self.data:
-            raise DataError(f"The checkpoint {self.path} is from other data, weights or fixed values. {cure}")
+        if saved["data"].item() != self.data:
+            raise DataError(
+                f"The checkpoint {self.path} is from other data, weights or fixed values. {_CURE}"
+            )
         return saved
+
+
+def saved_options(path: str | os.PathLike[str], parts: int) -> dict[str, Any] | None:
+    """The options of the first checkpoint that a fit of so many ``parts`` has left at ``path``, if any."""
+    first = Checkpoint.of(path, 0, {}, ())
+    saved = next(filter(None, (_opened(first.numbered(index).path) for index in range(parts))), None)
+    return None if saved is None else json.loads(saved["options"].item())
+
+
+def _opened(path: Path) -> Arrays | None:
+    if not path.exists():
+        return None
+    try:
+        with path.open("rb") as file, np.load(file) as archive:
+            if archive.zip.testzip():  # NumPy can stop short of an array's end, where its checksum is tested
+                raise zipfile.BadZipFile
+            saved = dict(archive)
+        version, _, _ = (saved[name].item() for name in ("version", "options", "data"))
+    except (zipfile.BadZipFile, ValueError, KeyError, EOFError, OSError, TypeError, RuntimeError) as error:
+        raise DataError(f"{path} is truncated, damaged or not a checkpoint. {_CURE}") from error
+    if version > FORMAT_VERSION:
+        raise DataError(f"The checkpoint {path} is from a later mortjax. Upgrade mortjax. Or: {_CURE}")
+    return saved
 
 
 def iterate(

@@ -18,7 +18,7 @@ import xarray as xr
 from mortjax.data.plausibility import warn_of_units
 from mortjax.data.validation import validate
 from mortjax.errors import ConvergenceWarning, ModelWarning, NotFiniteError
-from mortjax.inference.checkpoint import Checkpoint
+from mortjax.inference.checkpoint import Checkpoint, saved_options
 from mortjax.inference.diagnostics import diagnose
 from mortjax.inference.engines import classical
 from mortjax.inference.failures import Failure, attempt, report_skipped
@@ -28,13 +28,12 @@ from mortjax.inference.stages import run_in_stages
 from mortjax.inference.weights import cell_weights
 from mortjax.models.base import Model
 from mortjax.models.checks import check_choice, check_count
-from mortjax.models.default_priors import REVISION, with_former_priors
 from mortjax.models.primitives import RAW
 from mortjax.models.protocols import Staged
-from mortjax.models.record import to_json
 from mortjax.programs.populations import split
 from mortjax.programs.replay import Replayed, replay
 from mortjax.results.groups import Result
+from mortjax.results.legacy.checkpoints import resumed
 from mortjax.results.outcome import Outcome
 from mortjax.results.packing import pack
 from mortjax.runtime import compile as runtime
@@ -125,18 +124,17 @@ def fit(
     held = fixed_values(fixed)
     parts, shares = split(model, data), cell_weights(weights, data)
     settings = {"method": method, "seed": int(seed), "precision": precision}
+    if checkpoint is not None:
+        model, named = resumed(model, saved_options(checkpoint, len(parts)))
 
     def fit_part(index: int) -> tuple[Job, Outcome, Replayed]:
         own = parts[index]
         cells = model.cells(own, None if shares is None else shares if own is data else shares[index], held)
         years, saved = own.variables["year"].values, None
         if checkpoint is not None:
-            identity = {"model": to_json(model), **settings, **options}
+            identity = named | settings | options
             saved = Checkpoint.of(checkpoint, index, identity, (cells.counts[:3], cells.ages, years, held))
-            saved, revision = saved.keeping(
-                "default_priors", REVISION
-            )  # refuses another run's file before any work
-            cells = cells if revision == REVISION else with_former_priors(cells)
+            saved.read()  # refuses another run's file before any work
         job = Job(model, cells, years, int(seed), index, tick, saved)
         require_room(job, method, options, len(parts), log_likelihood)
         if held and method in OWN_ESTIMATORS:

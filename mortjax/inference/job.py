@@ -73,6 +73,12 @@ class Job:
         return self._first[1]
 
     @property
+    def site_names(self) -> np.ndarray:
+        """The site to which each element of a vector belongs."""
+        sites = self.outline.sites
+        return np.repeat([name for name, _ in sites], [int(np.prod(shape)) for _, shape in sites])
+
+    @property
     def budget(self) -> int:
         """How many evaluations of the likelihood take about a second of one core."""
         steps, states = self.outline.shape

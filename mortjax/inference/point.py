@@ -34,10 +34,15 @@ def _conditional_paths(vectors: Array, noise: Array, mode: Array, cells: Cells, 
 
 
 def gaussian_paths(job: Job, vectors: np.ndarray, mode: np.ndarray) -> Latent:
-    """The most probable path at the first of ``vectors``, which is near ``mode``, and a smoothed draw at each other."""
+    """The most probable path at the first of ``vectors``, which is near ``mode``, and a smoothed draw at each other.
+
+    Those draws come in opposite pairs, as the vectors do.
+    """
     shape = job.outline.shape
-    noise = job.rng(3).standard_normal((len(vectors), *shape))
-    noise[0] = 0.0
+    half = job.rng(3).standard_normal((len(vectors) // 2, 1, *shape))
+    noise = np.concatenate([np.zeros((1, *shape)), np.hstack([half, -half]).reshape(-1, *shape)])[
+        : len(vectors)
+    ]
     if isinstance(job.model, Structured):
         return Latent(respond(job, vectors[0], mode, vectors - vectors[0], noise)[0])
     return in_chunks(
@@ -55,12 +60,24 @@ def around(job: Job, top: np.ndarray, axes: np.ndarray, follow: Callable[..., An
     )
 
 
+def _sharing_scales(job: Job, vectors: np.ndarray) -> np.ndarray:
+    """Give both draws of an opposite pair the first one's scales, or their opposite futures would not cancel.
+
+    Each parameter and state keeps its distribution, and only the scales' correlation with the rest is lost.
+    """
+    if not isinstance(job.model, Structured):
+        return vectors
+    shared, scales = vectors.copy(), np.isin(job.site_names, job.model.site_roles().scales)
+    shared[2::2, scales] = vectors[1:-1:2, scales]
+    return shared
+
+
 def describe(job: Job, vectors: np.ndarray, latent: Latent, axes: np.ndarray) -> tuple[Draws, Draws, Values]:
     """The estimate (the first row), the draws around it, and standard errors.
 
     Those of parameters are by the delta method. Those of what depends on the path are the spread of the draws.
     """
-    every = Draws(job.constrain(vectors), latent)
+    every = Draws(job.constrain(_sharing_scales(job, vectors)), latent)
     finite = np.all(
         [np.isfinite(leaf).reshape(len(leaf), -1).all(1) for leaf in jax.tree.leaves(every)], axis=0
     )

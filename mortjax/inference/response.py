@@ -70,10 +70,7 @@ def measure(
     If it may be ``rough``, the others keep the lengths that ``whitening`` gives them.
     """
     centre, n = whitening.centre, len(whitening.centre)
-    names = np.repeat(
-        [name for name, _ in job.outline.sites], [int(np.prod(s)) for _, s in job.outline.sites]
-    )
-    linear, yearly = np.isin(names, sites.linear), np.isin(names, sites.yearly)
+    linear, yearly = np.isin(job.site_names, sites.linear), np.isin(job.site_names, sites.yearly)
     single, axes, mode = ~linear & ~yearly, np.eye(n), objective.memory.mode
     information = np.diag((whitening.dense**2).sum(1) ** -1.0)
     if linear.any():

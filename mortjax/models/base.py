@@ -14,12 +14,10 @@ from ..runtime.compile import PRECISIONS, precision, to_host
 from ..statespace.weights import is_graded, step_weights
 from .cells import Cells
 from .checks import check_cells
-from .default_priors import LEVEL, has_former_priors, standard_log_rates
+from .default_priors import LEVEL, standard_log_rates
 from .priors import Customise, Priors
 
 Values = dict[str, Any]
-#: Marks an option that came after a release. At its default it is not recorded, so older checkpoints still match.
-ADDED = {"added": True}
 
 
 class Estimate(NamedTuple):
@@ -98,6 +96,11 @@ class Model(Options):
         """Whether ``mle`` and ``saem`` keep the priors, as penalties."""
         return False
 
+    @property
+    def jump_off(self) -> str:
+        """The rates from which its forecasts start by default."""
+        return "fitted"
+
     def engine_options(self, method: str) -> Values:
         """Options that suit this model better than the engine's own defaults."""
         return {}
@@ -166,7 +169,7 @@ class Model(Options):
 
     def run(self, cells: Cells) -> None:
         """Run ``define`` with the user's priors and fixed values."""
-        with Customise(self.priors, cells.fixed, has_former_priors(cells)):
+        with Customise(self.priors, cells.fixed):
             self.define(cells)
 
     def program(self, data: xr.Dataset) -> Callable[[], None]:

@@ -12,6 +12,8 @@ from ..statespace.families import Counts
 from ..statespace.weights import year_weights
 
 _STATIC = {"static": True}
+#: A model may keep in this constant which years its user left out. Cross-validation adds none to them.
+LEFT_OUT = "left_out"
 
 
 @jax.tree_util.register_dataclass

@@ -12,9 +12,8 @@ from jax import Array
 
 from mortjax.errors import DataError
 from mortjax.models.base import Model, Values
-from mortjax.models.cells import Cells
+from mortjax.models.cells import LEFT_OUT, Cells
 from mortjax.models.checks import check_cells, check_choice
-from mortjax.models.default_priors import LEVEL
 from mortjax.models.primitives import RAW, latent_path
 from mortjax.models.protocols import Stage
 from mortjax.models.smooth_trend import SmoothTrend
@@ -148,7 +147,7 @@ class CoherentTrend(Model):
 
     def second_stage(self, cells: Cells, log_rate: np.ndarray) -> Sequence[Stage]:
         shared: Values = {
-            "constants": {"common": log_rate, LEVEL: 0.0},
+            "constants": {"common": log_rate, LEFT_OUT: cells.constants[LEFT_OUT]},
             "fixed": _of_stage(cells.fixed, own=True),
         }
         members = np.flatnonzero(cells.constants["order"][-len(cells.weight) :])

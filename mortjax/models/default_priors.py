@@ -1,11 +1,8 @@
-"""What the models' default priors share: the level of mortality, the pace of its change, and their history.
+"""What the models' default priors share: the level of mortality, and the pace of its change.
 
-All that a default prior takes from the data is kept in ``cells.constants`` under a name that starts with
-``prior_``. Results and checkpoints from before the priors were narrowed have no such constants, and are run
-under the priors that they were made with.
+All that a default prior takes from the data is kept in ``cells.constants`` under a name that starts with ``prior_``.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,8 +11,6 @@ import numpyro.distributions as dist
 
 from mortjax.models.cells import Cells
 
-#: Counts the changes of default priors, for checkpoints.
-REVISION = 2
 #: The standard deviation of a log rate's yearly drift, and the mean size of its yearly shocks.
 DRIFT_SD, SHOCK_MEAN = 0.02, 0.04
 #: The mean of the standard deviation of a cell's noise, on the scale of log rates.
@@ -51,20 +46,4 @@ def log_rate_prior(centre: Any) -> dist.Normal:
 
 def level_prior(cells: Cells, shape: tuple[int, ...]) -> dist.Distribution:
     """The prior of each age's mean log rate, as one event of ``shape``."""
-    centre = cells.constants.get(LEVEL, np.zeros(shape))
-    return log_rate_prior(jnp.reshape(centre, shape)).to_event(len(shape))
-
-
-def formerly(prior: dist.Distribution) -> dict[str, Any]:
-    """For ``infer=`` of ``numpyro.sample``: the default prior under which earlier results were made."""
-    return {"former_prior": prior}
-
-
-def has_former_priors(cells: Cells) -> bool:
-    """Whether these cells belong to a result or a checkpoint from before the priors were narrowed."""
-    return LEVEL not in cells.constants
-
-
-def with_former_priors(cells: Cells) -> Cells:
-    """These cells as they were prepared before the priors were narrowed."""
-    return replace(cells, constants={k: v for k, v in cells.constants.items() if not k.startswith("prior_")})
+    return log_rate_prior(jnp.reshape(cells.constants[LEVEL], shape)).to_event(len(shape))

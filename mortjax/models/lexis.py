@@ -17,7 +17,6 @@ from mortjax.errors import DataError
 from mortjax.models.base import Estimate, Model, Values
 from mortjax.models.cells import Cells
 from mortjax.models.checks import check_choice, check_count
-from mortjax.models.default_priors import formerly
 from mortjax.models.primitives import RAW, latent_path
 from mortjax.statespace.dynamics import Dynamics
 from mortjax.statespace.families import Poisson
@@ -81,11 +80,10 @@ class LexisStateSpace(Model):
         p, loadings, scores = self.factors, cells.constants["loadings"], cells.constants["scores"]
         numpyro.deterministic("beta", loadings.T)
         stable = dist.Normal(0.75 * np.eye(p), np.where(np.eye(p), 0.15, 0.1)).to_event(2)
-        transition = numpyro.sample("transition", stable, infer=formerly(dist.Normal(np.eye(p), 0.5)))
+        transition = numpyro.sample("transition", stable)
         # The scores lie far from zero, so the drift must make up for any change in the transition.
         steady = (jnp.eye(p) - transition) @ scores.mean(0)
-        hints = {"origin": steady} | formerly(dist.Normal(steady, 1.0))
-        drift = numpyro.sample("drift", dist.Normal(steady, 0.25).to_event(1), infer=hints)
+        drift = numpyro.sample("drift", dist.Normal(steady, 0.25).to_event(1), infer={"origin": steady})
         noise, first = self._noise("sigma_kappa", "correlation", 0.5), scores[0]
         if self.random_drift:
             persistence = numpyro.sample("transition_slope", dist.Normal(jnp.zeros((p, p)), 0.3).to_event(2))

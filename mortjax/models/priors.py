@@ -195,22 +195,17 @@ class Priors(Mapping[str, dist.Distribution]):
 
 
 class Customise(Messenger):
-    """Replace priors, and hold parameters at fixed values, by the names that they are reported under.
+    """Replace priors, and hold parameters at fixed values, by the names that they are reported under."""
 
-    With ``former``, a default prior gives way to the one that ``default_priors.formerly`` put beside it.
-    """
-
-    def __init__(
-        self, priors: Mapping[str, dist.Distribution], fixed: Mapping[str, Any], former: bool = False
-    ) -> None:
+    def __init__(self, priors: Mapping[str, dist.Distribution], fixed: Mapping[str, Any]) -> None:
         super().__init__()
-        self.priors, self.fixed, self.former = priors, fixed, former
+        self.priors, self.fixed = priors, fixed
 
     def process_message(self, msg: dict[str, Any]) -> None:
         if msg["type"] != "sample" or msg["is_observed"]:
             return
         name, default = msg["name"].removesuffix(RAW), msg["fn"]
-        prior = self.priors.get(name, msg["infer"].get("former_prior") if self.former else None)
+        prior = self.priors.get(name)
         try:
             if prior is not None and isinstance(default, Restricted):
                 msg["fn"] = Restricted(prior, default.support.origin, default.support.basis)

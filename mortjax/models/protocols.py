@@ -28,6 +28,8 @@ class Sites(NamedTuple):
     yearly: tuple[str, ...]
     #: For all but the linear ones, a guess at the standard error of the unconstrained form.
     errors: Mapping[str, float]
+    #: Those that set how widely the future spreads, and not where it heads.
+    scales: tuple[str, ...] = ()
 
 
 @runtime_checkable

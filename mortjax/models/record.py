@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import models
-from .base import ADDED, Model, Options
+from .base import Model, Options
 from .priors import Priors
 
 
@@ -26,8 +26,7 @@ class _Unsaved:
 
 def _encode(value: Any) -> Any:
     if isinstance(value, Options):
-        given = ((f, getattr(value, f.name)) for f in dataclasses.fields(value) if f.init)
-        options = {f.name: _encode(x) for f, x in given if not (f.metadata == ADDED and x == f.default)}
+        options = {f.name: _encode(getattr(value, f.name)) for f in dataclasses.fields(value) if f.init}
         return {
             "class": type(value).__name__,
             "package": type(value).__module__.split(".")[0],
@@ -65,7 +64,10 @@ def _decode(value: Any) -> Any:
     if ours:
         getattr(models, name, None)  # models are imported on first use
     found = [
-        c for c in descendants(Options) if c.__name__ == name and c.__module__.startswith("mortjax.") == ours
+        c
+        for c in descendants(Options)
+        if c.__name__ == name
+        and (c.__module__.startswith("mortjax.models.") if ours else not c.__module__.startswith("mortjax."))
     ]
     found = [c for c in found if c.__module__.split(".")[0] == value["package"]] or found
     if not found:

@@ -1,30 +1,28 @@
 """SmoothTrend: log rates follow a local linear trend that is smooth in age."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import numpyro
-import numpyro.distributions as dist
 import xarray as xr
 
 from ..statespace.families import NegativeBinomial
-from .base import ADDED, Model, Values
-from .cells import Cells
+from .base import Model, Values
+from .cells import LEFT_OUT, Cells
 from .checks import check_choice
-from .default_priors import formerly, log_rate_prior
+from .default_priors import log_rate_prior
 from .primitives import RAW, latent_path
 from .protocols import Sites
 from .trend import surface
 from .trend.cohorts import Cohorts
-from .trend.shocks import first_sizes
+from .trend.fields import TREND
+from .trend.shocks import first_sizes, left_out_years
 from .trend.surface import Surface
 
-#: The prior medians of the yearly standard deviations of the level, the slope and the shock.
-SIZES = (0.015, 0.002, 0.015)
-FIRST_SLOPE_SD, COHORT_SD = 0.02, 0.03
+COHORT_SD = 0.03
 
 
 @dataclass(frozen=True)
@@ -32,13 +30,14 @@ class SmoothTrend(Model):
     """A local linear trend in log rates, with shocks that fade. The model to use when the forecast matters.
 
     ``level(t) = level(t-1) + slope(t-1) + u(t)``, the slope takes steps ``v(t)``, and deaths are negative
-    binomial around ``exposure * exp(alpha + level(t) + shock(t))``. ``u``, ``v`` and the shock are smooth in age.
+    binomial around ``exposure * exp(alpha + level(t) + shock(t))``. ``u``, ``v`` and the shock are smooth in age,
+    and their sizes depend on it.
 
     Parameters
     ----------
     reversion : float
-        The share of the gap between each age's slope and the common ``long_run_slope`` that closes in a year.
-        With zero the slope is a pure random walk.
+        The share of the gap between the slope and its long-run value that closes in a year at age 70. Young ages
+        revert faster. With zero the slope is a pure random walk.
     heavy_tails : bool
         Whether each year's shock is Student-t, so that a war or a pandemic does not bend the trend. A large shock
         then fades over some years.
@@ -46,9 +45,9 @@ class SmoothTrend(Model):
         Whether to add an effect ``gamma`` for each birth cohort.
     """
 
-    reversion: float = 0.03
+    reversion: float = TREND.slope_reversion
     heavy_tails: bool = True
-    cohort: bool = field(default=False, metadata=ADDED)
+    cohort: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -83,13 +82,14 @@ class SmoothTrend(Model):
     def sample(self, cells: Cells) -> tuple[Surface, Any, Values]:
         """The first part of the program: the surface, the first year's log rates, and the other parameters."""
         first = cells.constants["first_log_rate"]
-        alpha = numpyro.sample(
-            "alpha", log_rate_prior(first).to_event(1), infer=formerly(dist.Normal(first, 2.0))
-        )
-        trend = Surface(
-            cells, "", SIZES, FIRST_SLOPE_SD, self.reversion, 0.0, COHORT_SD * self.cohort, self.heavy_tails
-        )
+        alpha = numpyro.sample("alpha", log_rate_prior(first).to_event(1))
+        trend = self.surface(cells)
         return trend, alpha, trend.sample()
+
+    def surface(self, cells: Cells) -> Surface:
+        """The priors and the dynamics of the level, the slope, the shock and the cohort effect."""
+        design = TREND._replace(slope_reversion=self.reversion)
+        return Surface(cells, "", COHORT_SD * self.cohort, self.heavy_tails, design=design)
 
     def prepare(self, cells: Cells, data: xr.Dataset) -> Values:
         # Pool the first years that hold data at each age, and borrow from neighbours where there are none.
@@ -97,7 +97,8 @@ class SmoothTrend(Model):
         lived, ages = (early * cells.exposure).sum(0), np.arange(cells.n_ages)
         known = lived > 0
         log_rate = np.log(((early * cells.deaths).sum(0)[known] + 0.5) / lived[known])
-        return {"first_log_rate": np.interp(ages, ages[known], np.minimum(log_rate, 0.0))}
+        first = np.interp(ages, ages[known], np.minimum(log_rate, 0.0))
+        return {"first_log_rate": first, LEFT_OUT: left_out_years(cells)}
 
     def site_roles(self) -> Sites:
         return surface.roles("", "alpha")

@@ -15,7 +15,7 @@ from mortjax.models.age_period.screening import birth_years
 from mortjax.models.base import Model, Values
 from mortjax.models.cells import Cells
 from mortjax.models.checks import check_choice, check_equal_steps
-from mortjax.models.default_priors import DRIFT_SD, formerly, level_prior
+from mortjax.models.default_priors import DRIFT_SD, level_prior
 from mortjax.models.primitives import RAW, latent_path
 from mortjax.models.priors import Restricted, RootInverseGamma
 from mortjax.models.protocols import Sweep
@@ -80,29 +80,24 @@ class StateSpaceLeeCarter(Model):
         n = cells.n_ages
         pinned = np.eye(n)[self._anchor_index(cells)]
 
-        def anchored(name: str, prior: dist.Distribution, value: Any, infer: Any = None) -> Any:
-            return numpyro.sample(
-                name, Restricted(prior, value * pinned, np.eye(n)[:, pinned == 0]), infer=infer
-            )
+        def anchored(name: str, prior: dist.Distribution, value: Any) -> Any:
+            return numpyro.sample(name, Restricted(prior, value * pinned, np.eye(n)[:, pinned == 0]))
 
-        level, former = level_prior(cells, (n,)), formerly(dist.Normal(0.0, 10.0))
-        alpha = anchored("alpha", level, cells.constants["mean_log_rate"], former)
+        alpha = anchored("alpha", level_prior(cells, (n,)), cells.constants["mean_log_rate"])
         # Under a wider prior, the volume of all the other betas outweighs the one age that anchors their scale.
         loadings = anchored("beta", dist.Normal(0.0, cells.constants["typical_beta"]), ANCHOR_BETA)[:, None]
         shape = (n,) if self.heteroscedastic else ()
-        least_noise = cells.constants.get("prior_noise", 0.02) / 2
+        least_noise = cells.constants["prior_noise"] / 2
         sigma_obs = numpyro.sample(
-            "sigma_obs",
-            RootInverseGamma(1.0, least_noise**2).expand(shape).to_event(len(shape)),
-            infer=formerly(RootInverseGamma(1.0, 1e-4)),
+            "sigma_obs", RootInverseGamma(1.0, least_noise**2).expand(shape).to_event(len(shape))
         )
         pace = dist.Normal(0.0, DRIFT_SD * cells.step / cells.constants["typical_beta"])
-        drift = numpyro.sample("drift", pace, infer=formerly(dist.Normal(0.0, 3.0)))
+        drift = numpyro.sample("drift", pace)
         sigma_kappa: Any = 1.0
         if self.volatility != "period":
             # It has the volatility's unit, so that the evidence tells whether the steps' size changes.
             shock = RootInverseGamma(1.0, jnp.exp(cells.constants["typical_log_volatility"]) / 4)
-            sigma_kappa = numpyro.sample("sigma_kappa", shock, infer=formerly(RootInverseGamma(1.0, 1e-3)))
+            sigma_kappa = numpyro.sample("sigma_kappa", shock)
         transition, noise, spread = jnp.eye(1), jnp.stack([sigma_kappa]), [KAPPA_0_SD]
         if self.cohort:  # the further states are the cohort effect at each age, handed up one age a year
             loadings = jnp.hstack([loadings, jnp.diag(anchored("beta_cohort", dist.Normal(1.0, 0.5), 1.0))])
@@ -120,21 +115,17 @@ class StateSpaceLeeCarter(Model):
 
     def _volatility(self, cells: Cells) -> Volatility | None:
         if self.volatility == "period":
-            typical, vague = cells.constants["typical_log_volatility"], formerly(dist.Normal(0.0, 3.0))
+            typical = cells.constants["typical_log_volatility"]
             slope = numpyro.sample(
-                "transition_volatility",
-                dist.TruncatedNormal(0.7, 0.3, low=-1.0, high=1.0),
-                infer=formerly(dist.TruncatedNormal(0.0, 3.0, low=-1.0, high=1.0)),
+                "transition_volatility", dist.TruncatedNormal(0.7, 0.3, low=-1.0, high=1.0)
             )
             intercept = numpyro.sample(
                 "intercept_volatility",
                 dist.Normal(0.3 * typical, 0.2 + 0.15 * jnp.abs(typical)),
-                infer=vague | {"origin": (1 - slope) * typical},
+                infer={"origin": (1 - slope) * typical},
             )
-            sigma = numpyro.sample(
-                "sigma_volatility", RootInverseGamma(2.0, 0.3), infer=formerly(RootInverseGamma(2.0, 0.1))
-            )
-            initial = numpyro.sample("initial_log_volatility", dist.Normal(typical, 1.5), infer=vague)
+            sigma = numpyro.sample("sigma_volatility", RootInverseGamma(2.0, 0.3))
+            initial = numpyro.sample("initial_log_volatility", dist.Normal(typical, 1.5))
             return Volatility(initial, lambda h: (slope * h + intercept, sigma), "state")
         if self.volatility == "observation":
             speed = numpyro.sample("reversion_volatility", dist.Uniform(0.0, 1.0))

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import xarray as xr
 from jax import Array
 from jax.tree_util import Partial
@@ -17,6 +18,7 @@ from mortjax.models.base import Model, Values
 from mortjax.models.cells import Cells
 from mortjax.models.checks import check_count
 from mortjax.models.primitives import RAW
+from mortjax.models.priors import elementwise
 from mortjax.programs.draws import Draws
 from mortjax.programs.handlers import Run, Site, mean_of
 from mortjax.programs.populations import is_separate, split
@@ -37,9 +39,11 @@ class Simulated(NamedTuple):
 
 @compiled
 def _simulate(
-    keys: Array, draws: Draws | None, cells: Cells, noise: Array, gains: Any = None, *, model: Model
+    keys: Array, draws: Draws | None, noises: Array, cells: Cells, gains: Any = None, *, model: Model
 ) -> Simulated:
-    def one(key: Array, draw: Draws | None) -> Simulated:
+    """Each draw's normal shocks are multiplied by its entry of ``noises``: one, minus one, or zero for none."""
+
+    def one(key: Array, draw: Draws | None, noise: Array) -> Simulated:
         values, past = ({}, None) if draw is None else draw
 
         def choose(site: Site) -> Array:
@@ -47,7 +51,9 @@ def _simulate(
             if name in values:
                 return values[name]
             value, mean = prior.sample(jax.random.fold_in(key, zlib.crc32(name.encode()))), mean_of(prior)
-            return jnp.where((noise > 0) | ~jnp.isfinite(mean), value, mean)
+            if isinstance(elementwise(prior), dist.Normal):
+                value = jnp.where(noise < 0, 2 * mean - value, value)
+            return jnp.where((noise != 0) | ~jnp.isfinite(mean), value, mean)
 
         run = Run(model, cells, choose, lambda system: system.extend(key, past, noise, gains))
         path, count = run.latent.path, run.system.series
@@ -70,21 +76,25 @@ def _simulate(
         rate, spread = (cells.grid(rows, count)[..., max(first - 1, 0) :, :] for rows in (rate, spread))
         return Simulated(rate, spread, series, Partial(observation.draw), Partial(observation.rebase))
 
-    return jax.vmap(one)(keys, draws)
+    return jax.vmap(one)(keys, draws, noises)
 
 
 def continue_paths(
-    model: Model, cells: Cells, draws: Draws, rng: np.random.Generator, shocks: bool
+    model: Model, cells: Cells, draws: Draws, rng: np.random.Generator, shocks: bool, paired: bool
 ) -> Simulated:
-    """Carry each of ``draws`` through the last ``cells.horizon`` years, with random shocks or with none."""
+    """Carry each of ``draws`` through the last ``cells.horizon`` years, with random shocks or with none.
+
+    If they are ``paired``, every second draw takes the normal shocks of the one before, with their signs reversed.
+    """
     count, steps, states = draws.latent.path.shape
     keys = rng.integers(2**32, size=(count, 2), dtype=np.uint32)
+    noises = np.full(count, float(shocks))
+    if paired:
+        keys[1::2], noises[1::2] = keys[:-1:2], -noises[1::2]
     numbers = 2 * np.size(cells.counts.weight) + 3 * steps * cells.n_years / cells.n_fitted * states**2
     years = cells.year_weight[: cells.n_fitted]
     gains = filter_gains(years) if years[-1] < 1 else None
-    return in_chunks(
-        lambda rows: _simulate(*rows, cells, np.float64(shocks), gains, model=model), (keys, draws), numbers
-    )
+    return in_chunks(lambda rows: _simulate(*rows, cells, gains, model=model), (keys, draws, noises), numbers)
 
 
 def simulate(
@@ -117,7 +127,7 @@ def simulate(
                 model.cells(own), fixed={k: np.asarray(v, float) for k, v in (parameters or {}).items()}
             )
             key = rng.integers(2**32, size=(1, 2), dtype=np.uint32)
-            made = take(to_host(_simulate(key, None, cells, np.float64(1), model=model)), 0)
+            made = take(to_host(_simulate(key, None, np.ones(1), cells, model=model)), 0)
         exposure = np.nan_to_num(own["exposure"].values) if name == "deaths" else np.ones(own[name].shape)
         if not (made.rate < 1e6).all():
             raise ValueError(

@@ -13,9 +13,10 @@ from mortjax.data.selection import split_populations
 from mortjax.data.summary import describe
 from mortjax.plots.canvas import one_population
 from mortjax.report import figures
+from mortjax.report.ranking import ranking
 from mortjax.report.scope import extent
 from mortjax.report.script import script
-from mortjax.report.study import Study, ranking
+from mortjax.report.study import Study, first_scored
 
 _YEARS_SHOWN = 4
 
@@ -48,6 +49,7 @@ def render(study: Study, reading: str, reword: Callable[[str], str] = str) -> st
         ],
         described=describe(data).to_dict("index"),
         ranking={} if study.scores is None else ranking(study.scores).to_dict("index"),
+        first_scored=first_scored(data, study.annuity["age"].values.tolist()),
         backtest_pictures=figures.of_backtest(study),
         findings=study.best.findings.to_dict("records"),
         script=script(study, reading),

@@ -42,18 +42,48 @@ class Given(NamedTuple):
     skipped: Sequence[int] | None = None
 
 
+class OddYear(NamedTuple):
+    """A year that should not be taken for trend. A shock really happened, unlike a fault in the data."""
+
+    year: int
+    reason: str
+    is_shock: bool
+
+
 class Scope(NamedTuple):
     """The data to work with."""
 
     history: xr.Dataset  # every year that a backtest may use
     fitted: xr.Dataset  # the last of those years
-    skipped: list[int]
+    odd: list[OddYear]
+    why_none: str  # no year is left out, if none is
     choices: list[Choice]
 
     @property
-    def weights(self) -> dict[int, int] | None:
-        """The argument of `fit` that leaves out the skipped years."""
-        return {year: 0 for year in self.skipped if year in self.fitted["year"]} or None
+    def skipped(self) -> list[int]:
+        """The years that a model leaves out if it cannot absorb a shock. No backtest scores them."""
+        return [one.year for one in self.odd]
+
+    def weights(self, absorbs: bool) -> dict[int, int] | None:
+        """The argument of `fit` that leaves years out, for a model that ``absorbs`` shocks or one that does not."""
+        return {one.year: 0 for one in self._left_out(absorbs) if one.year in self.fitted["year"]} or None
+
+    def left_out(self, absorbs: bool) -> Choice:
+        """Which years such a model leaves out, and why."""
+        gone, reasons = self._left_out(absorbs), list(dict.fromkeys(one.reason for one in self.odd))
+        if any(one.is_shock for one in self.odd):
+            reasons.append(
+                "The model reads such years as shocks that fade, so they are fitted."
+                if absorbs
+                else "The forecast assumes that this does not last."
+            )
+        chosen = ", ".join(str(one.year) for one in gone) or "None"
+        return Choice(
+            "Years left out", chosen, " ".join(reasons) or self.why_none, "--skip-years, --skip-none"
+        )
+
+    def _left_out(self, absorbs: bool) -> list[OddYear]:
+        return [one for one in self.odd if not (absorbs and one.is_shock)]
 
 
 def extent(data: xr.Dataset, dim: str) -> str:
@@ -81,17 +111,22 @@ def choose_scope(data: xr.Dataset, given: Given) -> Scope:
         )
     else:
         why_years = "These are all the years that can be used."
-    skipped, why_skipped = _odd_years(fitted) if given.skipped is None else (given.skipped, "You chose this.")
-    if unknown := sorted(set(skipped) - set(history["year"].values.tolist())):
+    odd, why_none = (
+        [OddYear(year, "You chose this.", False) for year in given.skipped or ()],
+        "You chose this.",
+    )
+    if given.skipped is None:
+        odd, why_none = (
+            _odd_years(fitted),
+            "Neither a pandemic year nor the last year stands far from the trend before it.",
+        )
+    if unknown := sorted({one.year for one in odd} - set(history["year"].values.tolist())):
         raise DataError(f"{unknown[0]} cannot be left out: it starts no period of {extent(history, 'year')}.")
     choices += [
         Choice("Years", extent(fitted, "year"), " ".join([why_years, *trimmed]), "--years"),
         Choice("Ages", extent(fitted, "age"), why_ages, "--ages"),
-        Choice(
-            "Years left out", ", ".join(map(str, skipped)) or "None", why_skipped, "--skip-years, --skip-none"
-        ),
     ]
-    return Scope(history, fitted, list(skipped), choices)
+    return Scope(history, fitted, odd, why_none, choices)
 
 
 def _observed(data: xr.Dataset) -> np.ndarray:
@@ -176,26 +211,22 @@ def _ages(data: xr.Dataset, given: bool) -> tuple[slice, str]:
     return kept, f"{reason} The last group's rate holds at all older ages."
 
 
-def _odd_years(data: xr.Dataset) -> tuple[list[int], str]:
+def _odd_years(data: xr.Dataset) -> list[OddYear]:
     """Years of the pandemic with many deaths, and a last year that is incomplete or catastrophic."""
-    years, reasons = data["year"].values.tolist(), {}
+    years, found = data["year"].values.tolist(), []
     for year in sorted({*_PANDEMIC, years[-1]} & set(years)) if data["year_width"][0] == 1 else ():
         before = [one for one in years if one < year and one not in _PANDEMIC][-_TREND_YEARS:]
         excess = _departures(data, before, year)
         limit = _PANDEMIC_EXCESS if year in _PANDEMIC else _LAST_EXCESS
         if excess.max() > limit:
             cause = "in the pandemic" if year in _PANDEMIC else "as in a war or an epidemic"
-            reasons[year] = (
-                f"Deaths in {year} were {np.expm1(excess.max()):.0%} above the earlier trend, {cause}."
-            )
+            text = f"Deaths in {year} were {np.expm1(excess.max()):.0%} above the earlier trend, {cause}."
+            found.append(OddYear(year, text, True))
         elif year == years[-1] and np.median(excess) < _LAST_SHORTFALL:
             short = -np.expm1(np.median(excess))
-            reasons[year] = (
-                f"Deaths in {year} are {short:.0%} below the earlier trend, so they look incomplete."
-            )
-    if not reasons:
-        return [], "Neither a pandemic year nor the last year stands far from the trend before it."
-    return list(reasons), " ".join([*reasons.values(), "The forecast assumes that this does not last."])
+            text = f"Deaths in {year} are {short:.0%} below the earlier trend, so they look incomplete."
+            found.append(OddYear(year, text, False))
+    return found
 
 
 def _departures(data: xr.Dataset, before: list[int], year: int) -> np.ndarray:

@@ -2,13 +2,14 @@
 
 from typing import Any
 
-from mortjax.report.study import Study
+from mortjax.report.study import Study, first_scored
 
 
 def script(study: Study, reading: str) -> str:
     """A whole program, given the expression that reads the data. Users' text enters it only through ``repr``."""
     scope, settings, best = study.scope, study.settings, study.best.candidate
     years, ages = scope.history["year"].values, scope.history["age"].values
+    valued, tail = study.annuity["age"].values.tolist(), (1 - settings.level) / 2
     selection = f"year=slice({years[0]}, {years[-1]}), age=slice({ages[0]}, {ages[-1]})"
     if "population" in scope.history.dims:
         selection += f", population={scope.history['population'].values.tolist()!r}"
@@ -21,15 +22,19 @@ def script(study: Study, reading: str) -> str:
             for one in study.candidates
         ]
         how = _keywords(
-            **study.design._asdict(), level=settings.level, draws=settings.draws, seed=settings.seed
+            **study.design._asdict(),
+            by=["origin", "horizon", "age"],
+            level=settings.level,
+            draws=settings.draws,
+            seed=settings.seed,
         )
-        lines += ["models = {", *entries, "}", f"scores = mj.backtest(models, {known}, {how})", ""]
+        lines += ["models = {", *entries, "}", f"scores = mj.backtest(models, {known}, {how})"]
+        lines += [f"scores = scores[scores['age'] >= {first_scored(scope.fitted, valued)}]", ""]
 
-    fitting = _keywords(method=best.method, weights=scope.weights, seed=settings.seed)
+    fitting = _keywords(method=best.method, weights=scope.weights(best.absorbs), seed=settings.seed)
     forecasting = _keywords(
         horizon=study.period.sizes["year"], draws=settings.draws, jump_off=best.jump_off, seed=settings.seed
     )
-    valued, tail = study.annuity["age"].values.tolist(), (1 - settings.level) / 2
     terms = _keywords(interest=settings.interest, frequency=settings.frequency)
     return "\n".join(
         [

@@ -22,13 +22,19 @@ class Candidate(NamedTuple):
     model: Model
     call: str  # follows "mortjax.models."
     method: str | None = None
-    jump_off: str = "fitted"
+    jump_off: str | None = None
+    recommended: bool = False  # whether it is used unless a rival is better beyond chance
+
+    @property
+    def absorbs(self) -> bool:
+        """Whether it reads a pandemic as a shock that fades, and so needs no year left out."""
+        return isinstance(self.model, models.CoherentTrend) or getattr(self.model, "heavy_tails", False)
 
     @property
     def options(self) -> dict[str, Any]:
         """Its options in a backtest, where they are not the defaults."""
         chosen = {"method": self.method, "jump_off": self.jump_off}
-        return {key: value for key, value in chosen.items() if value not in (None, "fitted")}
+        return {key: value for key, value in chosen.items() if value is not None}
 
 
 class Design(NamedTuple):
@@ -45,6 +51,9 @@ def _candidate(name: str, kind: str, arguments: Mapping[str, Any] | None = None,
     return Candidate(name, getattr(models, kind)(**arguments), call, **how)
 
 
+SMOOTH = _candidate("SmoothTrend", "SmoothTrend", {"cohort": True}, recommended=True)
+
+
 def shortlist(data: xr.Dataset) -> tuple[list[Candidate], str]:
     """The models to try, the likeliest to do well first, and the reason for the list."""
     if "deaths" not in data:
@@ -56,22 +65,25 @@ def shortlist(data: xr.Dataset) -> tuple[list[Candidate], str]:
                 "State-space Lee-Carter", "StateSpaceLeeCarter", {"heteroscedastic": True}, method="mle"
             ),
         ], "The data are rates without counts, so only models of log rates are tried."
-    smooth = _candidate("SmoothTrend", "SmoothTrend")
+    if data.sizes.get("population", 1) > 1:
+        trend = _candidate("CoherentTrend", "CoherentTrend", recommended=True)
+        why = (
+            "CoherentTrend is recommended for several populations, since their forecasts do not drift apart."
+        )
+    else:
+        trend, why = SMOOTH, "SmoothTrend is recommended for one population."
     yearly = data["deaths"].sum("age", min_count=1).mean("year").min().item() / int(data["year_width"][0])
     if yearly < _FEW_DEATHS:
-        return [smooth], (
-            f"With {yearly:,.0f} deaths a year, the classical models would take chance for a trend. Only "
-            "SmoothTrend is tried, since its priors steady it."
+        return [trend], (
+            f"{why} With {yearly:,.0f} deaths a year, the classical models would take chance for a trend, so none "
+            "is tried."
         )
     # Classical cohort models can win over ten years and then drift, and a valuation looks forty years ahead.
-    found = [smooth, _candidate("Lee-Carter", "LeeCarter")]
+    found = [trend, _candidate("Lee-Carter", "LeeCarter")]
     if data["age"][0] >= _PENSION_AGES:
-        return [
-            *found,
-            _candidate("CBD", "CBD"),
-        ], "A smooth trend is tried against the two classics of old ages."
+        return [*found, _candidate("CBD", "CBD")], f"{why} It is tried against the two classics of old ages."
     observed = _candidate("Lee-Carter from observed rates", "LeeCarter", jump_off="observed")
-    return [*found, observed], "A smooth trend is tried against the classic Lee-Carter, in two forms."
+    return [*found, observed], f"{why} It is tried against Lee-Carter, in two forms."
 
 
 def design(scope: Scope, origins: Sequence[int] | None) -> Design | None:

@@ -14,18 +14,23 @@ from mortjax.actuarial.annuities import annuity
 from mortjax.actuarial.life_tables import life_expectancy
 from mortjax.errors import DataError
 from mortjax.evaluation.backtest import backtest
-from mortjax.evaluation.summary import mean_scores
 from mortjax.evaluation.windows import FAILURES
 from mortjax.forecasting.check import check
 from mortjax.forecasting.forecast import project
 from mortjax.inference.fit import fit
+from mortjax.report.ranking import better_than, ranking
 from mortjax.report.scope import Choice, Scope, extent
-from mortjax.report.shortlist import Candidate, Design, design, shortlist
+from mortjax.report.shortlist import SMOOTH, Candidate, Design, design, shortlist
 from mortjax.results.groups import Result
 
 _PENSION_AGE = 65
 _VALUATION_AGES = (60, 65, 70, 80)
 _SHORTEST_HORIZON = 30  # years
+_LAST_FOLLOWED = 100  # age
+#: A headline interval for life expectancy is of no use beyond this width, in years.
+_WIDEST = 15.0
+#: A backtest's coverage this far below the claim casts doubt on the intervals.
+_UNDER_COVERED = 0.1
 
 
 @dataclass(frozen=True)
@@ -79,38 +84,60 @@ class Study(NamedTuple):
         ages = self.annuity["age"].values
         return int(ages[np.abs(ages - _PENSION_AGE).argmin()])
 
+    @property
+    def cautions(self) -> list[str]:
+        """What the headline intervals deserve beyond the checks: they may be too wide, or too narrow."""
+        level, last, found = self.settings.level, self.period.isel(year=-1, age=0), []
+        ends = last.quantile([(1 - level) / 2, (1 + level) / 2], ("chain", "draw")).values.reshape(2, -1)
+        names = [f"{name}: " for name in last["population"].values] if "population" in last.dims else [""]
+        for name, (lower, upper) in zip(names, ends.T, strict=True):
+            if upper - lower > _WIDEST:
+                found.append(
+                    f"{name}The {100 * level:g}% interval for life expectancy at {int(last['age']) or 'birth'} in "
+                    f"{int(last['year'])} is {lower:.0f} to {upper:.0f} years, which is too wide to plan by. Rely on "
+                    "the nearer years, or fit a larger population."
+                )
+        held = (
+            1.0
+            if self.scores is None
+            else ranking(self.scores)["coverage"].get(self.best.candidate.name, 1.0)
+        )
+        if held < level - _UNDER_COVERED:
+            found.append(
+                f"In the backtest, this model's {100 * level:g}% intervals held {held:.0%} of the death rates at the "
+                "ages valued. The intervals of this forecast may be too narrow as well."
+            )
+        return found
+
 
 def run_study(scope: Scope, settings: Settings, say: Callable[[str], None]) -> Study:
     """Backtest the models, and value with the best whose forecast is sound. ``say`` is told of each step."""
     data = scope.fitted
     ages, horizon, why_horizon = _valuation(data, settings)
     candidates, why_these = (settings.models, "You named the models.") if settings.models else shortlist(data)
-    plan, scores, ranked = design(scope, settings.origins), None, list(candidates)
+    plan, scores = design(scope, settings.origins), None
     if plan:
-        names = ", ".join(one.name for one in candidates)
-        say(f"Backtesting {names} from {' and '.join(map(str, plan.origins))}")
+        say(
+            f"Backtesting {', '.join(one.name for one in candidates)} from {' and '.join(map(str, plan.origins))}"
+        )
         with _collected():  # the table of scores holds them
             scores = backtest(
                 {one.name: (one.model, one.options) for one in candidates},
                 scope.history.where(~scope.history["year"].isin(scope.skipped)),
                 **plan._asdict(),
+                by=["origin", "horizon", "age"],
                 level=settings.level,
                 draws=settings.draws,
                 seed=settings.seed,
             )
-        order = ranking(scores).index.tolist()
-        ranked.sort(key=lambda one: order.index(one.name))
+        scores = scores[scores["age"] >= first_scored(data, ages)]
+    ranked, why_best = _in_order(candidates, scores, settings.level)
     best, passed_over = _first_sound(ranked, scope, horizon, settings, say)
 
-    if len(ranked) == 1:
-        why_best = []
-    elif scores is None:
-        why_best = ["Without a backtest, they are taken in the order in which they usually do well."]
-    else:
-        why_best = [f"{ranked[0].name} scored best in the backtest."]
     last_year = int(data["year"][-1]) + (horizon + 1) * int(data["year_width"][0]) - 1
     choices = [
         *scope.choices,
+        scope.left_out(best.candidate.absorbs),
         Choice("Model", best.candidate.name, " ".join([why_these, *why_best, *passed_over]), "--model"),
         Choice("Forecast", f"To {last_year}", why_horizon, "--horizon"),
     ]
@@ -124,9 +151,28 @@ def run_study(scope: Scope, settings: Settings, say: Callable[[str], None]) -> S
     return Study(scope, settings, candidates, plan, scores, best, choices, *values)
 
 
-def ranking(scores: pd.DataFrame) -> pd.DataFrame:
-    """Each model's mean scores, best first. One that failed in a window was scored on fewer cells, so it is last."""
-    return mean_scores(scores).sort_values(["failed", "crps"], kind="stable").set_index("model")
+def first_scored(data: xr.Dataset, ages: Sequence[int]) -> int:
+    """The age group from which a backtest is scored: that of the youngest of the ``ages`` valued."""
+    return int(data["age"][data["age"] <= min(ages)][-1])
+
+
+def _in_order(
+    candidates: Sequence[Candidate], scores: pd.DataFrame | None, level: float
+) -> tuple[list[Candidate], list[str]]:
+    """The models in the order in which to try them, and the reason for it."""
+    named, first = {one.name: one for one in candidates}, candidates[0]
+    ranked = list(candidates) if scores is None else [named[name] for name in ranking(scores).index]
+    if first.recommended:
+        winners = [] if scores is None else [named[name] for name in better_than(scores, first.name, level)]
+        why = [f"{one.name} was better beyond chance, with intervals that held." for one in winners[:1]]
+        if scores is not None and len(candidates) > 1 and not winners:
+            why = ["No rival was better beyond chance at the ages valued, with intervals that held."]
+        return list(dict.fromkeys([*winners, first, SMOOTH, *ranked])), why
+    if len(ranked) == 1:
+        return ranked, []
+    if scores is None:
+        return ranked, ["Without a backtest, they are taken in the order in which they usually do well."]
+    return ranked, [f"{ranked[0].name} scored best in the backtest at the ages valued."]
 
 
 def _valuation(data: xr.Dataset, settings: Settings) -> tuple[list[int], int, str]:
@@ -143,7 +189,7 @@ def _valuation(data: xr.Dataset, settings: Settings) -> tuple[list[int], int, st
     needed = (last - ages[0]) // step + 1
     if settings.horizon is None:
         # A long forecast from a short history would be refused by the checks, so go no further than is useful.
-        usual = min(_SHORTEST_HORIZON // step, 2 * data.sizes["year"])
+        usual = min(max(_SHORTEST_HORIZON, _LAST_FOLLOWED + 1 - ages[0]) // step, 2 * data.sizes["year"])
         return (
             ages,
             max(needed, usual),
@@ -159,19 +205,25 @@ def _valuation(data: xr.Dataset, settings: Settings) -> tuple[list[int], int, st
 def _first_sound(
     ranked: Sequence[Candidate], scope: Scope, horizon: int, settings: Settings, say: Callable[[str], None]
 ) -> tuple[Attempt, list[str]]:
-    """The first sound forecast, and why those before it were passed over; or else the first that could be made."""
+    """The first forecast that is sound or recommended, or else the first made; and why others were passed over."""
     attempts, reasons = [], []
     for one in ranked:
         say(f"Fitting {one.name} to {extent(scope.fitted, 'year')}, and forecasting")
         try:
             with _collected() as remarks:
-                fitted = fit(one.model, scope.fitted, one.method, seed=settings.seed, weights=scope.weights)
+                fitted = fit(
+                    one.model,
+                    scope.fitted,
+                    one.method,
+                    seed=settings.seed,
+                    weights=scope.weights(one.absorbs),
+                )
                 out = project(fitted, horizon, settings.draws, one.jump_off, settings.seed)
         except FAILURES as error:
             reasons.append(f"{one.name} could not be fitted. {error}")
             continue
         attempts.append(Attempt(one, fitted, out, check(out), remarks))
-        if not attempts[-1].fault:
+        if one.recommended or not attempts[-1].fault:  # a rival that passes the checks may still be far worse
             return attempts[-1], reasons
         reasons.append(f"{one.name} failed the checks. {attempts[-1].fault}")
     if not attempts:

@@ -17,9 +17,8 @@ from ..runtime.memory import require_memory
 from .groups import Result, build, groups, record
 from .integrity import append_checksum, is_damaged, outside_reference
 
-#: Version 2 adds ``log_prior``, a user's priors, predictive checks and the constants of the present default priors.
-#: A file of version 1 is read as it is: without those constants, its model runs under the priors of its time.
-FORMAT_VERSION = 2
+#: ``legacy`` says how the earlier versions differ.
+FORMAT_VERSION = 3
 _RESTORE = "Restore it from a copy, or fit again."
 
 

@@ -18,6 +18,7 @@ from mortjax.models.record import to_json
 from mortjax.programs.populations import is_separate
 from mortjax.programs.replay import Replayed
 from mortjax.results.groups import Result, build
+from mortjax.results.legacy.revisions import revision_of, without_revision
 from mortjax.results.outcome import Outcome
 from mortjax.results.saved_priors import priors_to_json
 from mortjax.statespace.system import Latent
@@ -155,10 +156,11 @@ def pack(
     return build(groups, {**model_record(model), "measure": str(replays[0].measure), **attrs})
 
 
-def model_record(model: Model) -> dict[str, str]:
+def model_record(model: Model) -> dict[str, Any]:
     """The attributes of a result that name its model, its user's priors and the libraries' versions."""
     priors = {"priors_json": priors_to_json(model.priors)} if model.priors else {}
-    return {"model": type(model).__name__, "model_json": to_json(model), **priors, **_versions()}
+    form = {"model_json": to_json(without_revision(model)), "revision": revision_of(model)}
+    return {"model": type(model).__name__, **form, **priors, **_versions()}
 
 
 @functools.cache

@@ -15,11 +15,11 @@ from mortjax.models.cells import Cells
 from mortjax.models.checks import check_count
 from mortjax.models.primitives import PROJECTED
 from mortjax.models.protocols import Staged
-from mortjax.models.record import from_json
 from mortjax.programs.draws import Draws
 from mortjax.programs.populations import is_separate, split
 from mortjax.programs.replay import replay
 from mortjax.results.groups import Result, data_of, group, group_names, record
+from mortjax.results.legacy.records import model_of
 from mortjax.results.packing import DRAW, LATENT
 from mortjax.runtime.compile import precision, take
 from mortjax.runtime.memory import require_memory
@@ -76,7 +76,7 @@ def unpack(result: Result, projected: bool = False) -> Stored:
             "This result holds no fit: it is an ensemble's forecast or a prior prediction. Pass a result of "
             "mortjax.fit."
         )
-    model, data = from_json(record(result)["model_json"]), data_of(result)
+    model, data = model_of(result), data_of(result)
     posterior, raw, spread = (group(result, name) for name in ("posterior", "raw", "uncertainty"))
     if any(posterior.sizes[dim] != raw.sizes[dim] for dim in DRAW):
         raw = raw.sel({dim: posterior[dim].values for dim in DRAW})

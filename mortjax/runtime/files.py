@@ -1,9 +1,10 @@
 """Atomic writes: a file is either as it was or complete."""
 
 import os
+import tempfile
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from .cancellation import raise_if_cancelled
@@ -14,18 +15,53 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a scratch path beside ``path``, and move it into place once the block has written it."""
     target = Path(path).expanduser()
     scratch = target.with_name(f".{uuid.uuid4().hex}.partial{target.suffix}")
-    try:
+    with _explained(target):
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
             yield scratch
-            with scratch.open("rb+") as written:
-                os.fsync(written.fileno())
-            raise_if_cancelled()  # a thread that outlives its caller must not overwrite the next run's files
+            _flush([scratch])
             scratch.replace(target)
         finally:
             scratch.unlink(missing_ok=True)
+
+
+@contextmanager
+def atomic_folder(folder: Path) -> Iterator[Path]:
+    """Yield a scratch folder, and move all the files that the block writes there into ``folder``, or none."""
+    with _explained(folder), tempfile.TemporaryDirectory(".partial", ".", folder) as name:
+        new, old = Path(name, "new"), Path(name, "old")
+        new.mkdir()
+        old.mkdir()
+        yield new
+        names = sorted(path.name for path in new.iterdir())
+        _flush([new / name for name in names])
+        with ExitStack() as undo:
+            for name in names:
+                target = folder / name
+                if target.is_file():
+                    target.replace(old / name)
+                    undo.callback((old / name).replace, target)
+                (new / name).replace(target)
+                undo.callback(target.unlink)
+            undo.pop_all()
+
+
+def _flush(paths: list[Path]) -> None:
+    for path in paths:
+        with path.open("rb+") as written:
+            os.fsync(written.fileno())
+    raise_if_cancelled()  # a thread that outlives its caller must not overwrite the next run's files
+
+
+@contextmanager
+def _explained(target: Path) -> Iterator[None]:
+    try:
+        yield
     except OSError as error:
+        cause = (
+            error.__cause__ if isinstance(error.__cause__, OSError) else error
+        )  # that of a write within this one
         raise OSError(
-            f"Could not write {target}: {error.strerror or error}. Any earlier file there is unchanged. "
+            f"Could not write {target}: {cause.strerror or cause}. Any earlier file there is unchanged. "
             "Free some disk space or choose another folder."
-        ) from error
+        ) from cause

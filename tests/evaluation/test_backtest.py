@@ -195,3 +195,9 @@ def test_each_warning_is_given_once_and_weights_by_year_reach_the_windows_that_h
     marked = scores[scores["warning"] != ""]
     assert set(zip(marked["model"], marked["origin"], strict=True)) == {("all", origins[-1])}
     assert marked["warning"].str.contains("incomplete").all()
+
+
+def test_an_annuity_has_one_row_a_window_at_its_last_horizon(small):
+    design = {"origins": [2014, 2017], "window": 15, "horizon": 3, "scale": "annuity", "draws": 50}
+    scores = mj.backtest(mj.models.LeeCarter(), small, age=int(small["age"][0]), **design)
+    assert scores[["origin", "horizon", "cells"]].values.tolist() == [[2014, 3, 1], [2017, 2, 1]]

@@ -78,3 +78,11 @@ def test_scales():
     years = on_scale("life_expectancy", draws, future, 65)
     np.testing.assert_allclose(years.observed[:, 0], mj.life_expectancy(future, 65))
     assert (years.draws[1] < years.observed - 3).all()
+
+
+def test_the_annuity_follows_the_cohort_down_the_diagonal():
+    future = mj.example_data(ages=(60, 80), years=(2010, 2014))
+    outcome = on_scale("annuity", 1.1 * future["deaths"].values[None], future, None, 0.03)
+    rates = np.diag((future["deaths"] / future["exposure"]).sel(age=slice(65, None)).values)
+    due = [1 + (np.exp(-factor * rates.cumsum()) / 1.03 ** np.arange(1, 6)).sum() for factor in (1, 1.1)]
+    np.testing.assert_allclose([outcome.observed.item(), outcome.draws.item()], np.log(due), rtol=1e-12)

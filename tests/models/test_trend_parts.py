@@ -9,7 +9,7 @@ import mortjax as mj
 from mortjax.models import Cells
 from mortjax.models.trend.cohorts import Cohorts
 from mortjax.models.trend.pooling import pooled
-from mortjax.models.trend.shocks import ClusteredSizes, first_sizes
+from mortjax.models.trend.shocks import ClusteredSizes, first_sizes, left_out_years
 
 
 @pytest.mark.parametrize(
@@ -67,3 +67,12 @@ def test_the_search_starts_with_a_large_size_in_a_pandemic_alone(small):
     parts["1"]["deaths"][-2:] *= 1.1
     sizes = first_sizes(Cells.from_data(parts["1"]), rates[0])
     assert (sizes[:-2] == 1).all() and (sizes[-2:] > 10).all()
+
+
+@pytest.mark.parametrize(
+    ("gone", "left_out"), [([10, 11], [10, 11]), ([0, 5, 18, 19], [5]), (range(1, 19, 2), [])]
+)
+def test_only_an_occasional_gap_between_years_with_data_is_taken_for_a_shock(small, gone, left_out):
+    cells = Cells.from_data(small)
+    cells = cells.reweighted(cells.weight * ~np.isin(np.arange(20), gone)[:, None])
+    assert np.flatnonzero(left_out_years(cells)).tolist() == left_out

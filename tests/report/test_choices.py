@@ -1,9 +1,12 @@
 """What a report chooses, without fitting anything."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import mortjax as mj
+from mortjax.evaluation.scores import SCORES
+from mortjax.report.ranking import better_than
 from mortjax.report.scope import Given, choose_scope, extent
 from mortjax.report.shortlist import design, shortlist
 
@@ -44,6 +47,9 @@ def test_odd_years_are_left_out_unless_the_user_decides(form, factors, skipped):
         data["deaths"].loc[{"year": year}] *= factor
     assert choose_scope(form(data), FREE).skipped == skipped
     assert choose_scope(form(data), Given(skipped=[])).skipped == []
+    # A model that absorbs shocks leaves out only a year that is incomplete, or that the user names.
+    assert choose_scope(form(data), FREE).weights(True) == ({2023: 0} if factors == {2023: 0.5} else None)
+    assert choose_scope(form(data), Given(skipped=[2020])).weights(True) == {2020: 0}
 
 
 def test_a_readers_advice_on_years_is_followed(tmp_path):
@@ -61,9 +67,29 @@ def test_the_models_suit_the_data():
         (data, ["SmoothTrend", "LeeCarter", "LeeCarter"]),
         (data.sel(age=slice(60, None)), ["SmoothTrend", "LeeCarter", "CBD"]),
         (fund(data, 0.02), ["SmoothTrend"]),
+        (mj.example_data(populations=2), ["CoherentTrend", "LeeCarter", "LeeCarter"]),
     ):
         assert [type(one.model).__name__ for one in shortlist(given)[0]] == names
     assert all(one.model.on_log_rates for one in shortlist(rates_alone(data))[0])
+
+
+@pytest.mark.parametrize(
+    ("crps", "coverage", "wins"),
+    [
+        ([0.50, 0.52, 0.49], 0.93, True),
+        ([0.50, 0.52, 0.49], 0.47, False),
+        ([0.50, 0.51], 0.93, False),
+        ([0.30, 1.05, 0.70], 0.93, False),  # scipy's paired t-test gives p = 0.14
+    ],
+)
+def test_a_rival_must_be_better_beyond_chance_with_intervals_that_hold(crps, coverage, wins):
+    rows = [
+        dict.fromkeys(SCORES, 0.0) | {"model": name, "origin": origin, "crps": score, "coverage": held}
+        for origin, rivals in enumerate(crps)
+        for name, score, held in (("trend", 1.0, 0.95), ("rival", rivals, coverage))
+    ]
+    scores = pd.DataFrame(rows).assign(scale="log_rate", cells=1, converged=True, failed=False)
+    assert better_than(scores, "trend", 0.95) == ["rival"] * wins
 
 
 @pytest.mark.parametrize("years", range(4, 55))

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import mortjax as mj
+from mortjax.forecasting.findings import Finding
 
 SMALL = ["--ages", "70-77", "--years", "2000-2019", "--draws", "200", "--origins", "2014"]
 
@@ -35,6 +36,32 @@ def test_an_unsound_forecast_is_marked_at_the_top(report):
     result = report("table.csv", *SMALL, "--model", "lee-carter", "--skip-none")
     assert "Do not use" in result.stdout and "--skip-years 2019" in result.stderr
     assert page().index("Do not use") < page().index('class="card"')
+
+
+def test_the_terminal_says_all_that_the_page_warns_of(report, monkeypatch):
+    monkeypatch.setattr("mortjax.report.study._WIDEST", 0.1)
+    result = report(*SMALL, "--model", "lee-carter")
+    notices = re.findall(r'<p class="notice[^"]*">\s*(.*?)\s*</p>', page(), re.DOTALL)
+    notices = [html.unescape(text) for text in notices if "These data are simulated" not in text]
+    assert len(notices) > 1 and all(text in result.stdout + result.stderr for text in notices)
+    assert re.search(r"Warning: The 95% interval for life expectancy at 70 in \d+ is", result.stderr)
+
+
+def test_a_failed_write_leaves_the_earlier_page_and_its_fit(report):
+    Path("out/report.html").mkdir(parents=True)  # so that the last step fails
+    Path("out/fit.nc").write_text("earlier")
+    result = report(*SMALL, "--model", "lee-carter")
+    assert result.exit_code and "Could not write" in result.stderr
+    assert Path("out/fit.nc").read_text() == "earlier"
+    assert sorted(path.name for path in Path("out").iterdir()) == ["fit.nc", "report.html"]
+
+
+@pytest.mark.slow
+def test_a_fault_at_ages_that_are_not_valued_does_not_bring_back_lee_carter(report, monkeypatch):
+    fault = Finding("jump", "age 0", 2.0, "At age 0 the rate jumps.", True)
+    monkeypatch.setattr("mortjax.forecasting.verdict.CHECKS", [lambda evidence: fault])
+    result = report(*SMALL)
+    assert mj.load("out/fit.nc").attrs["model"] == "SmoothTrend" and fault.advice in result.stderr
 
 
 @pytest.mark.parametrize(

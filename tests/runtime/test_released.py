@@ -42,3 +42,27 @@ def test_a_jobs_finished_parts_and_windows_are_kept(tmp_path, monkeypatch):
     for module in ("cli.forecasts", "evaluation.windows"):
         monkeypatch.setattr(f"mortjax.{module}.fit", lambda *_, **__: pytest.fail("it was fitted again"))
     assert mj.run_job("job.toml", out="finished")["status"].tolist() == ["done", "done"]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mortjax.ConvergenceWarning")
+def test_a_checkpoint_of_format_3_goes_on_with_the_trend_that_it_began_with(tmp_path):
+    path, data = shutil.copy(RELEASED / "smooth-trend.npz", tmp_path), mj.read_table(RELEASED / "table.csv")
+    for _ in range(2):  # the second time from the file that the first one left
+        fit = mj.fit(mj.models.SmoothTrend(), data, "nuts", checkpoint=path, **SHORT)
+        np.testing.assert_allclose(
+            fit["posterior"]["long_run_slope"][-1, -1], -0.01779288674333358, rtol=1e-6
+        )
+    assert mj.forecast(fit, 3, draws=50)["predictions"]["rate"].notnull().all()
+
+
+def test_a_finished_window_is_kept_though_its_models_defaults_have_changed(tmp_path, monkeypatch):
+    folder, data = (
+        shutil.copytree(RELEASED / "windows", tmp_path / "copy"),
+        mj.read_table(RELEASED / "table.csv"),
+    )
+    monkeypatch.setattr("mortjax.evaluation.windows.fit", lambda *_, **__: pytest.fail("it was fitted again"))
+    scores = mj.backtest(
+        mj.models.SmoothTrend(), data, origins=[2017], horizon=2, draws=50, checkpoint=folder
+    )
+    assert scores["cells"].tolist() == [3, 3]

@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 from mortjax.models.age_period.period import Fitted
 from mortjax.models.base import Options
 from mortjax.models.checks import check_choice
-from mortjax.models.default_priors import DRIFT_SD, formerly
+from mortjax.models.default_priors import DRIFT_SD
 from mortjax.models.primitives import RAW, random_effect
 from mortjax.models.priors import Restricted, RootInverseGamma
 from mortjax.statespace.linalg import cholesky, log_diagonal
@@ -47,8 +47,7 @@ class ARIMA(Options):
         """
         drift: Any = 0.0
         if self.drift:
-            prior, former = dist.Normal(0.0, DRIFT_SD / 2 * step * unit), dist.Normal(0.0, 0.1 * unit)
-            drift = numpyro.sample("drift_gamma", prior, infer=formerly(former))
+            drift = numpyro.sample("drift_gamma", dist.Normal(0.0, DRIFT_SD / 2 * step * unit))
         slope = numpyro.sample("transition_gamma", dist.Uniform(-1.0, 1.0))
         sigma = numpyro.sample("sigma_gamma", RootInverseGamma(1.0, (0.003 * unit) ** 2))
         process = _Process(self.differences, len(basis), drift, slope, sigma)

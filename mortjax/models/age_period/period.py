@@ -11,7 +11,7 @@ import scipy.linalg
 
 from mortjax.models.base import Options, Values
 from mortjax.models.checks import check_choice
-from mortjax.models.default_priors import DRIFT_SD, SHOCK_MEAN, formerly
+from mortjax.models.default_priors import DRIFT_SD, SHOCK_MEAN
 from mortjax.models.primitives import RAW
 from mortjax.models.priors import Restricted
 from mortjax.statespace.weights import measured_steps, step_weights
@@ -88,12 +88,12 @@ class PeriodDynamics(Options):
         return np.eye(series.states)
 
     def _drift(self, series: Series, unit: Any, step: int) -> Any:
-        prior, former = _drift_priors(unit.reshape(series.shape), step)
+        prior = _drift_prior(unit.reshape(series.shape), step)
         if series.contrast:
             prior = Restricted(prior, np.zeros(series.size), series.basis)
         else:
             prior = prior.to_event(len(series.shape))
-        return jnp.atleast_1d(numpyro.sample(series.name("drift"), prior, infer=former)) @ series.basis
+        return jnp.atleast_1d(numpyro.sample(series.name("drift"), prior)) @ series.basis
 
 
 @dataclass(frozen=True)
@@ -120,8 +120,8 @@ class RandomWalk(PeriodDynamics):
             return super()._drift(series, unit, step)
         if self._kind(series) == "none":
             return np.zeros(series.states)
-        prior, former = _drift_priors(unit.mean(), step)
-        return jnp.full(series.states, numpyro.sample(series.name("drift"), prior, infer=former))
+        prior = _drift_prior(unit.mean(), step)
+        return jnp.full(series.states, numpyro.sample(series.name("drift"), prior))
 
     def dims(self, series: Series) -> dict[str, tuple[str, ...]]:
         return super().dims(series) | {series.name("drift"): series.dims if self.drift == "own" else ()}
@@ -176,10 +176,8 @@ class VAR(PeriodDynamics):
             prior = dist.Uniform(-1.0, 1.0).expand(series.shape).to_event(1)
             return (basis.T * numpyro.sample(series.name("transition"), prior)) @ basis
         shares = np.where(np.eye(d), 1.0, 1 / np.sqrt(d))
-        prior, former = dist.Normal(0.6 * np.eye(d), 0.2 * shares), dist.Normal(0.5 * np.eye(d), 0.5 * shares)
-        matrix = numpyro.sample(
-            series.name("transition", in_states=True), prior.to_event(2), infer=formerly(former)
-        )
+        prior = dist.Normal(0.6 * np.eye(d), 0.2 * shares)
+        matrix = numpyro.sample(series.name("transition", in_states=True), prior.to_event(2))
         if series.contrast:
             numpyro.deterministic(series.name("transition"), basis @ matrix @ basis.T)
         return matrix
@@ -278,8 +276,8 @@ def _weighted(steps: np.ndarray, weight: np.ndarray) -> np.ndarray:
     return (steps * np.sqrt(weight))[..., weight > 0]
 
 
-def _drift_priors(unit: Any, step: int) -> tuple[dist.Distribution, dict[str, Any]]:
-    return dist.Normal(0.0, DRIFT_SD * step * unit), formerly(dist.Normal(0.0, 0.2 * unit))
+def _drift_prior(unit: Any, step: int) -> dist.Distribution:
+    return dist.Normal(0.0, DRIFT_SD * step * unit)
 
 
 def _sample_noise(series: Series, unit: Any, step: int) -> Any:
@@ -289,8 +287,7 @@ def _sample_noise(series: Series, unit: Any, step: int) -> Any:
     unit = unit[:d].reshape(shape)
     # The exponential's tail leaves room for the shocks of wars.
     prior = dist.Exponential(1 / (SHOCK_MEAN * step**0.5 * unit)).to_event(len(shape))
-    former = formerly(dist.HalfNormal(0.2 * unit))
-    factor = numpyro.sample(series.name("sigma_kappa", in_states=True), prior, infer=former).reshape(d, 1)
+    factor = numpyro.sample(series.name("sigma_kappa", in_states=True), prior).reshape(d, 1)
     if d > 1:
         factor = factor * numpyro.sample(series.name("correlation_cholesky") + RAW, dist.LKJCholesky(d, 2.0))
     spread = series.basis @ factor

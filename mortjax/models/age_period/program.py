@@ -14,7 +14,7 @@ from mortjax.models.age_period.anchors import level_shift, state_loadings, store
 from mortjax.models.age_period.layout import Layout
 from mortjax.models.base import Values
 from mortjax.models.cells import Cells, by_year
-from mortjax.models.default_priors import LOADING_SD, NOISE_MEAN, formerly, level_prior
+from mortjax.models.default_priors import LOADING_SD, NOISE_MEAN, level_prior
 from mortjax.models.primitives import RAW, latent_path
 from mortjax.models.priors import Restricted
 from mortjax.statespace.dynamics import Dynamics
@@ -52,13 +52,12 @@ def _sample_age_effects(layout: Layout, cells: Cells) -> Values:
     sites = {}
     for name, origin in layout.age_sites(stored_effects(cells)).items():
         if name == "alpha" + RAW:
-            prior, former = level_prior(cells, origin.shape), dist.Normal(-4.0, 5.0)
+            prior = level_prior(cells, origin.shape)
         else:
             scale = 1.0 if name == "beta_cohort" else 1 / cells.n_ages
             free = dist.Normal(scale, LOADING_SD * jnp.abs(origin).mean(-1, keepdims=True))
             prior = Restricted(free, origin, _block_diagonal(cells.constants[f"{name}_basis"]))
-            former = dist.Normal(scale, 5 * scale)
-        sites[name] = numpyro.sample(name, prior, infer=formerly(former))
+        sites[name] = numpyro.sample(name, prior)
     return sites
 
 
@@ -90,7 +89,7 @@ def _sample_kappa_dynamics(layout: Layout, cells: Cells, shift: Any) -> Dynamics
     transition = block_diag(*transitions)
     return Dynamics(
         constants["first_state"] + shift,
-        jnp.diag(constants.get("prior_first_state_sd", constants["first_state_sd"])),
+        jnp.diag(constants["prior_first_state_sd"]),
         transition,
         jnp.concatenate(drifts) + shift - matvec(transition, shift),
         block_diag(*noises),
@@ -100,8 +99,7 @@ def _sample_kappa_dynamics(layout: Layout, cells: Cells, shift: Any) -> Dynamics
 def _sample_noise(family: str) -> list[Any]:
     if family not in ("negative_binomial", "gaussian"):
         return []
-    prior = dist.Exponential(1 / NOISE_MEAN)
-    return [numpyro.sample("sigma_obs", prior, infer=formerly(dist.HalfNormal(0.5)))]
+    return [numpyro.sample("sigma_obs", dist.Exponential(1 / NOISE_MEAN))]
 
 
 def _report(layout: Layout, cells: Cells, ages: Effects, kappa: Any) -> None:

@@ -16,12 +16,11 @@ from ...statespace.linalg import cholesky
 from ..base import Model, Values
 from ..cells import Cells
 from ..checks import check_choice, check_count
-from ..default_priors import formerly, has_former_priors
 from ..primitives import RAW, latent_path
 from ..priors import RootInverseGamma
 from .counts import OLD_AGE, TableDeaths, table_deaths, usable_weights, warn_of_child_deaths
 from .mixture import Mixture
-from .observation import AgesAtDeath, saturated
+from .observation import AgesAtDeath
 from .start import rough_states
 
 _IN_YEARS = {"mu": 50.0, "xi": 70.0}  # the states that are ages, with the paper's prior means
@@ -130,6 +129,10 @@ class DYSM(Model):
         return True
 
     @property
+    def jump_off(self) -> str:
+        return "graduated"
+
+    @property
     def dims(self) -> Mapping[str, tuple[str, ...]]:
         own = {
             "kappa": ("year", "state"),
@@ -196,7 +199,7 @@ class DYSM(Model):
             concentration = jnp.repeat(jnp.atleast_1d(concentration), cells.n_years)
 
         # The state one year before the data is integrated out.
-        (before, spread), first = self._initial_prior(cells), noise[..., 0, :, :]
+        (before, spread), first = self._initial_prior(), noise[..., 0, :, :]
         if self.correlated:
             first = cholesky(spread**2 * np.eye(len(states)) + first @ first.mT)
         else:
@@ -217,21 +220,24 @@ class DYSM(Model):
     def _state_priors(self) -> np.ndarray:
         return np.array([_STATE_PRIORS[name] for name in self.mixture.states]).T
 
-    def _initial_prior(self, cells: Cells) -> tuple[np.ndarray, Any]:
+    @property
+    def _papers_mean(self) -> list[float]:
+        return [_IN_YEARS.get(name, 0.0) for name in self.mixture.states]
+
+    def _initial_prior(self) -> tuple[np.ndarray, Any]:
         """The mean and the standard deviation of the states one year before the data."""
         mean, sd, _ = self._state_priors
-        if self.flat_priors or has_former_priors(cells):
-            mean = [_IN_YEARS.get(name, 0.0) for name in self.mixture.states]
-            sd = 100.0 if self.flat_priors else 10.0
+        if self.flat_priors:
+            mean, sd = self._papers_mean, 100.0
         return np.array(self.initial_mean or mean), self.initial_sd or sd
 
     def _drift(self, shape: tuple[int, ...], cells: Cells) -> Any:
-        prior, former = dist.Normal(0.0, self._state_priors[2] * cells.step), formerly(dist.Normal(0.0, 1.0))
+        prior = dist.Normal(0.0, self._state_priors[2] * cells.step)
         if self.flat_priors:
-            prior, former = dist.Uniform(-10.0, 10.0), {}
+            prior = dist.Uniform(-10.0, 10.0)
         if not self.pooling:
-            return _sample("drift", prior, shape, former)
-        mean = _sample("drift_mean", prior, shape[-1:], former)
+            return _sample("drift", prior, shape)
+        mean = _sample("drift_mean", prior, shape[-1:])
         sd = _sample("drift_sd", dist.HalfNormal(self._usual_step), shape[-1:])
         # The deviations are sampled in units of about their posterior spread: sd where that is small, and
         # the data's standard error where it is large. Either unit alone leaves NUTS a funnel.
@@ -242,10 +248,8 @@ class DYSM(Model):
     def _noise(self, cells: Cells, lead: tuple[int, ...]) -> Any:
         """The Cholesky factor ([population], year or 1, d, d) of each step's covariance."""
         d = len(self.mixture.states)
-        prior, former = RootInverseGamma(1.0, self._usual_step / 10), formerly(RootInverseGamma(0.01, 0.01))
-        if self.flat_priors:
-            prior, former = dist.Uniform(0.0, 10.0), {}
-        scale, shape = _sample("sigma_kappa", prior, (*lead, d), former)[..., None, :], np.eye(d)
+        prior = dist.Uniform(0.0, 10.0) if self.flat_priors else RootInverseGamma(1.0, self._usual_step / 10)
+        scale, shape = _sample("sigma_kappa", prior, (*lead, d))[..., None, :], np.eye(d)
         if self.correlated:
             shape = _sample(
                 "correlation_cholesky" + RAW, dist.LKJCholesky(d, 1.0 if self.flat_priors else 2.0), lead
@@ -259,19 +263,15 @@ class DYSM(Model):
         return scale[..., None] * shape[..., None, :, :]
 
 
-def _sample(name: str, prior: dist.Distribution, shape: tuple[int, ...], infer: Any = None) -> Any:
-    return numpyro.sample(name, prior.expand(shape).to_event(len(shape)), infer=infer)
+def _sample(name: str, prior: dist.Distribution, shape: tuple[int, ...]) -> Any:
+    return numpyro.sample(name, prior.expand(shape).to_event(len(shape)))
 
 
 def _by_step(cells: Cells, axis: int) -> tuple[TableDeaths, Any]:
     """The prepared arrays with one row a step: each population's fitted and forecast years in turn."""
 
-    constants = dict(cells.constants)
-    if "saturated" not in constants:  # an older result holds the log of the multinomial coefficient
-        constants["saturated"] = saturated(constants["deaths"], constants["constant"])
-
     def rows(name: str) -> Any:
-        array = jnp.asarray(constants[name])
+        array = jnp.asarray(cells.constants[name])
         if name == "weight":
             return cells.pad(array, axis).ravel()
         years = np.minimum(np.arange(cells.n_years), cells.n_fitted - 1)

@@ -55,6 +55,10 @@ class MaximumEntropy(tables.Extrapolation):
             )
 
     @property
+    def jump_off(self) -> str:
+        return "graduated"
+
+    @property
     def dims(self) -> Mapping[str, tuple[str, ...]]:
         return {"drift": ("moment",), "log_moment": ("year", "moment")}
 

@@ -17,7 +17,7 @@ from mortjax.errors import DataError, DataWarning, ModelWarning, warn
 from mortjax.models.base import Estimate, Model, Values
 from mortjax.models.cells import Cells
 from mortjax.models.checks import check_choice, check_count
-from mortjax.models.default_priors import DRIFT_SD, LOADING_SD, NOISE_MEAN, formerly, level_prior
+from mortjax.models.default_priors import DRIFT_SD, LOADING_SD, NOISE_MEAN, level_prior
 from mortjax.models.integrated import estimators
 from mortjax.models.primitives import latent_path
 from mortjax.models.priors import Restricted
@@ -60,14 +60,14 @@ class IntegratedLeeCarter(Model):
     def define(self, cells: Cells) -> None:
         n, constants = cells.n_ages, cells.constants
         unit = 1 / jnp.abs(constants["beta"]).mean()
-        alpha = numpyro.sample("alpha", level_prior(cells, (n,)), infer=formerly(dist.Normal(-4.0, 5.0)))
+        alpha = numpyro.sample("alpha", level_prior(cells, (n,)))
         loading = Restricted(dist.Normal(1 / n, LOADING_SD / unit), constants["beta"], constants["basis"])
-        beta = numpyro.sample("beta", loading, infer=formerly(dist.Normal(1 / n, 5 / n)))
+        beta = numpyro.sample("beta", loading)
         pace = dist.Normal(0.0, DRIFT_SD * cells.step * unit)
-        drift = numpyro.sample("drift", pace, infer=formerly(dist.Normal(0.0, 0.2 * n)))
+        drift = numpyro.sample("drift", pace)
         noise, shock = dist.Exponential(1 / NOISE_MEAN), dist.Exponential(1 / (NOISE_MEAN * unit))
-        sigma_kappa = numpyro.sample("sigma_kappa", shock, infer=formerly(dist.HalfNormal(0.5 * n)))
-        sigma_obs = numpyro.sample("sigma_obs", noise, infer=formerly(dist.HalfNormal(0.5)))
+        sigma_kappa = numpyro.sample("sigma_kappa", shock)
+        sigma_obs = numpyro.sample("sigma_obs", noise)
         numpyro.deterministic("psi", drift * beta)
 
         trend, scale = drift * _centred_years(cells)[:, None], jnp.reshape(sigma_kappa, (1, 1))

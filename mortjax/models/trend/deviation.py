@@ -14,16 +14,14 @@ from mortjax.models.primitives import RAW, latent_path
 from mortjax.models.protocols import Sites
 from mortjax.models.trend import surface
 from mortjax.models.trend.basis import AgeBasis
+from mortjax.models.trend.fields import DEVIATION
 from mortjax.models.trend.shocks import first_sizes
 from mortjax.models.trend.surface import Surface
 from mortjax.statespace.families import NegativeBinomial
 
 #: Starts the names of a deviation's sites.
 OWN = "own_"
-#: The prior medians of the yearly standard deviations of the level, the slope and the shock.
-SIZES = (0.008, 0.0007, 0.008)
-FIRST_SLOPE_SD, COHORT_SD = 0.003, 0.015
-SLOPE_REVERSION, LEVEL_REVERSION = 0.1, 0.02
+COHORT_SD = 0.015
 #: The gap is a constant, plus Matern fields with these standard deviations and length scales, in years of age.
 GAP_LEVEL_SD, GAP = 0.5, ((0.2, 30.0), (0.03, 3.0))
 
@@ -49,10 +47,12 @@ class Deviation(Model):
         prior = dist.Normal(0.0, 1.0).expand((*lead, cells.n_ages)).to_event(len(lead) + 1)
         steps = numpyro.sample(f"{OWN}gap_steps{RAW}", prior)
         gap = numpyro.deterministic("gap", jnp.matmul(steps, _gap_factor(cells).T, precision="highest"))
-        trend = Surface(
-            cells, OWN, SIZES, FIRST_SLOPE_SD, SLOPE_REVERSION, LEVEL_REVERSION, COHORT_SD * self.cohort, True
-        )
+        trend = self.surface(cells)
         return trend, gap, trend.sample(lead)
+
+    def surface(self, cells: Cells) -> Surface:
+        """The priors and the dynamics of the deviation."""
+        return Surface(cells, OWN, COHORT_SD * self.cohort, True, design=DEVIATION)
 
     def site_roles(self) -> Sites:
         return surface.roles(OWN, f"{OWN}gap_steps{RAW}")

@@ -21,6 +21,8 @@ _LASTING = 1.5
 _AFTERSHOCK = (1.3, 0.8)
 #: No future shock is larger, so that no rate overflows.
 _LARGEST = 50.0
+#: A year is left out because it was odd, so its shock is taken to be about this many times an ordinary one.
+_LEFT_OUT = 8.0
 _NEIGHBOURS = 13
 
 
@@ -39,20 +41,28 @@ def _unrest(size: Any) -> Array:
     return (1 + (size / _AFTERSHOCK[0]) ** 4) ** (_AFTERSHOCK[1] / 4)
 
 
-def following(last: Any, fresh: Any, largest: Any = _LARGEST) -> Array:
+def _widening(before: Any, left_out: Any) -> Array:
+    return jnp.where(left_out, _LEFT_OUT, _unrest(before))
+
+
+def following(last: Any, fresh: Any, largest: Any = _LARGEST, left_out: Any = False) -> Array:
     """The sizes ``(..., year)`` that follow one of ``last (...)``, given draws of ``FRESH_SIZE``."""
 
-    def advance(size: Array, draw: Array) -> tuple[Array, Array]:
-        size = jnp.minimum(_unrest(size) * draw, jnp.minimum(largest, _LARGEST))
+    def advance(size: Array, year: tuple[Array, Array]) -> tuple[Array, Array]:
+        size = jnp.minimum(_widening(size, year[1]) * year[0], jnp.minimum(largest, _LARGEST))
         return size, size
 
-    return jnp.moveaxis(jax.lax.scan(advance, jnp.asarray(last, float), jnp.moveaxis(fresh, -1, 0))[1], 0, -1)
+    years = jnp.moveaxis(fresh, -1, 0), jnp.broadcast_to(left_out, fresh.shape[-1:])
+    return jnp.moveaxis(jax.lax.scan(advance, jnp.asarray(last, float), years)[1], 0, -1)
 
 
 class ClusteredSizes(dist.Distribution):
-    """Shock sizes ``(..., year)``, each a draw of ``FRESH_SIZE`` that is widened after a large one."""
+    """Shock sizes ``(..., year)``, draws of ``FRESH_SIZE`` that are widened after a large one or if ``left_out``."""
 
-    def __init__(self, shape: tuple[int, ...]) -> None:
+    pytree_data_fields = ("left_out",)
+
+    def __init__(self, shape: tuple[int, ...], left_out: Any = False) -> None:
+        self.left_out = left_out
         super().__init__(event_shape=shape, validate_args=False)
 
     @property
@@ -61,13 +71,24 @@ class ClusteredSizes(dist.Distribution):
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         fresh = FRESH_SIZE.sample(key, sample_shape + self.event_shape)
-        return following(jnp.zeros(fresh.shape[:-1]), fresh)
+        return following(jnp.zeros(fresh.shape[:-1]), fresh, left_out=self.left_out)
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        unrest = _unrest(_before(value))
+        unrest = _widening(_before(value), self.left_out)
         return (FRESH_SIZE.log_prob(value / unrest) - jnp.log(unrest)).sum(
             tuple(range(-len(self.event_shape), 0))
         )
+
+
+def left_out_years(cells: Cells) -> np.ndarray:
+    """Which years ``(year,)`` have no weight, though some before and after them do.
+
+    If a third of the years are such, the gaps are the data's design, as with censuses, and none counts.
+    """
+    seen = (cells.weight > 0).any(-1)
+    inside = np.logical_or.accumulate(seen) & np.logical_or.accumulate(seen[::-1])[::-1]
+    gaps = inside & ~seen
+    return gaps & (3 * gaps.sum() < inside.sum())
 
 
 def first_sizes(cells: Cells, rates: np.ndarray) -> np.ndarray:
@@ -76,7 +97,7 @@ def first_sizes(cells: Cells, rates: np.ndarray) -> np.ndarray:
     From sizes of one, the search can end at a lesser maximum, in which a pandemic is a change of level.
     """
     deaths, due = ((cells.weight * array).sum(1) for array in (cells.deaths, cells.exposure * rates))
-    seen, sizes = np.flatnonzero(due > 0), np.ones(cells.n_years)
+    seen, sizes = np.flatnonzero(due > 0), np.where(left_out_years(cells), _LEFT_OUT, 1.0)
     if len(seen) < 5:
         return sizes
     level = np.log((deaths[seen] + 0.5) / (due[seen] + 0.5))

@@ -37,7 +37,7 @@ def fit(data):
 
 @pytest.fixture(scope="module")
 def forecast(fit):
-    return mj.forecast(fit, 20, 100)
+    return mj.forecast(fit, 20, 100, jump_off="fitted")
 
 
 def prepared(model, data):
