@@ -160,6 +160,8 @@ def describe(plot: str | None, **reading: Any) -> None:
 
         data = loading.load(**reading)
         click.echo(loading.summary(data))
+        if "layout" in data.attrs:
+            click.echo(f"\nThe layout, as --layout takes it:\n{data.attrs['layout']}")
         if plot:
             from mortjax.cli.outputs import write_heat_maps
 

@@ -41,6 +41,7 @@ _DATA = {
     **dict.fromkeys(("exposure", "exposure_kind", "holds", "grid", "decimal", "encoding"), str),
     **dict.fromkeys(("columns", "where"), dict),
     "year": (int, str),
+    "layout": (dict, list, str),
 }
 _GRID = {"populations": list, "sexes": list}
 _MODEL = {"model": str, "method": str, "options": dict, "fit": dict, "jump_off": str}

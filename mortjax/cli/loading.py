@@ -48,7 +48,7 @@ def _call(
 
 def summary(data: xr.Dataset) -> str:
     """What was read, as a table."""
-    table = describe(data).drop(columns="notes", errors="ignore")
+    table = describe(data).drop(columns=["layout", "notes"], errors="ignore")
     table = table.reset_index().rename(columns=lambda name: name.replace("_", " "))
     lines = [f"Data: {data.attrs['source']}"[:200], table.to_string(index=False)]
     if "unused_columns" in data.attrs:

@@ -76,7 +76,10 @@ _DATA = (
     ),
     click.option("--where", multiple=True, metavar="COLUMN=VALUE", callback=pairs, help="Keep these rows."),
     click.option("--sum-over", multiple=True, metavar="COLUMN", help="Add up the rows of this column."),
-    click.option("--sheet", multiple=True, help="A sheet of the workbook to read."),
+    click.option("--sheet", multiple=True, help="A sheet to read, or a pattern such as 20*."),
+    click.option(
+        "--layout", multiple=True, metavar="TEXT|FILE", help="Where the numbers are, as `describe` prints it."
+    ),
     click.option("--holds", type=click.Choice(HOLDS), help="What unlabelled numbers are."),
     click.option(
         "--exposure-kind", type=click.Choice(EXPOSURE_KINDS), help="Person-years, or when heads were counted."
@@ -116,7 +119,7 @@ def as_flags(message: str) -> str:
     message = re.sub(r"(--(?:ages|years) [\d-]*)None", r"\1", message)
     message = re.sub(r"read_table\(deaths, exposure\)", "DEATHS --exposure EXPOSURES", message)
     names = (
-        "ages|years|sex|where|sum_over|sheet|holds|exposure_kind|year|grid|decimal|encoding|"
+        "ages|years|sex|where|sum_over|sheet|holds|exposure_kind|year|grid|decimal|encoding|layout|"
         "origins|window|horizon|draws"
     )
     message = re.sub(rf"(?<![\w'(-])({names})=(?=([\w']?))", _flag, message)

@@ -1,6 +1,8 @@
-"""Age labels in publishers' codes and the main European languages, rewritten in a few symbols."""
+"""Age labels in publishers' codes and the main European and East Asian languages, rewritten in a few symbols."""
 
 import re
+
+from mortjax.data.words import fold
 
 _AND = "and|or|&|und|oder|u\\.|et|ou|y|o|e|of|en|och|eller|og|i|ja|tai"
 _OLDER = (
@@ -20,6 +22,8 @@ _REWRITES = [
     (re.compile(pattern), symbol)
     for pattern, symbol in (
         (r"^(y_?|age)lt(?=\d)", "<"),
+        (fold("이상|及?以上"), "+"),
+        (fold("세|歳|岁|歲"), ""),
         (r"^y_?le(?=\d)", "<="),
         (r"^y_?gt(?=\d)", ">"),
         (r"^y_?ge(?=\d)", ">="),

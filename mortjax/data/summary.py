@@ -21,8 +21,8 @@ def describe(data: xr.Dataset) -> pd.DataFrame:
         of cells with ``zero_deaths``; and for counts, cells with ``zero_exposure`` and the total ``deaths``.
         Data from `from_records` also have the number of ``records``, and how many of them ``died``, ``exited``
         otherwise, stayed ``in_force`` or were ``left_out``.
-        If the reader recognised a layout, or converted or filled anything, ``notes`` says so. Print
-        ``data.attrs["notes"]`` to read them at full length.
+        ``layout`` says where a table's numbers were found, as `read_table` takes it, and ``notes`` what was
+        converted or filled. Print those keys of ``data.attrs`` to read them at full length.
     """
     rows, account = {}, json.loads(data.attrs.get("account", "{}")) if isinstance(data, xr.Dataset) else {}
     for name, one in split_populations(validate(data)).items():
@@ -43,7 +43,8 @@ def describe(data: xr.Dataset) -> pd.DataFrame:
             }
         rows[name] |= account.get(name if "population" in data.variables else "", {})
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("population")
-    return table.assign(notes=" ".join(data.attrs["notes"].splitlines())) if "notes" in data.attrs else table
+    said = {key: " ".join(data.attrs[key].splitlines()) for key in ("layout", "notes") if key in data.attrs}
+    return table.assign(**said)
 
 
 def _extent(data: xr.Dataset, dim: str, held: np.ndarray) -> str:

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mortjax.data.labels import span_label
+from mortjax.data.labels import infer_age_widths, span_label
 from mortjax.errors import DataError
 from mortjax.readers.block import Block
-from mortjax.readers.notes import note
+from mortjax.readers.notes import caution, note
 from mortjax.readers.options import listing
 from mortjax.readers.table import Table
 
@@ -35,6 +35,30 @@ def without_subtotals(table: Table, rows: pd.DataFrame) -> pd.DataFrame:
     if dropped:
         note(table.name, f"left out the ages {listing(dropped)}, which are sums of other rows.")
     return rows[keep]
+
+
+def without_early_open_groups(source: str, rows: pd.DataFrame) -> pd.DataFrame:
+    """One population's rows, less the open groups of years that end at a younger age than others do."""
+    early = np.isinf(rows["age_width"].to_numpy()) & (rows["age"].to_numpy() < rows["age"].max())
+    if early.any() and (early := early & (rows["age"] == rows.groupby("year")["age"].transform("max"))).any():
+        groups = listing(f"{age:.0f}+" for age in np.unique(rows["age"][early]))
+        caution(
+            source, f"some years end in {groups} while others go on, so those cells are treated as missing."
+        )
+    return rows[~early] if early.any() else rows
+
+
+def with_absent_groups(
+    ages: np.ndarray, widths: np.ndarray, groups: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A population's ages and stated widths, with those ``(group, 2)`` of the whole table that fill its gaps."""
+    within = groups[(groups[:, 0] >= ages[0]) & (groups[:, 0] <= ages[-1])]
+    own, shared = (
+        x[:-1] + infer_age_widths(x, stated)[:-1] == x[1:] for x, stated in ((ages, widths), within.T)
+    )
+    if own.all() or not shared.all():
+        return ages, widths
+    return within[:, 0].astype(int), within[:, 1]
 
 
 def on_shared_ages(one: Block, other: Block, oldest: int | None) -> tuple[Block, Block]:

@@ -31,13 +31,26 @@ def assemble(
         within(grid.ages, grid.age_widths, ages, "ages", name)
         for name, grid in zip(names, grids, strict=True)
     ]
-    age, age_width = grids[0].ages[masks[0]], grids[0].age_widths[masks[0]]
-    for name, grid, mask in zip(names, grids, masks, strict=True):
-        if not (np.array_equal(grid.ages[mask], age) and np.array_equal(grid.age_widths[mask], age_width)):
-            raise DataError(f"{names[0]} and {name} have different age groups. Choose ages= that they share.")
+    groups = [np.column_stack([g.ages, g.age_widths])[mask] for g, mask in zip(grids, masks, strict=True)]
+    age, age_width = np.unique(np.concatenate(groups), axis=0).T
+    if (clash := age[:-1] + age_width[:-1] > age[1:]).any() and len(names) > 1:
+        pair = [(age[i], age_width[i]) for i in clash.argmax() + np.arange(2)]
+        owners = [
+            next(n for n, own in zip(names, groups, strict=True) if (own == x).all(axis=1).any())
+            for x in pair
+        ]
+        one, other = (span_label(int(lower), width) for lower, width in pair)
+        raise DataError(
+            f"{owners[0]} and {owners[1]} have different age groups: {one} and {other}. Choose ages= that they share."
+        )
+    if short := [name for name, own in zip(names, groups, strict=True) if len(own) < len(age)]:
+        warn(
+            f"The first or last ages of {listing(short, 3)} are absent, and are treated as missing. If rows were "
+            "left out for having few deaths, the rates are too high."
+        )
 
     periods = np.unique(np.concatenate([np.column_stack([g.years, g.year_widths]) for g in grids]), axis=0)
-    year, step = _calendar(periods, years)
+    year, step = _calendar(periods, years, "rate" in members[0])
     check_cells(len(names) * len(year) * len(age), "The data")
     arrays = {quantity: np.full((len(names), len(year), len(age)), np.nan) for quantity in members[0]}
     lacking: dict[tuple[int, ...], list[str]] = defaultdict(list)
@@ -52,7 +65,8 @@ def assemble(
         if len(absent := np.setdiff1d(year[inside] if years is None else year, grid.years)):
             lacking[tuple(absent)].append(names[i])
         for quantity, block in members[i].items():
-            arrays[quantity][i, np.searchsorted(year, grid.years[held])] = block.values[held][:, mask]
+            cells = np.ix_(np.searchsorted(year, grid.years[held]), np.searchsorted(age, grid.ages[mask]))
+            arrays[quantity][i][cells] = block.values[held][:, mask]
     for gap, those in lacking.items():
         who = f"{those[0]} lacks" if len(those) == 1 else f"{listing(those, 3)} lack"
         warn(f"{who} {len(gap)} year(s), which are treated as missing: {listing(gap, 4)}.")
@@ -80,15 +94,27 @@ def assemble(
     return data
 
 
-def _calendar(periods: np.ndarray, span: Span | None) -> tuple[np.ndarray, int]:
+def _calendar(periods: np.ndarray, span: Span | None, of_rates: bool) -> tuple[np.ndarray, int]:
     """Equally spaced years that cover the chosen periods, and their step."""
     starts, widths = periods[within(periods[:, 0], periods[:, 1], span, "years", "the data")].T
     step = int(widths.max())
     full = starts[widths == step]
-    if ((full - full[0]) % step).any():
+    apart = (full[-1] - full) % step > 0
+    if apart.any() and of_rates and (np.diff(full) < step).any():
+        warn(
+            f"The {step}-year periods overlap, so only those that follow on up to {span_label(full[-1], step)} are "
+            "kept. To read each as its middle year, pass layout='{year_width = 1}'."
+        )
+        full = full[~apart]
+    elif apart.any():
+        fault = (
+            "overlap, and would count deaths twice"
+            if (np.diff(full) < step).any()
+            else "are not whole periods apart"
+        )
         raise DataError(
-            f"The {step}-year periods overlap or do not line up: they start in {listing(full)}. Periods that "
-            "overlap count the same deaths twice. Choose ones that follow on, by their labels in where= or sheet=."
+            f"The {step}-year periods {fault}: they start in {listing(full)}. Choose ones that follow on, by their "
+            "labels in where= or sheet=."
         )
     if (short := widths < step).any():
         dropped = listing(map(span_label, starts[short], widths[short]))

@@ -22,6 +22,7 @@ class Block:
     ignored: tuple[str, ...] = ()  # columns
     kind: str = "central"  # of exposure, as the source gave it; "force" for rates that were probabilities
     final_age: float = np.inf  # of such rates: from here on, one that is missing stands for q = 1
+    breaks: np.ndarray | None = None  # a mask of the cells that start a new series
 
 
 def period_widths(years: np.ndarray, stated: np.ndarray) -> np.ndarray:

@@ -1,11 +1,12 @@
 """Several rows for one cell: summed on request or as Lexis triangles, and otherwise refused."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
 from mortjax.errors import DataError
-from mortjax.readers.headers import plain, says_person_years
-from mortjax.readers.layouts import Layout
+from mortjax.readers.headers import KEYS, QUANTITIES, plain, says_person_years
 from mortjax.readers.notes import note
 from mortjax.readers.numbers import looks_numeric
 from mortjax.readers.options import Options, listing, warn
@@ -14,23 +15,21 @@ from mortjax.readers.suppression import fill_hidden
 from mortjax.readers.table import Table
 
 
-def one_row_per_cell(table: Table, layout: Layout, records: pd.DataFrame, options: Options) -> pd.DataFrame:
+def one_row_per_cell(table: Table, records: pd.DataFrame, options: Options) -> pd.DataFrame:
     """The records, with exactly one row for each population, sex, year and age."""
     series = [key for key in ("population", "sex") if key in records]
     keys = [*series, "year", "age", "age_width"]
     summed = [table.column(name) for name in options.sum_over]
     if not records.duplicated(keys).any():
-        return fill_hidden(table, layout, records, series)
-    numbers = [measure.column for measure in layout.measures]
-    counts = all(measure.quantity in ("deaths", "exposure") for measure in layout.measures)
+        return fill_hidden(table, records, series)
+    numbers = [quantity for quantity in QUANTITIES if quantity in records]
+    counts = {*numbers} <= {"deaths", "exposure"}
     # Equal counts may be those of two districts, but equal rates say nothing new.
     repeats = records.duplicated([*keys, *numbers]).to_numpy()
     if not summed and (table.facts.repeats_rows or not counts) and repeats.any():
         note(table.name, f"left out {repeats.sum()} row(s) that repeat others exactly.")
-        return one_row_per_cell(
-            table.rows(~repeats), layout, records[~repeats].reset_index(drop=True), options
-        )
-    cohort = triangle_column(table, layout)
+        return one_row_per_cell(table.rows(~repeats), records[~repeats].reset_index(drop=True), options)
+    cohort = triangle_column(table, table.roles)
     triangles = cohort is not None and cohort not in summed and _are_triangles(table, cohort, records)
     if cohort is not None and triangles:
         summed.append(cohort)
@@ -38,7 +37,7 @@ def one_row_per_cell(table: Table, layout: Layout, records: pd.DataFrame, option
     parts = {f"part {i}": table.each(i, str) for i in summed}
     records = records.assign(**parts)
     if records.duplicated([*keys, *parts]).any():
-        raise _refusal(table, layout, records, [*keys, *parts])
+        raise _refusal(table, records, [*keys, *parts], counts)
     if not counts:
         raise DataError(f"{table.name} holds rates, which cannot be summed. Choose rows with where=.")
     if (negative := (records[numbers] < 0).any(axis=1).to_numpy()).any():
@@ -52,21 +51,21 @@ def one_row_per_cell(table: Table, layout: Layout, records: pd.DataFrame, option
             # A month may be labelled with its year, as in "Jan., 2020", but its series runs across the years.
             records = records.assign(**{part: records[part].str.replace(r"\d{4}", "", regex=True)})
             records = records[whole_years(table.name, records, lacking_parts(records, part, full))]
-    records = fill_hidden(table, layout, records, series + ([] if triangles else [*parts]))
+    records = fill_hidden(table, records, series + ([] if triangles else [*parts]))
     for column in summed:
         del parts[f"part {column}"]
-        records = _sum(table, layout, records, [*keys, *parts], column, triangles and column == cohort)
+        records = _sum(table, records, [*keys, *parts], column, triangles and column == cohort)
     return records
 
 
-def triangle_column(table: Table, layout: Layout) -> int | None:
+def triangle_column(table: Table, roles: Mapping[str, int]) -> int | None:
     """The column that may tell Lexis triangles apart: one with two labels for a cell of age and year."""
-    others = {plain(table.header[i]): i for i in layout.others}
-    column = others.get("cohort", others.get("triangle"))
-    if column is None:
+    column = roles.get("born", table.find("cohort", "triangle"))
+    keys = [roles[key] for key in KEYS if key in roles]
+    if column is None or column in keys or not {"age", "year"} <= roles.keys():
         return None
-    cells = pd.DataFrame({i: table.labels(i)[0] for i in (*layout.keys.values(), column)}).drop_duplicates()
-    return column if cells.groupby(list(layout.keys.values())).size().median() == 2 else None
+    cells = pd.DataFrame({i: table.labels(i)[0] for i in (*keys, column)}).drop_duplicates()
+    return column if cells.groupby(keys).size().median() == 2 else None
 
 
 def _are_triangles(table: Table, column: int, records: pd.DataFrame) -> bool:
@@ -77,11 +76,9 @@ def _are_triangles(table: Table, column: int, records: pd.DataFrame) -> bool:
     return bool(np.isin(lag[~np.isinf(records["age_width"])], (0, 1)).all())
 
 
-def _sum(
-    table: Table, layout: Layout, records: pd.DataFrame, keys: list[str], over: int, triangles: bool
-) -> pd.DataFrame:
+def _sum(table: Table, records: pd.DataFrame, keys: list[str], over: int, triangles: bool) -> pd.DataFrame:
     cells = records.groupby([*keys, "year_width"], dropna=False, sort=False)
-    columns, name = [measure.column for measure in layout.measures], table.header[over]
+    columns, name = [quantity for quantity in QUANTITIES if quantity in records], table.header[over]
     sizes = cells.size()
     totals = cells[columns].sum().where(cells[columns].count().eq(sizes, axis=0))
     if triangles:
@@ -92,17 +89,20 @@ def _sum(
             f"{table.name}: {(sizes < sizes.max()).sum()} cell(s) lack some rows of {name!r}; "
             "these count as zero."
         )
-    for column, quantity, _ in layout.measures:
-        if quantity == "exposure" and sizes.max() > 1 and (cells[column].nunique() <= 1).all():
-            warn(f"{table.name}: the exposure is the same for each {name!r}, so it was counted once.")
-            totals[column] = cells[column].first()
-        elif quantity == "exposure" and parts_of_a_year(name) and not says_person_years(table.header[column]):
-            note(table.name, f"exposure is the mean of the population in each {name}.")
-            totals[column] = cells[column].mean()
+    if "exposure" in columns and sizes.max() > 1 and (cells["exposure"].nunique() <= 1).all():
+        warn(f"{table.name}: the exposure is the same for each {name!r}, so it was counted once.")
+        totals["exposure"] = cells["exposure"].first()
+    elif (
+        "exposure" in columns
+        and parts_of_a_year(name)
+        and not says_person_years(table.header[table.roles["exposure"]])
+    ):
+        note(table.name, f"exposure is the mean of the population in each {name}.")
+        totals["exposure"] = cells["exposure"].mean()
     return totals.reset_index()
 
 
-def _refusal(table: Table, layout: Layout, records: pd.DataFrame, keys: list[str]) -> DataError:
+def _refusal(table: Table, records: pd.DataFrame, keys: list[str], can_sum: bool) -> DataError:
     cell = records.groupby(keys, dropna=False, sort=False).ngroup().to_numpy()
     second = int(records.duplicated(keys).argmax())
     first = int((cell == cell[second]).argmax())
@@ -111,16 +111,13 @@ def _refusal(table: Table, layout: Layout, records: pd.DataFrame, keys: list[str
         f"{records['year'][second]:.0f} (lines {table.lines[first]} and {table.lines[second]})"
     )
     differing = {}
-    for column in layout.others:
+    for column in table.others():
         labels = table.each(column, str)
         if labels[first] != labels[second]:
             differing[table.header[column]] = list(dict.fromkeys(labels.tolist()))
-    if not differing and table.lines[first] == table.lines[second]:
-        return DataError(f"{clash}, from two columns of one name. Name their sexes or groups in a row above.")
     if not differing:
         return DataError(f"{clash}, and no column tells them apart. Remove the duplicate rows.")
     name = min(differing, key=lambda name: (looks_numeric(differing[name][0]), len(differing[name])))
-    can_sum = all(measure.quantity in ("deaths", "exposure") for measure in layout.measures)
     return DataError(
         f"{clash}, which differ in the column {name!r} ({listing(differing[name], 5)}). Choose with "
         f"where={{{name!r}: {differing[name][0]!r}}}, "

@@ -1,6 +1,7 @@
 """What column names, titles and file names say about a table."""
 
 import re
+from functools import lru_cache
 from typing import Any
 
 from mortjax.data.words import fold
@@ -12,7 +13,8 @@ _NAMES = {
     "ageinterval singleyearofage altersjahre altersgruppe altersgruppen vollendetesalter groupedage edad idade "
     "eta leeftijd alder ika wiek",
     "year": "year years calendaryear yearofdeath yr period timeperiod time jahr annee ano anno jaar ar vuosi rok "
-    "periode periodo perioden tid zeit stichtag referencedate date",
+    "periode periodo perioden tid zeit stichtag referencedate date kalenderjahr berichtsjahr sterbejahr",
+    "born": "yearofbirth birthyear birthcohort cohort generation yob geburtsjahr jahrgang anneedenaissance",
     "sex": "sex gender geschlecht sexe sexo sesso geslacht kon kjønn køn sukupuoli płec",
     "deaths": "deaths death numberofdeaths deathcount deathcounts ndeaths dxt dx ndx d gestorbene sterbefalle "
     "todesfalle deces defunciones obitos decessi morti overledenen doda døde kuolleet zgony",
@@ -20,7 +22,7 @@ _NAMES = {
     "ext ex e midyearpopulation population pop nx bevolkerung bevolkerungsstand einwohner poblacion populacao "
     "popolazione bevolking folkmangd medelfolkmangd folkemengde folketal befolkning vaesto ludnosc",
     "rate": "rate rates mx nmx mxt deathrate deathrates mortalityrate centraldeathrate",
-    "q": "qx nqx qxt q",
+    "q": "qx nqx qxt q probdeath",
     "survivors": "lx survivors",
     "population": "popname population pop country countryname countrycode location region state geo area",
 }
@@ -31,7 +33,7 @@ QUANTITIES = ("deaths", "exposure", "rate", "q", "survivors")
 _QUANTITY_WORDS = {
     "q": r"n?qx|q x|probabilit(y|ies) of (dying|death)|(death|mortality) ?prob(s|abilit(y|ies))|"
     r"sterbewahrscheinlichkeit(en)?|quotients? de mortalite|probabilit(a|e|ad) d[ei] (morte|deces|muerte)|"
-    r"sterftekans(en)?|dodsrisk(er)?",
+    r"sterftekans(en)?|dodsrisk(er)?|riesgo de muerte",
     "survivors": r"lx|survivors|uberlebende|survivants|supervivientes|sopravviventi",
     "rate": r"c?mx|(death |mortality )?rates?",
     "life table": r"life tables?|[fmb]lt(per|coh)|sterbetafel",
@@ -57,7 +59,20 @@ _TRIMMINGS = re.compile(
     rf"\b({'|'.join(_KIND_WORDS.values())}|number|no|total|counts?|observed|actual|central|resident|size|"
     r"estimates?|age specific|anzahl|antal|nombre|(in )?thousands?|000s?|per \d[\d ]*[a-z ]*|on|at|as|of|the|am|au)\b"
 )
-NOT_MORTALITY = re.compile(r"expectancy|lebenserwartung|esperance|improvement|projection scale|fertility")
+NOT_MORTALITY = re.compile(
+    r"expectancy|lifexp|esperanza|lebenserwartung|esperance|improvement|projection scale|fertility"
+)
+HMD_COHORTS = re.compile(r"\b(cohort \d+x\d+|c(mx|exposures)|[fmb]ltcoh)\b")
+_BORN = "year of birth|birth (year|cohort)|annee de naissance|geburtsjahr(gang)?|fodelsear|ano de nacimiento"
+BY_BIRTH = re.compile(
+    rf"\b(by|per|par|nach|efter|por)( \w+){{0,4}} ({_BORN})|(by|par|de) (cohort|generation)|^(\w+ )?({_BORN})s?$|"
+    r"cohort ?(life ?table|[qlm]x\b)|(generationen|kohorten)(sterbe)?tafel",
+    re.MULTILINE,
+)
+_AGE_WORD = re.compile(r"(\w+ )?(age|alter|edad|idade|eta|leeftijd|alder)( [a-z]+){0,4}")
+_NOT_AN_AGE = re.compile(
+    r"\b(all|by|mean|median|average|specific|standardi\w+|adjusted|not|un[kbs]\w+|total|code)\b"
+)
 _ABOUT_A_NUMBER = re.compile(
     r"\b(margin|error|se|lower|upper|confidence|ci|standardi[sz]ed|adjusted|flags?|log)\b"
 )
@@ -80,11 +95,18 @@ def words(name: str) -> str:
     return " ".join(re.findall(r"[^\W_]+", fold(name)))
 
 
+@lru_cache(maxsize=4096)
 def key_named(name: str) -> str | None:
-    """Age, year or sex, if a column has one of their usual names."""
-    return next((role for role in KEYS[:3] if plain(name) in NAMES[role]), None)
+    """Age, year, sex or year of birth, if a column has one of their usual names or is called some kind of age."""
+    if usual := next((role for role in (*KEYS[:3], "born") if plain(name) in NAMES[role]), None):
+        return usual
+    said = words(re.sub(r"\(.*\)", "", name))
+    return (
+        "age" if _AGE_WORD.fullmatch(said) and not (_NOT_AN_AGE.search(said) or quantity_in(said)) else None
+    )
 
 
+@lru_cache(maxsize=4096)
 def quantity_named(name: str) -> str | None:
     """The quantity that a column's name stands for, as ``Population on 1 January (thousands)`` does."""
     said = _spaced(name)
@@ -177,7 +199,7 @@ def sex_in(name: str) -> str | None:
 
 def place_in_sheet(name: str) -> str | None:
     """What is left of a sheet's name without its quantity and sex: ``UK`` in ``UK male deaths``."""
-    patterns = "|".join([*_QUANTITY_WORDS.values(), *_SEX_WORDS.values()])
+    patterns = "|".join([*_QUANTITY_WORDS.values(), *_SEX_WORDS.values(), "number of|mid.?year"])
     return re.sub(rf"\b({patterns})\b", "", name.replace("_", " "), flags=re.IGNORECASE).strip(" ,-") or None
 
 

@@ -1,10 +1,11 @@
 """Column names that say several things at once, such as ``Male deaths``, ``Deaths 2020`` or two rows of them."""
 
 import re
+from collections.abc import Collection
 from typing import NamedTuple
 
 from mortjax.data.labels import is_age, known_sex
-from mortjax.readers.headers import quantity_named, words
+from mortjax.readers.headers import quantity_named, sex_in, words
 
 LEVELS = " | "  # joins the rows of a header
 
@@ -12,7 +13,7 @@ _FOUR = r"(?:1[5-9]|2[0-4])\d\d"
 _MONTH = r"(?:jan|jun|jul|de[cz])[a-z]*\.?"
 YEAR = re.compile(
     rf"(?<!\d)(?:{_FOUR}-\d\d-\d\d(?:[ T]00:00:00)?|\d\d?[./-]\d\d?[./-]{_FOUR}|\d\d?\w{{0,2}}\.? {_MONTH} {_FOUR}"
-    rf"|{_MONTH} \d\d?,? {_FOUR}|(?:\b[xy]|mid[- ]?)?{_FOUR}(?:\.0|\s*[-\u2013./_ ]\s*{_FOUR}|[-\u2013/]\d\d)?)(?!\d)"
+    rf"|{_MONTH} \d\d?,? {_FOUR}|(?:\b[xy]|mid[- ]?)?{_FOUR}(?:\.0|\s*[-\u2013./_ ]\s*{_FOUR}|[-\u2013/_]\d\d)?)(?!\d)"
     r"(?:\s*\*+|\s*\([^|]*\))?",
     re.IGNORECASE,
 )
@@ -44,6 +45,18 @@ def split_heading(name: str, across: str | None = None) -> Heading:
             label, level = level, ""
         rest.append(level.strip(" _,.:-"))
     return Heading(label, sex, LEVELS.join(filter(None, rest)))
+
+
+def label_in(name: str, axis: str, shared: Collection[str]) -> str:
+    """What a name says of one axis, when it is also the source of the ``shared`` ones; else the whole name."""
+    across = "age" if "age" in shared else "year" if {"year", "born"} & {*shared} else None
+    _, sex, rest = split_heading(name, across)
+    if axis == "sex":
+        lone = [word for word in words(name).split() if known_sex(word)]
+        return sex or sex_in(name) or (lone[0] if len(lone) == 1 else name)
+    if axis in ("age", "year", "born"):
+        return split_heading(name, "age" if axis == "age" else "year").label or name
+    return rest if across or "sex" in shared else name
 
 
 def is_flag(name: str) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 from mortjax.errors import DataError
 from mortjax.readers.headers import NAMES, QUANTITIES, plain, quantity_named
 from mortjax.readers.headings import split_heading
+from mortjax.readers.layout import columns_at
 from mortjax.readers.options import Options, listing
 
 _COUNTS = ("deaths", "exposure")
@@ -35,6 +36,7 @@ def choose_measures(
     symbols = {plain(name): i for i, name in free.items()}
     lived = symbols.get("ex", symbols.get("e"))
     of_life = bool({"q", "survivors"} & found.keys() or {"px", "tx", "lx"} & {*map(plain, names.values())})
+    of_life |= "rate" in found and "deaths" not in map(quantity_named, names.values())
     expectancy = of_life and lived is not None and np.nanmax(numbers(lived), initial=0) <= _LONGEST_LIFE
     if named.keys() & set(_COUNTS):
         free = {i: name for i, name in free.items() if not (expectancy and i == lived)}
@@ -73,7 +75,10 @@ def _guess(source: str, quantity: str, names: Mapping[int, str], wanted: bool) -
     for usual in NAMES[quantity]:
         if found := [i for i, name in names.items() if plain(name) == usual]:
             if len(found) > 1 and quantity not in ("q", "survivors"):
-                raise DataError(f"{source} has two columns called {names[found[0]]!r}. Rename one.")
+                raise DataError(
+                    f"{source} has two columns called {names[found[0]]!r}. Say which is meant by its letter, as in "
+                    f"columns={{{quantity!r}: {columns_at(found[:1])!r}}}."
+                )
             return found[0]
     if any(split_heading(name).sex for name in names.values()):
         return None  # "Total population" would be paired with one sex's deaths

@@ -7,6 +7,7 @@ from pathlib import PurePath
 
 import xarray as xr
 
+from mortjax.errors import DataWarning
 from mortjax.readers.options import warn
 
 _NOTES: ContextVar[dict[str, list[str]]] = ContextVar("notes")
@@ -35,7 +36,7 @@ def note(source: str, message: str, first: bool = False) -> None:
     messages.insert(0 if first else len(messages), message)
 
 
-def caution(source: str, message: str) -> None:
+def caution(source: str, message: str, category: type[Warning] = DataWarning) -> None:
     """Record something that the user must know before using the data, and warn of it."""
     note(source, message)
-    warn(f"{source}: {message}")
+    warn(f"{source}: {message}", category)

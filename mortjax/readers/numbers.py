@@ -19,7 +19,9 @@ _WITHHELD = frozenset(
     ["suppressed", "not applicable", "not available", "missing", "unreliable", "[x]", "[c]", "[z]"]
 )
 # Eurostat's letters, such as p for provisional, or a footnote's star.
-_FLAG = re.compile(r"(?<=[\d:])(\s+[bcdefnprsuz]{1,4}|\s*[(\[][a-z]{1,3}[)\]]|\s*\*+)$")
+_FLAG = re.compile(
+    r"(?<=[\d:])(\s+[bcdefimnprsuz]{1,4}|\s*[bcdefimnprsuz]{0,4}[@|][A-Z]|\s*[(\[][a-z]{1,3}[)\]]|\s*\*+)$"
+)
 _FULL_WIDTH = {code + 0xFEE0: code for code in map(ord, "0123456789.,")}
 _DASHES = ("-", "\u2013", "\u2014")
 _SPACING = re.compile(r"(?<=\d)[\s'\u2019](?=\d{3}(?!\d))")

@@ -54,18 +54,17 @@ def check_choice(name: str, value: Any, allowed: Sequence[Any]) -> None:
         raise DataError(f"{name}= must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
 
 
-def check_cells(count: int, name: str) -> None:
+def check_cells(
+    count: int, name: str, cure: str = "Look for a mistyped year, or read fewer populations"
+) -> None:
     """Refuse a grid before it is allocated."""
     if count > MAX_CELLS:
-        raise DataError(
-            f"{name} spans {count:,} cells, over the limit of {MAX_CELLS:,}. Look for a mistyped year, or "
-            "read fewer populations."
-        )
+        raise DataError(f"{name} spans {count:,} cells, over the limit of {MAX_CELLS:,}. {cure}.")
 
 
-def warn(message: str) -> None:
-    """Report data that were set aside."""
-    warnings.warn(message, DataWarning, stacklevel=2)
+def warn(message: str, category: type[Warning] = DataWarning) -> None:
+    """Report data that were set aside, or an argument that looks like a slip."""
+    warnings.warn(message, category, stacklevel=2)
 
 
 def listing(names: Any, most: int = 8) -> str:

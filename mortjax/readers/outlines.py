@@ -1,70 +1,74 @@
 """Tables laid out for the eye, in which a label is written once for all the rows below it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from mortjax.data.labels import known_sex
+from mortjax.data.labels import is_age, known_sex
+from mortjax.readers.header_rows import is_data
 from mortjax.readers.headers import KEYS, NAMES, key_named, plain, text
-from mortjax.readers.headings import YEAR
+from mortjax.readers.headings import YEAR, is_flag, is_year_heading
 from mortjax.readers.numbers import holds_numbers
-from mortjax.readers.table import Table
+from mortjax.readers.table import Table, filled
 
 
-def without_repeated_columns(table: Table) -> Table:
-    """Unname a second copy of the ages or years, and a column of flags that has its neighbour's name."""
-    header = list(table.header)
-    for i, name in enumerate(table.header):
-        if name and (first := table.header.index(name)) < i:
-            if key_named(name):
-                repeated = (table.each(first, str) == table.each(i, str))[
-                    table.cells[:, i].astype(bool)
-                ].all()
-            else:
-                repeated = table.header[i - 1] == name and not holds_numbers(table.cells[:, i])
-            header[i] = "" if repeated else name
-    return table if header == table.header else replace(table, header=header)
-
-
-def filled_in(table: Table, inner: int) -> Table:
-    """Repeat outer labels on every row. ``inner`` is the column that changes from row to row."""
-    data = table.each(inner, lambda label: any(map(str.isdigit, label)) and len(label) < 30)
-    if inner + 1 < len(table.header):
-        blank = ~table.cells[:, inner + 1].astype(bool)
-        data[blank] &= table.cells[blank, inner + 1 :].astype(bool).any(axis=1)
-    if not data.any():
-        return table
-    for column, name in enumerate(table.header[:inner]):
-        is_key = not name or any(plain(name) in NAMES[role] for role in KEYS)
-        if (
-            is_key
-            and (written := table.each(column, bool))[data].mean() <= 0.5
-            and written[: data.argmax() + 1].any()
-        ):
-            table = replace(table, cells=table.cells.copy())
-            table.cells[data, column] = _carried(table.cells[:, column], written)[data]
-    roles = set(map(key_named, table.header))
-    if "sex" not in roles:
-        table = _from_sections(table, data, "sex", known_sex)
-    if "year" not in roles and not any(map(YEAR.search, table.header)):
-        table = _from_sections(table, data, "year", YEAR.fullmatch)
+def filled_in(table: Table, axes: Collection[int]) -> Table:
+    """Repeat outer labels on every row: those of the ``axes``, and any text or key to the left of one."""
+    for column, name in enumerate(table.header[: max(axes, default=-1) + 1]):
+        is_text = not (is_flag(name) or holds_numbers(table.cells[:, column]))
+        is_key = column in axes or any(plain(name) in NAMES[role] for role in KEYS[:3])
+        if (is_key or is_text) and 0 < (written := table.each(column, bool)).mean() < 0.9:
+            data = np.array([is_data(row) for row in table.cells])
+            if 2 * written[data].sum() <= data.sum() and written[: data.argmax() + 1].any():
+                rows = np.arange(len(data))
+                above = np.maximum.accumulate(np.where(written, rows, 0))
+                table = table.with_column(column, table.cells[np.where(data, above, rows), column])
     return table
 
 
-def _from_sections(table: Table, data: np.ndarray, role: str, is_label: Callable[[str], Any]) -> Table:
-    """A column made of the headings, each alone in its row, that divide the table into sections."""
-    labels = np.full(len(data), "", dtype=object)
-    for row in np.flatnonzero(~data):
-        cells = set(map(text, table.cells[row])) - {""}
-        if len(cells) == 1 and is_label(label := cells.pop()):
-            labels[row] = label
-    written = labels.astype(bool)
-    if not written[: data.argmax()].any():
-        return table
-    return table.with_column(role, _carried(labels, written)).rows(~written)
+def with_text_named(table: Table) -> Table:
+    """Give a name to each column of text that has none, so that ``where=`` can choose by it."""
+    texts = [
+        not x and filled(table.cells[:, i]).any() and not holds_numbers(table.cells[:, i])
+        for i, x in enumerate(table.header)
+    ]
+    return replace(table, header=[f"column {i + 1}" if texts[i] else x for i, x in enumerate(table.header)])
 
 
-def _carried(cells: np.ndarray, written: np.ndarray) -> np.ndarray:
-    return cells[np.maximum.accumulate(np.where(written, np.arange(len(cells)), 0))]
+def with_plain_names(table: Table) -> Table:
+    """Unname a second copy of a key, flags that have their neighbour's name, and a corner that names the years."""
+    header, is_wide = list(table.header), sum(map(is_year_heading, table.header)) > 1
+    for i, name in enumerate(table.header):
+        first = table.header.index(name)
+        if is_wide and key_named(name) == "year":
+            is_spare = not any(map(YEAR.fullmatch, table.labels(i)[1]))
+        elif first < i and key_named(name):
+            labelled = table.each(
+                i, lambda label: bool(is_age(label) or known_sex(label) or YEAR.fullmatch(label))
+            )
+            is_spare = (table.each(first, str) == table.each(i, str))[labelled].all()
+        else:
+            is_spare = first < i and table.header[i - 1] == name and not holds_numbers(table.cells[:, i])
+        header[i] = "" if is_spare else name
+    return table if header == table.header else replace(table, header=header)
+
+
+def sections(table: Table, axis: str) -> np.ndarray | None:
+    """Each row's sex, year or population, if headings that stand alone in their rows divide the table."""
+    tests: dict[str, Callable[[str], Any]] = {"sex": known_sex, "year": YEAR.fullmatch}
+    is_label = tests.get(axis, bool)
+    left = table.cells[:, :2]
+    rows = np.flatnonzero(~filled(left).all(axis=1) | (left[:, 0] == left[:, -1]))  # merged cells may repeat
+    texts = {row: {*map(text, table.cells[row])} - {""} for row in rows}
+    alone = {row: cells.pop() for row, cells in texts.items() if len(cells) == 1}
+    headings = {row: label for row, label in alone.items() if is_label(label)}
+    rows = np.arange(len(left))
+    data = np.delete(rows, list(alone))
+    if not headings or not len(data) or min(headings) > data[-1]:
+        return None
+    first = table.title.rpartition("\n")[2].strip(" \t;,|")  # the first heading may stand above the header
+    if min(headings) > data[0] and not is_label(first):
+        return None
+    return np.array([first, *headings.values()], dtype=object)[np.searchsorted([*headings], rows, "right")]

@@ -160,8 +160,8 @@ def _refuse_scaled(rate: Block) -> None:
     young = rate.values[:, rate.ages < 90]
     if (young > 1).sum() > 0.1 * (~np.isnan(young)).sum():
         raise DataError(
-            f"Many rates in {rate.source} are above 1. If they are per 1,000 or 100,000, say so in the "
-            "column's name, as in 'rate per 1,000'. If they are not rates, say what they are with holds=."
+            f"Many rates in {rate.source} are above 1. If they are per 1,000, pass layout='{{scale = 0.001}}'. If "
+            "they are not rates, say what they are with holds=."
         )
 
 

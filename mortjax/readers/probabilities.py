@@ -54,8 +54,8 @@ def _checked(block: Block) -> np.ndarray:
         row, column = np.argwhere(bad)[0]
         raise DataError(
             f"{block.source} has a probability of dying of {block.values[row, column]:g} at age "
-            f"{block.ages[column]} in {block.years[row]}, outside 0 to 1. If they are per 1,000 or 100,000, say "
-            "so in the column's name, as in 'qx per 1,000'."
+            f"{block.ages[column]} in {block.years[row]}, outside 0 to 1. If they are per 1,000, pass "
+            "layout='{scale = 0.001}'."
         )
     return block.values
 

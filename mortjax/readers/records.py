@@ -1,23 +1,24 @@
 """The rows of a long table that are data, with their labels understood."""
 
 import re
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mortjax.data.labels import MAX_AGE, is_age, known_sex, parse_age, parse_year, without_shared_ends
+from mortjax.data.labels import is_age, known_sex, parse_age, parse_year, without_shared_ends
 from mortjax.data.words import one_spelling
 from mortjax.errors import DataError
-from mortjax.readers.headers import plain, text
-from mortjax.readers.layouts import Layout
+from mortjax.readers.cohorts import by_age_last_birthday
+from mortjax.readers.headers import QUANTITIES, plain
+from mortjax.readers.headings import YEAR
+from mortjax.readers.layout import Layout
 from mortjax.readers.notes import caution, note
 from mortjax.readers.numbers import looks_numeric, read_numbers
-from mortjax.readers.options import LAST_YEAR, Options, listing, warn
+from mortjax.readers.options import LAST_YEAR, MAX_YEAR_SPAN, Options, warn
 from mortjax.readers.partial_years import labelled_partial, whole_years
-from mortjax.readers.reshaping import refuse_long_rows
+from mortjax.readers.stacking import refuse_ragged
 from mortjax.readers.suppression import hidden_ranges
 from mortjax.readers.table import Table
 
@@ -25,6 +26,7 @@ _TOTAL = re.compile(
     r"(grand|sub)?totals?|tot|(total)?all(ages|agegroups|years|causes|races|origins)?|sum|(ins)?gesamt|zusammen|"
     r"ensemble|tous(les)?ages|todaslasedades|totale|totaal(leeftijd)?|totalt?(alder|age)?|(alder)?ialt|yhteensa|ogołem"
 )
+_TRUE = ("true", "t", "yes", "y", "1", "10", "wahr", "vrai")  # as `plain` spells them, 1.0 too
 _UNSTATED = re.compile(
     r"(age|alter)?(notstated|ns|unk(nown)?|unspecified|unbekannt|inconnu)(age)?|ohneangabe|noconsta|desconocida|"
     r"ignorado|nonindicat[ao]|onbekend|okand|uoppgitt|uoplyst|tuntematon"
@@ -32,61 +34,81 @@ _UNSTATED = re.compile(
 
 
 def read_records(table: Table, layout: Layout, options: Options) -> tuple[Table, pd.DataFrame]:
-    """The rows of data, each with its ``age``, ``year``, their widths, ``sex``, ``population`` and numbers.
-
-    The numbers' columns are named by their position in the table.
-    """
-    if "year" not in layout.keys and options.year is None:
+    """The rows of data, each with its ``age``, ``year``, their widths, ``sex``, ``population`` and quantities."""
+    roles = table.roles
+    if not roles.keys() & {"year", "born"}:
         raise DataError(
             f"{table.name} has no year column. Say which year or period it covers, as in year=2020 or "
             "year='2020-2024'. A forecast needs many years: in CDC WONDER, add Year under 'Group Results By'."
+            + " If this sheet is not wanted, name the others with sheet=."
+            * bool(table.sheet)
         )
-    table = _chosen_rows(_data_rows(table, layout), layout, options)
-    refuse_long_rows(table)
-    columns = [measure.column for measure in layout.measures]
-    last = max(*columns, *layout.keys.values(), len(table.header) - 1 if table.delimiter == " " else 0)
-    if (short := pd.isna(table.cells[:, last])).any():
-        raise DataError(
-            f"{table.at(short.argmax())} has fewer values than the header. Is the file cut short?"
-        )
+    if "age" not in roles and not {"year", "born"} <= roles.keys():
+        raise DataError(f"The layout of {table.name} does not say where the ages are. Add the key age.")
+    time = roles.get("year", roles.get("born", 0))
+    table = _chosen_rows(_data_rows(table, time), options)
+    refuse_ragged(table)
 
-    records = _numbers(table, layout, options)
-    records["age"], records["age_width"] = table.each(layout.keys["age"], parse_age).T
-    if "year" in layout.keys:
-        records["year"], records["year_width"] = table.each(layout.keys["year"], _calendar_year).T
+    frame = pd.DataFrame(_numbers(table, options))
+    frame["year"], frame["year_width"] = table.each(time, _calendar_year).T
+    if "age" in roles:
+        frame["age"], frame["age_width"] = table.each(roles["age"], parse_age).T
     else:
-        records["year"], records["year_width"] = _calendar_year(options.year)
-    for role, parse in (("sex", partial(_sex, table, layout, options)), ("population", _name)):
-        if role in layout.keys:
-            records[role] = table.each(layout.keys[role], parse)
-    frame = pd.DataFrame(records)
-    for axis in ("age", "year"):
+        born, frame["age_width"] = table.each(roles["born"], _calendar_year).T
+        frame["age"] = frame["year"] - born - frame["age_width"].fillna(1) + 1
+    if "open" in roles:
+        frame.loc[table.each(roles["open"], lambda flag: plain(flag) in _TRUE), "age_width"] = np.inf
+    for role, parse in (("sex", partial(_sex, table, options)), ("population", _name)):
+        if role in roles:
+            frame[role] = table.each(roles[role], parse)
+    _settle_widths(table.name, frame, layout)
+    if "age" not in roles or layout.get("age_kind") == "reached":
+        frame = by_age_last_birthday(table.name, frame, layout)
+    if "population" in frame:
+        frame["population"] = _merged_spellings(table.name, frame)
+    is_partial = labelled_partial(table, time) | frame["year"].isin(table.facts.partial_years).to_numpy()
+    kept = whole_years(table.name, frame, is_partial) & (frame["age"] >= 0).to_numpy()
+    return table.rows(kept), frame[kept].reset_index(drop=True)
+
+
+def _numbers(table: Table, options: Options) -> dict[str, Any]:
+    """Each quantity's numbers, the ends of the range that a hidden count lies in, and the breaks in a series."""
+    found: dict[str, Any] = {}
+    columns = {quantity: table.roles[quantity] for quantity in QUANTITIES if quantity in table.roles}
+    if "deaths" in columns and (ranges := hidden_ranges(table, columns["deaths"])) is not None:
+        found["low"], found["high"] = ranges.T
+        shown = np.where(np.isnan(ranges[:, 0]), table.cells[:, columns["deaths"]], "")
+        table = table.with_column(columns["deaths"], shown)
+    if "exposure" in columns and table.facts.flags_breaks:
+        found["break"] = table.each(columns["exposure"], lambda label: "b" in label.rpartition(" ")[2])
+    return found | dict(
+        zip(columns, read_numbers(table, [*columns.values()], options.decimal).T, strict=True)
+    )
+
+
+def _settle_widths(source: str, frame: pd.DataFrame, layout: Layout) -> None:
+    """Decide whether a range such as ``1950-1955`` includes its end."""
+    if width := layout.get("year_width"):
+        frame["year"] += np.maximum(frame["year_width"].fillna(width) - width, 0) // 2
+        frame["year_width"] = float(width)
+    for axis in ["age"] if width else ["age", "year"]:
+        if not frame[f"{axis}_width"].between(2, MAX_YEAR_SPAN).any():
+            continue
         labels = frame[[axis, f"{axis}_width"]].drop_duplicates().to_numpy()
+        is_round = (np.nan_to_num(labels, posinf=0) % 5 == [0, 1]).all() and (labels[:, 1] > 1).all()
         if (shorter := without_shared_ends(*labels.T) < labels[:, 1]).any():
             frame[f"{axis}_width"] -= frame[axis].isin(labels[shorter, 0])
             note(
-                table.name,
-                f"each range of {axis}s ends where the next starts, so its end is not counted in it.",
+                source, f"each range of {axis}s ends where the next starts, so its end is not counted in it."
             )
-    if "population" in frame:
-        frame["population"] = _merged_spellings(table.name, frame)
-    short = labelled_partial(table, layout.keys.get("year"))
-    if "year" in layout.keys:
-        short |= frame["year"].isin(table.facts.partial_years).to_numpy()
-    whole = whole_years(table.name, frame, short)
-    return table.rows(whole), frame[whole].reset_index(drop=True)
-
-
-def _numbers(table: Table, layout: Layout, options: Options) -> dict[Any, Any]:
-    """Each measure's numbers, and the ends of the range that a hidden count lies in."""
-    found: dict[Any, Any] = {}
-    for column, quantity, _ in layout.measures:
-        if quantity == "deaths" and (ranges := hidden_ranges(table, column)) is not None:
-            found[f"low {column}"], found[f"high {column}"] = ranges.T
-            table = replace(table, cells=table.cells.copy())
-            table.cells[~np.isnan(ranges[:, 0]), column] = ""
-    columns = [measure.column for measure in layout.measures]
-    return found | dict(zip(columns, read_numbers(table, columns, options.decimal).T, strict=True))
+        elif axis == "year" and is_round and not YEAR.match(str(layout.get("year"))):
+            frame["year_width"] -= 1
+            first, length = labels[0].astype(int)
+            caution(
+                source,
+                f"periods such as {first}-{first + length - 1} are taken to be {length - 1} years long. If they "
+                f"include both ends, pass layout='{{year_width = {length}}}'.",
+            )
 
 
 def _calendar_year(label: Any) -> tuple[int, float]:
@@ -96,10 +118,10 @@ def _calendar_year(label: Any) -> tuple[int, float]:
     return year, width
 
 
-def _sex(table: Table, layout: Layout, options: Options, label: str) -> str:
+def _sex(table: Table, options: Options, label: str) -> str:
     if sex := known_sex(label):
         return sex
-    column = layout.keys["sex"]
+    column = table.roles["sex"]
     if options.sexes and len(options.sexes) == len(table.labels(column)[1]) == 1:
         return options.sexes[0]
     raise DataError(
@@ -138,52 +160,40 @@ def _matches(table: Table, column: int, pattern: re.Pattern[str]) -> np.ndarray:
     return table.each(column, lambda label: bool(pattern.fullmatch(plain(label))))
 
 
-def _data_rows(table: Table, layout: Layout) -> Table:
-    """Leave out empty rows, notes, repeated headers, totals, and deaths of unknown age or sex."""
-    labels = [layout.keys[role] for role in ("age", "year") if role in layout.keys]
+def _data_rows(table: Table, time: int) -> Table:
+    """Leave out notes, repeated headers, totals, and deaths of unknown age or sex."""
+    roles = table.roles
+    inner, columns = (
+        roles.get("age", roles.get("born", 0)),
+        [roles[key] for key in QUANTITIES if key in roles],
+    )
     keep = np.ones(len(table.cells), dtype=bool)
-    labelled = table.each(labels[0], is_age)
-    if "year" in layout.keys:
-        labelled &= table.each(labels[1], lambda label: bool(re.fullmatch(r"\D{0,12}\d.{0,40}", label)))
-    unstated = 0.0
+    labelled = table.each(inner, is_age if "age" in roles else str.isdigit)
+    labelled &= table.each(time, lambda label: bool(label.isdigit() or YEAR.match(label)))
+    unstated = np.zeros_like(keep)
     for row in np.flatnonzero(~labelled):
         cells = table.cells[row]
-        names = [plain(cells[i]) for i in labels]
-        numbers = [cells[m.column] for m in layout.measures if looks_numeric(cells[m.column])]
-        if _UNSTATED.fullmatch(names[0]):
-            keep[row] = False
-            unstated += 1
-        elif any(map(_TOTAL.fullmatch, [*names, plain(cells[0])])) or names[0] == plain(
-            table.header[labels[0]]
-        ):
-            keep[row] = False
-        else:  # a row with numbers or a real age is damaged data, which parsing will report
-            keep[row] = bool(numbers) or (names[0].isdigit() and int(names[0]) <= MAX_AGE)
-    if "sex" in layout.keys:
-        unknown = _matches(table, layout.keys["sex"], _UNSTATED) & keep
-        keep, unstated = keep & ~unknown, unstated + unknown.sum()
+        age, year = plain(cells[inner]), plain(cells[time])
+        unstated[row] = bool(_UNSTATED.fullmatch(age))
+        is_other = any(map(_TOTAL.fullmatch, [age, year, plain(cells[0])])) or age == plain(
+            table.header[inner]
+        )
+        # Any other row with numbers is damaged data, which parsing will report.
+        keep[row] = not is_other and any(looks_numeric(cells[i]) for i in columns)
+    if "sex" in roles:
+        unstated |= _matches(table, roles["sex"], _UNSTATED) & keep
     if (remarks := table.find("Notes")) is not None:  # CDC WONDER's subtotals
         keep &= ~_matches(table, remarks, _TOTAL)
-    if unstated:
-        warn(f"{table.name}: left out {unstated:.0f} row(s) whose age or sex is not stated.")
-    if not keep.any():
-        raise DataError(f"{table.name} has a header but no rows of data.")
+    if unstated.any():
+        warn(f"{table.name}: left out {len({*table.lines[unstated]})} row(s) whose age or sex is not stated.")
+    if not (keep := keep & ~unstated).any():
+        raise DataError(
+            f"{table.name} has no rows of data, with an age, a year and a number, in this layout."
+        )
     return table.rows(keep)
 
 
-def rows_where(table: Table, options: Options) -> Table:
-    """The rows that ``where=`` asks for."""
-    for name, wanted in options.where.items():
-        found = table.each(table.column(name), str)
-        values = [text(value) for value in (wanted if isinstance(wanted, list | tuple | set) else [wanted])]
-        if absent := set(values) - set(found):
-            held = listing(filter(None, np.unique(found)))
-            raise DataError(f"{table.name} has no {listing(absent)} under {name!r}; it has {held}.")
-        table = table.rows(np.isin(found, values))
-    return table
-
-
-def _chosen_rows(table: Table, layout: Layout, options: Options) -> Table:
+def _chosen_rows(table: Table, options: Options) -> Table:
     for name in options.sum_over:
         totals = _matches(table, table.column(name), _TOTAL)
         if totals.any() and not totals.all():
@@ -191,9 +201,7 @@ def _chosen_rows(table: Table, layout: Layout, options: Options) -> Table:
                 f"{table.name}: the totals under {name!r} were left out of the sum, so as not to count twice."
             )
             table = table.rows(~totals)
-    if "sex" in layout.keys and options.sexes and "total" not in options.sexes:
-        others = table.each(
-            layout.keys["sex"], lambda label: known_sex(label) not in (None, *(options.sexes or ()))
-        )
+    if "sex" in table.roles and (sexes := options.sexes) and "total" not in sexes:
+        others = table.each(table.roles["sex"], lambda label: known_sex(label) not in (None, *sexes))
         table = table if others.all() else table.rows(~others)
     return table

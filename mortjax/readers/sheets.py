@@ -1,160 +1,92 @@
-"""Text files and workbooks as grids of cells under a header."""
+"""Proposing what holds for a whole table: the sex, year or population in its title or its sheet's name."""
 
-import codecs
-import csv
-import io
 import re
-import warnings
-import zipfile
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
-from itertools import zip_longest
 from typing import Any
 
-import numpy as np
-
+from mortjax.data.labels import known_sex, parse_year
 from mortjax.errors import DataError
-from mortjax.readers import options as limits
-from mortjax.readers.header_rows import HEADER_WITHIN, header_row, no_header, whole_header
-from mortjax.readers.headers import text
-from mortjax.readers.options import Options, check_cells, listing
-from mortjax.readers.sources import check_unpacked
+from mortjax.readers import headers
+from mortjax.readers.frames import frame_format
+from mortjax.readers.headings import YEAR
+from mortjax.readers.layout import Layout, area, down
+from mortjax.readers.meanings import hints
+from mortjax.readers.options import Options
 from mortjax.readers.table import Table
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
+_WORD = re.compile(r"[^\W\d_]+")
+_COUNTS = {"deaths", "exposure"}
 
 
-def read_tables(name: str, content: bytes, options: Options) -> list[Table]:
-    """The tables of a text file or an xlsx workbook."""
-    if content.startswith(b"PK\x03\x04"):
-        return _workbook(name, content, options)
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise DataError(f"{name} is an old-style or encrypted Excel file. Save it as .xlsx or CSV.")
-    decoded = decode(name, content, options.encoding)
-    if re.match(r"\s*<(!doctype|html)", decoded[:200], re.IGNORECASE):
-        raise DataError(f"{name} is a web page, perhaps a login page. Log in and download the data again.")
-    lines = (re.sub(r"\r\n?", "\n", decoded) if "\r" in decoded else decoded).split("\n")
-    table = _from_lines(name, lines, options)
-    if table is None:
-        raise no_header(
-            name, next((f"It starts with {line[:80]!r}" for line in lines if line.strip()), "It is empty")
-        )
-    return [table]
+def contexts(file: str, tables: list[tuple[Table, list[Layout]]], options: Options) -> list[Layout]:
+    """For each of a file's tables, with its layouts, the axes that are the same in all its cells."""
+    sheets = [table.sheet or "" for table, _ in tables]
+    names, sexes = _without_sexes(sheets)
+    undated = [not layouts[0].keys() & {"year", "born"} for _, layouts in tables]
+    # A year that every title has is that of the publication.
+    titled = [{match[0] for match in YEAR.finditer(table.title)} for table, _ in tables]
+    titled = [years - set.intersection(*titled) for years in titled]
+    by_title = (
+        all(undated) and not any(map(YEAR.search, sheets)) and {*map(len, titled)} == {1} and not options.year
+    )
+
+    found: list[Layout] = []
+    for i, (table, layouts) in enumerate(tables):
+        sex = sexes[i] or next(filter(None, map(headers.sex_in, hints(table))), table.facts.sex)
+        year: Any = titled[i].pop() if by_title else options.year
+        if (period := YEAR.search(names[i])) and (undated[i] or _lies_in(table, layouts[0], period[0])):
+            year, names[i] = "sheet", YEAR.sub("", names[i]).strip(" _-")
+        found.append({"sex": sex, "year": year if undated[i] else None})
+
+    held = [
+        {key for layout in layouts for key in layout if key in headers.QUANTITIES} for _, layouts in tables
+    ]
+    places = [headers.place_in_sheet(name) for name in names]
+    halves = all(len(some) == 1 and some < _COUNTS for some in held)
+    if frame_format(file) and not halves:
+        places = [sheet or None for sheet in sheets]
+    elif (
+        by_title
+        or len({*zip(names, sexes, strict=True)}) == 1
+        or (halves and _differ_only_in_quantity(places, held))
+    ):
+        places = [None] * len(tables)
+    for context, place, (table, _) in zip(found, places, tables, strict=True):
+        if place and not headers.place_in_title(table.title):
+            context["population"] = (
+                "=" * bool(area(place) or len(place) < 2 or place in ("sheet", "sections")) + place
+            )
+    return [{axis: label for axis, label in context.items() if label is not None} for context in found]
 
 
-def decode(name: str, content: bytes, encoding: str | None) -> str:
-    """The text of a file, in the given encoding or the one that it appears to have."""
-    marked = next((codec for mark, codec in _MARKS.items() if content.startswith(mark)), None)
-    head = content[:400]
-    if marked is None and head.count(0) > len(head) / 4:
-        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    for codec in [encoding or marked] if encoding or marked else ["utf-8", "cp1252"]:
-        try:
-            return content.decode(str(codec)).lstrip("\ufeff").rstrip("\x1a\0")
-        except (UnicodeDecodeError, LookupError) as error:
-            problem = error
-    raise DataError(f"Cannot decode {name} as text ({problem}). Save it as UTF-8, or pass encoding=.")
+def _without_sexes(sheets: list[str]) -> tuple[list[str], list[str | None]]:
+    """The names less the sex in ones such as ``M`` and ``Deaths F``, and those sexes, if every sheet has one."""
+    found = [[word for word in _WORD.findall(sheet) if known_sex(word)] for sheet in sheets]
+    found = [[word for word in words if known_sex(word) != "total"] or words for words in found]
+    sexes = [known_sex(words[0]) if len(words) == 1 else None for words in found]
+    alone = all(known_sex(sheet) in ("female", "male") for sheet in sheets)
+    if None in sexes or not (alone or {"female", "male"} <= {*sexes}):
+        return list(sheets), [None] * len(sheets)
+    rests = [
+        re.sub(rf"(?<![^\W\d_]){x[0]}(?![^\W\d_])( sexes)?", "", sheet)
+        for sheet, x in zip(sheets, found, strict=True)
+    ]
+    return rests, sexes
 
 
-def _from_lines(name: str, lines: list[str], options: Options) -> Table | None:
-    head = lines[:HEADER_WITHIN]
-    for delimiter in "\t;,| ":
-        if not any(delimiter in line for line in head):
-            continue
-        try:
-            start = header_row(list(_split(head, delimiter)), options)
-            if start is not None:
-                table = _regular_table(name, lines, start) if delimiter == " " else None
-                table = table or _table(name, list(_split(lines, delimiter)), start)
-                return replace(table, title="\n".join(map(text, lines[:start])), delimiter=delimiter)
-        except csv.Error as error:
-            raise DataError(f"Cannot split {name} into columns: {error}. Is a quote left open?") from None
-    return None
-
-
-def _regular_table(name: str, lines: list[str], start: int) -> Table | None:
-    """HMD's own files, in which every line has the same number of words, split in one pass."""
-    joined = " \0 ".join(lines[start:]).rstrip(" \0") + " \0"
-    words, width = joined.split(), len(lines[start].split()) + 1
-    ends = words[width - 1 :: width]
-    if len(words) % width or len(ends) < 2 or set(ends) != {"\0"} or joined.count("\0") != len(ends):
-        return None
-    if any(mark in joined for mark in '",;'):
-        return None
-    cells = np.fromiter(words, object, len(words)).reshape(-1, width)[1:, :-1]
-    return Table(name, words[: width - 1], cells, np.arange(len(cells)) + start + 2)
-
-
-def _split(lines: Iterable[str], delimiter: str) -> Iterator[Sequence[str]]:
-    if delimiter == " ":  # stripping undoes a trip through one column of a spreadsheet
-        return (tuple(line.rstrip(",;").replace('"', "").split()) for line in lines)
-    return map(tuple, csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
-
-
-def _table(name: str, rows: Sequence[Sequence[Any]], start: int) -> Table:
-    header, end = whole_header(rows, start)
-    body = rows[end:]
-    lengths = np.fromiter(map(len, body), int, len(body))
-    if not lengths.any():
-        raise DataError(f"{name} has a header but no rows of data.")
-    check_cells(len(body) * int(lengths.max()), name)
-    cells = np.array(list(zip_longest(*body)), dtype=object).T  # short rows end in None
-    if np.median(lengths[lengths > 0]) == len(header) + 1 and any(map(text, cells[:50, len(header)])):
-        by_row_name = header[0] and len(set(cells[lengths > 0, 0])) == (lengths > 0).sum()
-        header = ["", *header] if by_row_name else header  # R's write.table leaves the row names unnamed
-    cells = np.hstack([cells, np.full((len(cells), max(len(header) - cells.shape[1], 0)), None)])
-    title = "\n".join(" ".join(map(text, row)).strip() for row in rows[:start])
-    return Table(name, header, cells, np.arange(len(body)) + end + 1, title).rows(lengths > 0)
-
-
-def _workbook(name: str, content: bytes, options: Options) -> list[Table]:
-    tables = []
-    sheets = sheet_rows(name, content, options.sheets)
-    for sheet, rows in sheets.items():
-        label, start = f"{name} [{sheet}]", header_row(rows, options)
-        if start is not None:
-            table: Table | None = _table(label, rows, start)
-        else:  # text pasted into a single column
-            table = _from_lines(label, [text(row[0]) if row else "" for row in rows], options)
-        if table is not None:
-            tables.append(replace(table, sheet=sheet))
-    if not tables:
-        raise no_header(name, f"Its sheets are {listing(sheets)}")
-    return tables
-
-
-def sheet_rows(name: str, content: bytes, wanted: Sequence[str] | None) -> dict[str, list[list[Any]]]:
-    """The cells of a workbook's sheets, by title."""
+def _lies_in(table: Table, layout: Layout, period: str) -> bool:
+    """Whether a table's own years are those that its sheet is named for."""
+    labels = table.labels(down(layout)["year"])[1] if "year" in down(layout) else table.header
     try:
-        import openpyxl
-    except ImportError:
-        raise DataError(f"Reading {name} needs openpyxl: pip install openpyxl.") from None
-    try:
-        check_unpacked(zipfile.ZipFile(io.BytesIO(content)), name, limits.MAX_FILE_BYTES)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # about styles and charts
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            sheets = {sheet.title: sheet for sheet in book.worksheets}
-            if unknown := set(wanted or ()) - set(sheets):
-                raise DataError(f"{name} has no sheet {listing(unknown)}; it has {listing(sheets, 20)}.")
-            return {title: _cells(name, sheets[title]) for title in wanted or sheets}
-    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError) as error:
-        raise DataError(
-            f"Cannot open {name} as an xlsx workbook ({error}). Save it again, or as CSV."
-        ) from None
+        first, length = parse_year(period)
+        years = [parse_year(match[0])[0] for match in map(YEAR.search, labels) if match]
+    except DataError:
+        return False
+    return all(first <= year < first + max(1, length) for year in years)
 
 
-def _cells(name: str, sheet: Any) -> list[list[Any]]:
-    sheet.reset_dimensions()  # the stated size is often wrong, and sometimes vast
-    rows, width = [], 0
-    for row in sheet.iter_rows(values_only=True):
-        rows.append(["" if cell is None else cell for cell in row])
-        width = max(width, len(row))
-        check_cells(len(rows) * width, name)
-    return [row + [""] * (width - len(row)) for row in rows]
+def _differ_only_in_quantity(places: list[str | None], held: list[set[str]]) -> bool:
+    """Whether two tables, such as ``Table 1`` and ``Table 2`` or ``mydeaths`` and ``mypop``, are a pair."""
+    stems = {
+        re.sub(r"deaths?|pop(ulation)?s?|expo(sure)?s?|[\W\d_]", "", (x or "").casefold()) for x in places
+    }
+    return len(stems) == 1 and sorted(map(min, held)) == sorted(_COUNTS) and places[0] != places[1]

@@ -45,14 +45,13 @@ class Source(NamedTuple):
         """The content, decompressed, and within the limit on size."""
         try:
             with self.open() as stream:
-                content = stream.read(limits.MAX_FILE_BYTES + 1)
+                content = _within_limit(self.name, stream)
             for magic, decompress in _DECOMPRESSORS.items():
                 if content.startswith(magic):
                     with decompress(io.BytesIO(content)) as stream:
-                        content = stream.read(limits.MAX_FILE_BYTES + 1)
+                        content = _within_limit(self.name, stream)
         except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error, lzma.LZMAError) as error:
             raise DataError(f"Cannot read {self.name}: {error}. Is it complete, and not encrypted?") from None
-        _check_size(self.name, len(content))
         return content
 
 
@@ -78,6 +77,14 @@ def check_unpacked(archive: zipfile.ZipFile, name: str, limit: int) -> None:
             f"{name} unpacks to {size / 2**20:,.0f} MiB, over the limit of {limit / 2**20:,.0f} MiB. "
             "Extract the tables that you need, and read those."
         )
+
+
+def _within_limit(name: str, stream: IO[bytes]) -> bytes:
+    """Read in pieces, since asking for the limit at once would reserve that much memory."""
+    content = io.BytesIO()
+    while content.write(stream.read(2**19)):
+        _check_size(name, content.tell())
+    return content.getvalue()
 
 
 def _check_size(name: str, size: int) -> None:

@@ -1,13 +1,11 @@
 """Small counts that a publisher hides. They are not missing at random: without them, rates are too high."""
 
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mortjax.data.censored import smooth_means, within_range
-from mortjax.readers.layouts import Layout
 from mortjax.readers.notes import caution
 from mortjax.readers.numbers import looks_numeric
 from mortjax.readers.options import check_cells
@@ -40,51 +38,41 @@ def _range_not_shown(labels: list[str]) -> tuple[float, float]:
     return (1, least - 1) if least > 2 else (np.nan, np.nan)
 
 
-def fill_hidden(table: Table, layout: Layout, records: pd.DataFrame, series: list[str]) -> pd.DataFrame:
+def fill_hidden(table: Table, records: pd.DataFrame, series: list[str]) -> pd.DataFrame:
     """Give each hidden count its expectation. The columns ``series`` tell the grids of cells apart."""
-    for deaths, quantity, sex in layout.measures:
-        low, high = f"low {deaths}", f"high {deaths}"
-        if quantity != "deaths" or (low not in records and table.facts.absent is None):
-            continue
-        exposure = next((m.column for m in layout.measures if m[1:] == ("exposure", sex)), None)
-        records = records.assign(
-            absent=False, **{end: records.get(end, records[deaths]) for end in (low, high)}
-        )
-        records[[low, high]] = records[[low, high]].apply(
-            lambda end, shown=records[deaths]: end.fillna(shown)
-        )
-        if table.facts.absent is not None:
-            records = _with_absent_rows(table.name, records, series, exposure)
-            records.loc[records["absent"], [low, high]] = table.facts.absent
-        hidden = (records[deaths].isna() & records[low].notna()).to_numpy()
-        if not hidden.any():
-            continue
-        ends, absent = records[[low, high]].to_numpy(copy=True), records["absent"].to_numpy(dtype=bool)
-        means = _means(records, series, exposure, ends, hidden)
-        zeros_show = absent.any() or (records[deaths] == 0).any() or table.facts.absent is not None
-        if not zeros_show:  # either there are none, or they are hidden too
-            wider = np.where(hidden[:, None], ends * [0, 1], ends)
-            lower = _means(records, series, exposure, wider, hidden)
-            if _log_likelihood(lower, wider) > _log_likelihood(means, ends) + _STRONG_EVIDENCE:
-                ends, means = wider, lower
+    if "deaths" not in records or ("low" not in records and table.facts.absent is None):
+        return records
+    shown = records["deaths"]
+    records = records.assign(
+        absent=False, **{end: records.get(end, shown).fillna(shown) for end in ("low", "high")}
+    )
+    if table.facts.absent is not None:
+        records = _with_absent_rows(table.name, records, series)
+        ranges = [*map(table.facts.absent, records["year"][records["absent"]])]
+        records.loc[records["absent"], ["low", "high"]] = np.reshape(ranges, (-1, 2))
+    hidden = (records["deaths"].isna() & records["low"].notna()).to_numpy()
+    ends, absent = records[["low", "high"]].to_numpy(copy=True), records["absent"].to_numpy(dtype=bool)
+    means = _means(records, series, ends, hidden)
+    if not (absent.any() or (shown == 0).any() or table.facts.absent):  # no zeros, or they are hidden too
+        wider = np.where(hidden[:, None], ends * [0, 1], ends)
+        lower = _means(records, series, wider, hidden)
+        if _log_likelihood(lower, wider) > _log_likelihood(means, ends) + _STRONG_EVIDENCE:
+            ends, means = wider, lower
 
-        filled = np.flatnonzero(hidden & ~np.isnan(means))
-        log_probability, expected, _ = within_range(means[filled], *ends[filled].T)
-        possible = (log_probability > _IMPOSSIBLE) | ~absent[filled]  # else the row was deleted, not hidden
-        filled = filled[possible]
-        records.loc[records.index[filled], deaths] = expected[possible]
-        _report(table.name, ends[filled], absent[filled], int((hidden & ~absent).sum()))
-        records = records[~absent | records[deaths].notna()]
-    return records
+    filled = np.flatnonzero(hidden & ~np.isnan(means))
+    log_probability, expected, _ = within_range(means[filled], *ends[filled].T)
+    possible = (log_probability > _IMPOSSIBLE) | ~absent[filled]  # else the row was deleted, not hidden
+    filled = filled[possible]
+    records.loc[records.index[filled], "deaths"] = expected[possible]
+    _report(table.name, ends[filled], absent[filled], int((hidden & ~absent).sum()))
+    return records[~absent | records["deaths"].notna()]
 
 
-def _means(
-    records: pd.DataFrame, series: list[str], exposure: int | None, ends: np.ndarray, hidden: np.ndarray
-) -> np.ndarray:
+def _means(records: pd.DataFrame, series: list[str], ends: np.ndarray, hidden: np.ndarray) -> np.ndarray:
     """Expected deaths in each series that has a hidden cell; NaN where there is no exposure."""
     year, age, width = (records[name].to_numpy(dtype=float) for name in ("year", "age", "age_width"))
     width = np.nan_to_num(width, nan=1, posinf=10)
-    lived = width if exposure is None else records[exposure].to_numpy()
+    lived = np.asarray(records.get("exposure", width))
     middle = np.where(age > 0, age + (width - 1) / 2, 0)
     means = np.full(len(records), np.nan)
     for rows in records.groupby(series or np.zeros(len(records))).indices.values():
@@ -99,7 +87,7 @@ def _log_likelihood(means: np.ndarray, ends: np.ndarray) -> float:
     return within_range(means[fitted], *ends[fitted].T)[0].sum()
 
 
-def _with_absent_rows(source: str, records: pd.DataFrame, series: list[str], exposure: Any) -> pd.DataFrame:
+def _with_absent_rows(source: str, records: pd.DataFrame, series: list[str]) -> pd.DataFrame:
     """Add the rows that each series lacks, with the exposure of the same age in the years around."""
     axes = [records[names].drop_duplicates() for names in (series, _CELL[:2], _CELL[2:]) if names]
     size = int(np.prod([len(axis) for axis in axes]))
@@ -111,10 +99,10 @@ def _with_absent_rows(source: str, records: pd.DataFrame, series: list[str], exp
         grid = grid.merge(axis, how="cross")
     full = grid.merge(records, how="left", on=[*series, *_CELL]).sort_values(["year", "age"], kind="stable")
     full["absent"] = full["absent"].isna()
-    if exposure is None:
+    if "exposure" not in full:
         return full
 
-    lived = full[exposure]
+    lived = full["exposure"]
     people = [full[name] for name in ("population", "sex", "year", "age") if name in full]
     if len(people) - 2 < len(series) and (lived.groupby(people).nunique() <= 1).all():
         lived = lived.groupby(people).transform("first")  # causes of death share one population
@@ -123,8 +111,8 @@ def _with_absent_rows(source: str, records: pd.DataFrame, series: list[str], exp
     # An age that has no row in any year lies between its neighbours.
     width = full["age_width"].fillna(1).replace(np.inf, np.nan)
     between = (lived / width).groupby([*within, full["year"]]).transform(lambda x: x.interpolate().bfill())
-    counted = full[exposure].notna().groupby(full["age"]).transform("any")
-    full[exposure] = full[exposure].mask(full["absent"], lived.fillna((between * width).where(counted)))
+    counted = full["exposure"].notna().groupby(full["age"]).transform("any")
+    full["exposure"] = full["exposure"].mask(full["absent"], lived.fillna((between * width).where(counted)))
     return full
 
 

@@ -1,6 +1,6 @@
-"""A grid of cells under a header, whatever kind of file it came from."""
+"""A grid of cells, whatever kind of file it came from, and the table under its header."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,23 +8,62 @@ import numpy as np
 import pandas as pd
 
 from mortjax.errors import DataError
-from mortjax.readers.facts import Facts
 from mortjax.readers.headers import plain, text
+from mortjax.readers.layout import area
 from mortjax.readers.options import Options, listing
 
 
 @dataclass(frozen=True)
+class Facts:
+    """What a publisher's conventions add to a table. Each is left at its default where nothing is known."""
+
+    publisher: str | None = None  # if known, bare years are single years and overlapping ages are subtotals
+    columns: Mapping[str, str] = field(default_factory=dict)  # as columns=, and "value" for unnamed numbers
+    quantity: str | None = None
+    exposure_kind: str | None = None
+    scale: float = 1.0  # 1000 for counts in thousands
+    sex: str | None = None
+    place: str | None = None
+    last_age_open: bool = False
+    dash_is_zero: bool = False
+    repeats_rows: bool = False
+    flags_breaks: bool = False  # a b after a number starts a new series
+    partial_years: tuple[int, ...] = ()
+    suppressed: tuple[int, int] | None = None  # the fewest and most deaths behind the word "Suppressed"
+    absent: Callable[[int], tuple[int, int]] | None = None  # and, by year, those of a cell that has no row
+    finish: Callable[["Table", Options], "Table"] | None = None  # run once there is one row for each cell
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The rows of a file or a sheet that are not empty. A cell is None only past the end of a short row."""
+
+    name: str
+    cells: np.ndarray  # (row, column) objects
+    lines: np.ndarray  # each row's number in the file
+    sheet: str | None = None
+    delimiter: str | None = None
+    facts: Facts = field(default_factory=Facts)
+
+    def between(self, top: float, bottom: float) -> np.ndarray:
+        """The rows with these numbers and those between."""
+        return self.cells[np.searchsorted(self.lines, top) : np.searchsorted(self.lines, bottom, "right")]
+
+
+@dataclass(frozen=True)
 class Table:
-    """Cells under a header. A cell is None only past the end of a row that is too short."""
+    """Cells under a header."""
 
     name: str
     header: list[str]
-    cells: np.ndarray  # (row, column) objects
-    lines: np.ndarray  # each row's number in the file
+    cells: np.ndarray
+    lines: np.ndarray
     title: str = ""
     delimiter: str | None = None
     sheet: str | None = None
     facts: Facts = field(default_factory=Facts)
+    roles: Mapping[str, int] = field(default_factory=dict)  # the column of each axis and quantity, once known
+    chosen_by: frozenset[str] = frozenset()  # the keys of where= that its rows already meet
     _labels: dict[int, tuple[np.ndarray, list[str]]] = field(default_factory=dict, init=False)
 
     def labels(self, column: int) -> tuple[np.ndarray, list[str]]:
@@ -39,14 +78,11 @@ class Table:
         """The table with only the rows in a mask."""
         return self if keep.all() else replace(self, cells=self.cells[keep], lines=self.lines[keep])
 
-    def with_column(self, name: str, values: Any) -> "Table":
-        """The table with a column replaced, or added after the named ones."""
-        if name in self.header:
-            cells = self.cells.copy()
-            cells[:, self.header.index(name)] = values
-            return replace(self, cells=cells)
-        cells = np.insert(self.cells, len(self.header), np.array(values, dtype=object), axis=1)
-        return replace(self, header=[*self.header, name], cells=cells)
+    def with_column(self, column: int, values: Any) -> "Table":
+        """The table with other cells in a column."""
+        cells = self.cells.copy()
+        cells[:, column] = values
+        return replace(self, cells=cells)
 
     def knowing(self, **facts: Any) -> "Table":
         """The table with more facts. Columns are added to those already known."""
@@ -54,8 +90,13 @@ class Table:
         return replace(self, facts=replace(self.facts, **facts))
 
     def find(self, *names: str) -> int | None:
-        """The position of the first of these columns that the table has. An exact spelling comes first."""
-        return next((i for name in names if (i := position(self.header, name)) is not None), None)
+        """The position of the first of these columns that the table has, by name or as in ``C:C``."""
+        for name in names:
+            if (cells := area(name)) and cells.is_column and ":" in name and cells.left < len(self.header):
+                return cells.left
+            if (found := position(self.header, name)) is not None:
+                return found
+        return None
 
     def column(self, name: str) -> int:
         """The position of a column that must be there."""
@@ -65,14 +106,11 @@ class Table:
             )
         return found
 
-    def named(self, options: Options) -> dict[str, str]:
-        """The names of columns by role: the caller's, or else the publisher's."""
-        given = {
-            role: name
-            for role, name in options.columns.items()
-            if options.unmatched is None or self.find(name) is not None
-        }
-        return {role: name for role, name in self.facts.columns.items() if name not in given.values()} | given
+    def others(self) -> list[int]:
+        """The named columns that have no role."""
+        codes = {f"{plain(name)}code" for name in self.header if name}  # CDC WONDER repeats each as a code
+        named = (i for i, name in enumerate(self.header) if plain(name) and plain(name) not in codes)
+        return [i for i in named if i not in self.roles.values() or i == self.roles.get("heading")]
 
     def each(self, column: int, parse: Callable[[str], Any]) -> np.ndarray:
         """Apply ``parse`` to a column, once for each distinct label, and put the line into its errors."""
@@ -93,6 +131,11 @@ class Table:
     def at(self, row: Any) -> str:
         """Where a row is, for messages."""
         return f"{self.name}, line {self.lines[row]}"
+
+
+def filled(cells: np.ndarray) -> np.ndarray:
+    """A mask of the cells that hold anything."""
+    return cells.astype(bool) | (cells == 0)
 
 
 def position(names: Sequence[str], name: str) -> int | None:

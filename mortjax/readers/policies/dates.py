@@ -10,8 +10,8 @@ import pandas as pd
 
 from mortjax.data.dates import Written, split_date
 from mortjax.errors import DataError
-from mortjax.readers.epochs import EXCEL, Epoch
 from mortjax.readers.notes import caution
+from mortjax.readers.policies.epochs import EXCEL, Epoch
 from mortjax.readers.policies.records import Records
 
 NEVER = 10**7  # a blank date, later than any real one

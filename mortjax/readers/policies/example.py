@@ -8,7 +8,7 @@ import xarray as xr
 
 from mortjax.data.selection import split_populations
 from mortjax.data.validation import observed_rates, validate
-from mortjax.errors import DataError
+from mortjax.errors import DataError, SlipWarning
 from mortjax.readers.options import warn
 
 _RETIREMENT = (60, 67)
@@ -52,7 +52,8 @@ def example_records(
         raise ValueError(f"members and ratio must be positive, and years from 1 to {nation.sizes['year']}.")
     if ratio > _HIGHEST_RATIO:
         warn(
-            f"ratio={ratio:g} is a multiple of the nation's rates. For {ratio:g}%, pass ratio={ratio / 100:g}."
+            f"ratio={ratio:g} is a multiple. For {ratio:g}%, pass ratio={ratio / 100:g}.",
+            SlipWarning,
         )
     rng, parts = (
         np.random.default_rng(seed),

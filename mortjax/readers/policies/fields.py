@@ -9,7 +9,7 @@ import pandas as pd
 
 from mortjax.data.labels import MAX_AGE, known_sex, parse_sex
 from mortjax.data.words import one_spelling
-from mortjax.errors import DataError
+from mortjax.errors import DataError, SlipWarning
 from mortjax.readers.headers import plain, text
 from mortjax.readers.notes import caution, note
 from mortjax.readers.numbers import read_numbers
@@ -136,6 +136,7 @@ def read_groups(records: Records, by: Sequence[str]) -> tuple[np.ndarray, list[s
                 records.name,
                 f"by={column!r} makes {len(labels):,} groups of {len(codes):,} records. Put its values into bands, "
                 "or weight the lives by it with amount=.",
+                SlipWarning,
             )
         sexes = [known_sex(label) for label in labels]
         is_sex = {*sexes} == {"female", "male"} or (

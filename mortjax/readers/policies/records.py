@@ -11,16 +11,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortjax.errors import DataError
-from mortjax.readers.epochs import EXCEL, Epoch, epoch_of
-from mortjax.readers.frames import load_frames
+from mortjax.errors import DataError, SlipWarning
+from mortjax.readers.frames import frame_format, load_objects
 from mortjax.readers.header_rows import HEADER_WITHIN
 from mortjax.readers.headers import text
 from mortjax.readers.notes import caution, note
 from mortjax.readers.options import Options, listing
-from mortjax.readers.sheets import decode, sheet_rows
+from mortjax.readers.policies.epochs import EXCEL, Epoch, epoch_of
 from mortjax.readers.sources import find_sources
 from mortjax.readers.table import position
+from mortjax.readers.texts import decode, without_empty_end
+from mortjax.readers.workbooks import XLS, ZIP, sheet_grids
 
 _SHOWN = 5  # rows in a message
 
@@ -61,7 +62,7 @@ class Records:
     def warn(self, doubtful: np.ndarray, fault: str, cure: str) -> None:
         """Warn of the rows in a mask, if there are any."""
         if doubtful.any():
-            caution(self.name, f"in {self.rows(doubtful)}, {fault}. {cure}.")
+            caution(self.name, f"in {self.rows(doubtful)}, {fault}. {cure}.", SlipWarning)
 
 
 def load_records(table: Any, repetitive: Sequence[str], encoding: str | None) -> Records:
@@ -73,19 +74,26 @@ def load_records(table: Any, repetitive: Sequence[str], encoding: str | None) ->
         raise DataError(f"Cannot read records from a {type(table).__name__}. Pass a DataFrame or a path.")
     source = find_sources(table, Options())[0]
     content = source.read()
-    epoch = epoch_of(source.name, content)
-    if (frames := load_frames(source.name, content)) is not None:
-        suited = [x for x in frames.values() if len(frames) == 1 or _header([[*x]], repetitive) is not None]
+    if kind := frame_format(source.name, content):
+        frames = [x for x in load_objects(source.name, content, kind).values() if isinstance(x, pd.DataFrame)]
+        suited = [x for x in frames if len(frames) == 1 or _header([[*x]], repetitive) is not None]
         if len(suited) != 1:
             raise DataError(
                 f"{source.name} must have one data frame with the columns {listing(repetitive)}, and has "
                 f"{len(suited)}. Save the records alone."
             )
-        return Records(source.name, suited[0].set_axis(pd.RangeIndex(len(suited[0])) + 1), "row", epoch)
-    if content.startswith(b"PK\x03\x04"):
+        return Records(
+            source.name,
+            suited[0].set_axis(pd.RangeIndex(len(suited[0])) + 1),
+            "row",
+            epoch_of(source.name, content),
+        )
+    if content.startswith((ZIP, XLS)):
         frame = _from_workbook(source.name, content, repetitive)
     else:
-        frame = _from_text(source.name, decode(source.name, content, encoding).encode(), repetitive)
+        frame = _from_text(
+            source.name, without_empty_end(decode(source.name, content, encoding)).encode(), repetitive
+        )
     # Empty rows and remarks have at most one cell.
     filled = sum(
         (frame.iloc[:, i].notna() & (frame.iloc[:, i] != "")).to_numpy(dtype=int)
@@ -99,10 +107,10 @@ def load_records(table: Any, repetitive: Sequence[str], encoding: str | None) ->
     if (remarks := ~kept & (np.asarray(filled) == 1)).any():
         lines = Records(source.name, frame, "line").rows(remarks)
         note(source.name, f"left out {lines}, taken for remarks since each has only one cell.")
-    return Records(source.name, frame[kept], "line", epoch)
+    return Records(source.name, frame[kept], "line", epoch_of(source.name, content))
 
 
-def _header(rows: Sequence[Sequence[Any]], names: Sequence[str]) -> int | None:
+def _header(rows: Any, names: Sequence[str]) -> int | None:
     found = (
         i
         for i, row in enumerate(rows)
@@ -142,19 +150,14 @@ def _from_text(name: str, content: bytes, repetitive: Sequence[str]) -> pd.DataF
 
 
 def _from_workbook(name: str, content: bytes, repetitive: Sequence[str]) -> pd.DataFrame:
-    sheets = sheet_rows(name, content, None)
-    starts = {
-        title: at
-        for title, rows in sheets.items()
-        if (at := _header(rows[:HEADER_WITHIN], repetitive)) is not None
-    }
+    grids = sheet_grids(name, content)[0]
+    starts = [(x, at) for x in grids if (at := _header(x.cells[:HEADER_WITHIN], repetitive)) is not None]
     if len(starts) != 1:
         raise DataError(
             f"{name} must have one sheet with the columns {listing(repetitive)}, and has {len(starts)}. Load the "
             "records with pandas.read_excel, and pass the DataFrame."
         )
-    ((title, start),) = starts.items()
-    rows = sheets[title]
+    ((grid, start),) = starts
     return pd.DataFrame(
-        rows[start + 1 :], range(start + 2, len(rows) + 1), [*map(text, rows[start])], dtype=object
+        grid.cells[start + 1 :], grid.lines[start + 1 :], [*map(text, grid.cells[start])], dtype=object
     )

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mortjax.data.dates import split_date
-from mortjax.errors import DataError
+from mortjax.errors import DataError, SlipWarning
 from mortjax.readers.notes import caution
 from mortjax.readers.policies.dates import NEVER, day_number
 from mortjax.readers.policies.lexis import Lives
@@ -82,4 +82,5 @@ def warn_of_gaps(source: str, lives: Lives, start: int, stop: int) -> None:
             f"deaths are recorded only in {since[:4]}-{until[:4]}, from {since} to {until}, though many were at "
             f"risk {'before and after' if late and early else 'before' if late else 'after'} that, so the rates "
             f"are too low. Give the days that the records cover, as in window={tuple(window)}.",
+            SlipWarning,
         )

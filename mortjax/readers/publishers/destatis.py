@@ -63,4 +63,7 @@ def _from_flat(table: Table) -> Table:
             header[i] = columns["value"] = "value"
         elif (measure := re.fullmatch(r"\w+?__(.+)__(.+)", table.header[i])) and measure[2] != "q":
             header[i] = measure[1].replace("oe", "o").replace("ae", "a").replace("_", " ")
-    return replace(table, header=header).knowing(columns=columns)
+    table = replace(table, header=header).knowing(columns=columns)
+    if (place := table.find(columns.get("population", "population"))) is None:
+        return table
+    return table.with_column(place, table.each(place, lambda x: x.replace("Deutschland", "Germany")))

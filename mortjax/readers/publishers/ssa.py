@@ -4,7 +4,6 @@ import re
 from pathlib import PurePath
 
 from mortjax.data.labels import known_sex
-from mortjax.errors import DataError
 from mortjax.readers.notes import caution
 from mortjax.readers.options import Options
 from mortjax.readers.table import Table
@@ -15,8 +14,6 @@ def recognise(table: Table, options: Options) -> Table | None:
     named = re.search(r"(?:PerLifeTables|DeathProbsE)_([MF])_", file, re.IGNORECASE)
     if not (named or re.search(r"Trustees\s+Report", table.title, re.IGNORECASE)):
         return None
-    if re.search(r"CohLifeTables|cohort life table|year of birth", f"{file} {table.title}", re.IGNORECASE):
-        raise DataError(f"{table.name} is by year of birth. The models need the period life tables.")
     if re.search(r"_Alt\d|alternative|intermediate", f"{file} {table.title}", re.IGNORECASE):
         caution(table.name, "it holds the Trustees' projections, not observed mortality.")
     # M(x) and D(x) are commutation columns, and l(x) is rounded to zero at the oldest ages.

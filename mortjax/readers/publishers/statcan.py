@@ -22,7 +22,7 @@ def recognise(table: Table, options: Options) -> Table | None:
     # Vital statistics say "Age at time of death, 1 year" and "Canada, place of residence".
     for column, clutter in ((age, r"^age[^,\d]*, "), (place, r", place of \w+$")):
         labels = table.each(column, partial(re.compile(clutter, re.IGNORECASE).sub, ""))
-        table = table.with_column(table.header[column], labels.astype(object))
+        table = table.with_column(column, labels)
 
     factors, units = (_labels(table, name) for name in ("SCALAR_FACTOR", "UOM"))
     if len(factors) > 1 or not factors <= _SCALES.keys():

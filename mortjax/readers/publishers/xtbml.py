@@ -9,12 +9,11 @@ from defusedxml import DefusedXmlException, ElementTree
 
 from mortjax.errors import DataError
 from mortjax.readers import options as limits
-from mortjax.readers.facts import Facts
 from mortjax.readers.headers import sex_in
 from mortjax.readers.notes import caution, note
 from mortjax.readers.options import Options, listing
-from mortjax.readers.sheets import decode
-from mortjax.readers.table import Table
+from mortjax.readers.table import Facts, Grid
+from mortjax.readers.texts import decode
 
 # The codes of ContentType for mortality from all causes.
 _MORTALITY = ("1", "2", "3", "4", "57", "78", "83", "84", "85")
@@ -29,7 +28,7 @@ def is_xml(content: bytes) -> bool:
     )
 
 
-def read(name: str, content: bytes, options: Options) -> Table:
+def read(name: str, content: bytes, options: Options) -> Grid:
     """The file's table of q by age, or by age and calendar year."""
     root = _parse(name, content, options.encoding)
     code, kind = _coded(root.find("ContentClassification/ContentType"))
@@ -72,14 +71,8 @@ def read(name: str, content: bytes, options: Options) -> Table:
         sex=sex_in(about) or sex_in(title),
         place=title or None,
     )
-    return Table(
-        name,
-        [*axes, "value"],
-        np.array(rows, dtype=object),
-        np.arange(len(rows)) + 1,
-        delimiter=",",
-        facts=facts,
-    )
+    cells = np.array([[*axes, "value"], *rows], dtype=object)
+    return Grid(name, cells, np.arange(len(cells)) + 1, delimiter=",", facts=facts)
 
 
 def _parse(name: str, content: bytes, encoding: str | None) -> Element:

@@ -1,0 +1,173 @@
+"""Proposing what a table's numbers mean, from its header, its title and the names of its sheet and file."""
+
+import re
+from pathlib import PurePath
+
+import numpy as np
+
+from mortjax.data.dates import split_date
+from mortjax.errors import DataError
+from mortjax.readers import headers
+from mortjax.readers.block import Block
+from mortjax.readers.duplicates import triangle_column
+from mortjax.readers.headers import QUANTITIES, key_named, plain
+from mortjax.readers.headings import label_in
+from mortjax.readers.layout import Layout, across, columns_at, down, numbers
+from mortjax.readers.notes import caution, note
+from mortjax.readers.options import Options
+from mortjax.readers.refusals import NoTableError
+from mortjax.readers.table import Table
+
+_DAYS = {(1, 1): "january", (12, 31): "december", (6, 30): "mid_year", (1, 7): "mid_year"}
+_OPEN_FLAGS = ("openinterval", "openended", "openage", "openagegroup", "open", "isopen")
+_AGE_REACHED = re.compile(
+    r"age (reached|attained) (in|during) the year|age during the year|age (at|on) (the )?(end of (the )?year|31 dec)|"
+    r"age atteint dans l annee|alder (vid|ved) arets (slut|utgang)|alter am jahresende|leeftijd op 31 dec"
+)
+
+
+def hints(table: Table) -> list[str]:
+    """The texts that describe a table, the nearest first."""
+    return [table.sheet or "", table.title, PurePath(table.name.removesuffix(f" [{table.sheet}]")).name]
+
+
+def own_words(table: Table) -> str:
+    """The words of those texts and of the names of the first columns, a line for each."""
+    return "\n".join(map(headers.words, "\n".join([*hints(table), *table.header[:3]]).splitlines()))
+
+
+def quantity_of(table: Table, said: str | None, name: str, options: Options) -> str:
+    """What a column holds: as its name ``said``, or by its publisher, the caller, the title or the file's name."""
+    texts = hints(table)
+    hinted = next(filter(None, map(headers.quantity_in, texts)), None)
+    if said == "rate" and "rate" not in table.facts.columns:
+        # Actuaries call q a rate too, so only mx and the caller's own word are proof against it.
+        vague = (
+            not re.search(r"mx|central", plain(name)) and not options.holds and "rate" not in options.columns
+        )
+        if options.holds == "q" or (vague and hinted == "q"):
+            return "q"
+    if said in QUANTITIES:
+        return str(said)
+    if headers.place_in_title(table.title):  # HMD's own title outranks any name
+        hinted = headers.quantity_in(table.title)
+    elif given := table.facts.quantity or options.holds:
+        return given
+    elif other := headers.NOT_MORTALITY.search(headers.words(" ".join(texts))):
+        raise NoTableError(
+            f"{table.name} seems to hold something other than mortality, since it speaks of {other[0]!r}. If it "
+            "does hold deaths, rates or probabilities of dying, say which with holds=."
+        )
+    elif options.beside_exposure:
+        by_name = headers.quantity_in(texts[-1]) not in (None, "deaths", "exposure")
+        by_title = hinted not in (None, "deaths", "exposure") and "deaths" not in " ".join(texts).casefold()
+        hinted = hinted if by_name or by_title else "deaths"
+    if hinted not in QUANTITIES:
+        raise _unknown(table.name)
+    return str(hinted)
+
+
+def refuse_by_size(block: Block, layout: Layout, options: Options) -> None:
+    """Refuse numbers that a name or a title made counts, if they are the size of rates."""
+    is_guess = (
+        len(layout.keys() & {*QUANTITIES}) == 1
+        and not options.holds
+        and block.quantity not in options.columns
+    )
+    known = block.values[block.values > 0]
+    if (
+        is_guess
+        and block.quantity != "rate"
+        and len(known) > 1
+        and known.max() <= 1
+        and np.median(known) < 0.5
+    ):
+        raise _unknown(block.source, f": its words suggest {block.quantity}, but none is above 1")
+
+
+def _unknown(source: str, why: str = "") -> DataError:
+    return DataError(
+        f"Cannot tell what the numbers in {source} are{why}. Say holds='rate' for central death rates, holds='q' "
+        "for probabilities of dying, or holds='survivors'. Pass counts as read_table(deaths, exposure)."
+    )
+
+
+def meanings(table: Table, layout: Layout, options: Options) -> Layout:
+    """The units, the kinds of exposure and of age, and the open group that a table's own words give."""
+    found: Layout = {}
+    for quantity, (columns, _) in numbers(layout, table.cells.shape[1]).items():
+        own = table.header[columns[0]] if columns[0] < len(table.header) else ""
+        name = " ".join(map(str, layout.get("where", {}).values())) or label_in(
+            own, "heading", across(layout)
+        )
+        is_named = any(map(headers.quantity_named, name.split("|"))) or quantity in options.columns
+        scales = [
+            table.facts.scale,
+            *(headers.scale_in(x, quantity) for x in (name, table.title * (not is_named))),
+        ]
+        if scale := next((x for x in scales if x != 1), None):
+            found.setdefault("scale", {})[quantity] = scale
+        if quantity == "exposure" and "exposure_kind" not in layout:
+            found["exposure_kind"] = _exposure_kind(table, layout, name, columns, is_named, options)
+    flags = [i for i, name in enumerate(table.header) if plain(name) in _OPEN_FLAGS]
+    if table.facts.last_age_open or flags:
+        found["open"] = table.facts.last_age_open or columns_at(flags[:1])
+    said = own_words(table)
+    of_counts = layout.keys() & {"deaths", "exposure"} and triangle_column(table, down(layout)) is None
+    of_counts = of_counts and not any(key_named(name) == "born" for name in table.header[1:])
+    if match := _AGE_REACHED.search(said) or (
+        of_counts and "born" not in layout and headers.BY_BIRTH.search(said)
+    ):
+        note(table.name, f"it says {match[0]!r}, so its ages are those reached in the year.")
+        found["age_kind"] = "reached"
+    return found
+
+
+def _exposure_kind(
+    table: Table, layout: Layout, name: str, columns: list[int], is_named: bool, options: Options
+) -> str:
+    title = "\n".join(hints(table))
+    is_person_years = any(map(headers.says_person_years, name.split("|") if is_named else [title]))
+    stated = headers.kind_in(name) or table.facts.exposure_kind
+    if triangle_column(table, down(layout)) is not None and options.exposure_kind != "central":
+        if stated or options.exposure_kind or (is_named and not is_person_years):
+            return "triangles"
+    elif stated is None and headers.kind_in_title(title) == "initial":
+        stated = "initial"
+    elif stated is None and not is_person_years:
+        stated = _kind_of_dates(table, layout, columns, options) or headers.kind_in_title(title)
+        is_hmd = "sex" in across(layout) and re.search(r"population size|population.*\.txt", title, re.I)
+        stated = stated or ("january" if is_hmd and "year" in down(layout) and not is_named else None)
+
+    given = options.exposure_kind
+    if given is None and stated is None and not is_person_years:
+        note(
+            table.name,
+            "the population is taken to be person-years, or counted at mid-year. If it was counted on "
+            "1 January, on 31 December or at an exact age, say so with exposure_kind=.",
+        )
+    if given and stated and stated != given and {stated, given} != {"central", "mid_year"}:
+        caution(table.name, f"its exposure looks like {stated!r}, but is read as exposure_kind={given!r}.")
+    return given or stated or "central"
+
+
+def _kind_of_dates(table: Table, layout: Layout, columns: list[int], options: Options) -> str | None:
+    """The day on which heads were counted. Beside deaths, a date is only a way to write the year."""
+    if len(layout.keys() & set(QUANTITIES)) > 1:
+        return None
+    names = np.array([*table.header, *[""] * table.cells.shape[1]])[columns]
+    labels = [label_in(name, "year", ["year"]) for name in names]
+    labels = table.labels(down(layout)["year"])[1] if "year" in down(layout) else labels
+    dates = filter(None, map(split_date, [*labels, str(layout.get("year"))]))
+    kinds = {_DAYS.get((min(date[1:3]), max(date[1:3]))) for date in dates if date.year > 99}
+    if len(kinds) > 1 and kinds & {"january", "december"} and not options.exposure_kind:
+        raise DataError(
+            f"{table.name} has head counts on different days of the year. Keep those on one day, or say how to "
+            "treat them all with exposure_kind=."
+        )
+    if None in kinds:
+        caution(
+            table.name,
+            "its head counts are not for the turn or the middle of a year, but stand for mid-year.",
+        )
+    return (kinds.pop() or "mid_year") if len(kinds) == 1 else "mid_year" if kinds else None

@@ -1,0 +1,271 @@
+"""Refusals: what they show, and that following each piece of their advice gives the right numbers."""
+
+import ast
+import re
+import tomllib
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from click.testing import CliRunner
+
+import mortjax as mj
+from mortjax.cli import main
+from mortjax.cli.jobfile import read_job
+from mortjax.errors import SlipWarning
+
+pytestmark = pytest.mark.filterwarnings("ignore::mortjax.errors.DataWarning")
+
+TABLE = pd.DataFrame({"Year": [2018, 2018, 2019, 2019], "Age": [60, 61] * 2, "Deaths": [80, 90, 78, 88]})
+TABLE["Exposure"] = 10_000
+RATES = [0.008, 0.009, 0.0078, 0.0088]
+LABELS = TABLE[["Year", "Age"]]
+Q = 1 - np.exp(-np.array(RATES))
+
+
+def csv(table=TABLE, **renamed):
+    return table.rename(columns=renamed).to_csv(index=False)
+
+
+def wide(values, title=""):
+    return f"{title}\n" + LABELS.assign(x=values).pivot(index="Age", columns="Year", values="x").to_csv()
+
+
+def rows(table):
+    return [list(table), *table.astype(object).values.tolist()]
+
+
+def two(name, labels, other=TABLE):
+    return pd.concat([TABLE.assign(**{name: labels[0]}), other.assign(**{name: labels[1]})])
+
+
+OTHER = TABLE.assign(Deaths=1, Exposure=500)
+DEATHS, PEOPLE = TABLE.drop(columns="Exposure"), TABLE.drop(columns="Deaths")
+UNKNOWN = csv(Year="Aasta", Age="Vanus", Deaths="Surmad", Exposure="Arv")
+ESTONIAN = {"year": "Aasta", "age": "Vanus", "deaths": "Surmad", "exposure": "Arv"}
+MX = LABELS.assign(mx=RATES)
+# For each: the files, the advice, and the arguments that follow it. Without those, it is followed to the letter.
+CASES = {
+    "no header, by names": ([UNKNOWN], r"columns=\{'age': \.\.\.", {"columns": ESTONIAN}),
+    "no header, by cells": ([UNKNOWN], r"layout='.*'", None),
+    "no ages": ([csv(Age="Vanus")], r"columns=\{'age': \.\.\.\}", {"columns": {"age": "Vanus"}}),
+    "no numbers": ([csv(MX, mx="Suremus")], r"or as 'rate'", {"columns": {"rate": "Suremus"}}),
+    "no exposure": ([csv(Exposure="Arv")], "name them with columns=", {"columns": {"exposure": "Arv"}}),
+    "no second file": ([csv(DEATHS)], r"read_table\(deaths, exposure\)", {"exposure": PEOPLE}),
+    "two ages": ([csv(TABLE.assign(x=[1, 2] * 2), x="Age")], r"layout='\{age.*?'", None),
+    "two deaths": ([csv(TABLE.assign(x=1), x="Deaths")], r"columns=\{.*?\}", None),
+    "several deaths": (
+        [csv(TABLE.assign(**{"Total deaths": 1}), Deaths="Observed deaths")],
+        r"columns=\{'deaths': \.\.\.\}",
+        {"columns": {"deaths": "Observed deaths"}},
+    ),
+    "two columns of a year": (
+        ["mx\nAge,2018,2019,2019\n60,0.008,0.0078,0.5\n61,0.009,0.0088,0.5"],
+        "State a layout that names one",
+        {"layout": {"rate": "B3:C", "age": "A:A", "year": "2:2"}},
+    ),
+    "unnamed rates": ([wide(RATES)], "holds='rate'", None),
+    "unnamed q": ([wide(Q)], "holds='q'", None),
+    "unnamed survivors": (
+        [
+            wide([1e5] * 4)[:15]
+            + "\n".join(
+                f"{60 + i},{np.exp(-a)},{np.exp(-b)}"
+                for i, (a, b) in enumerate([(0, 0), (0.008, 0.0078), (0.017, 0.0166)])
+            )
+        ],
+        "holds='survivors'",
+        None,
+    ),
+    "unnamed counts": ([wide(TABLE["Deaths"])], r"read_table\(deaths, exposure\)", {"exposure": PEOPLE}),
+    "not mortality": ([wide(RATES, "For life expectancy")], "say which with holds=", {"holds": "rate"}),
+    "rates per 1,000": ([csv(MX.assign(mx=MX["mx"] * 1000))], r"layout='\{scale.*?'", None),
+    "q per 1,000": ([csv(LABELS.assign(qx=Q * 1000))], r"layout='\{scale.*?'", None),
+    "rates that are deaths": (
+        [wide(TABLE["Deaths"], "Rates"), csv(PEOPLE)],
+        "say what they are with holds=",
+        {"holds": "deaths"},
+    ),
+    "survivors that are head counts": (
+        [csv(DEATHS.assign(lx=10_000 + TABLE["Deaths"] / 2))],
+        r"columns=\{'exposure': \.\.\.\}.*exposure_kind=",
+        {"columns": {"exposure": "lx"}, "exposure_kind": "initial"},
+    ),
+    "no year": ([csv(TABLE[:2].drop(columns="Year"))], "year=2020", {"year": 2018}),
+    "a sheet with no year": (
+        [{"2018": rows(MX[:2].drop(columns="Year")), "Mean": rows(MX[2:].drop(columns="Year"))}],
+        "name the others with sheet=",
+        {"sheet": "2018"},
+    ),
+    "no such sheet": ([{"Data": rows(TABLE)}, {"sheet": 0}], "it has 'Data'", {"sheet": "Data"}),
+    "two sheets": ([{"mx": rows(MX), "qx": rows(LABELS.assign(qx=0.5))}], "with sheet=", {"sheet": "mx"}),
+    "choose rows": ([csv(two("Race", "AB", OTHER))], r"where=\{.*?\}", None),
+    "add rows": ([csv(two("Race", "AB", TABLE.assign(Deaths=0, Exposure=0)))], "sum_over='Race'", None),
+    "keep rows apart": ([csv(two("Race", "AB", OTHER))], r"columns=\{'population.*?\}", None),
+    "rates cannot be added": (
+        [csv(pd.concat([MX.assign(Race="A"), MX.assign(Race="B", mx=0.5)])), {"sum_over": "Race"}],
+        "Choose rows with where=",
+        {"where": {"Race": "A"}},
+    ),
+    "coded sexes": ([csv(two("Sex", "12", OTHER))], r"where=.*sex=", {"where": {"Sex": 1}, "sex": "male"}),
+    "no sex": ([csv(two("Sex", "FM", OTHER).drop(columns="Exposure")), csv(PEOPLE)], "as sex=", {"sex": "f"}),
+    "decimal mark": ([csv().replace(",", ";").replace("10000", "10.000")], "decimal=','", None),
+    "encoding": ([("人口 \u3000\n" + csv()).encode("shift_jis")], "encoding=", {"encoding": "shift_jis"}),
+    "one head count": ([csv(TABLE[:2], Exposure="Population 1 January")], "exposure_kind='mid_year'", None),
+    "different days": (
+        [
+            csv(DEATHS),
+            csv(PEOPLE.assign(Year=["2018-01-01"] * 2 + ["2019-07-01"] * 2), Exposure="Population"),
+        ],
+        "treat them all with exposure_kind=",
+        {"exposure_kind": "mid_year"},
+    ),
+    "different last ages": (
+        [
+            csv(pd.concat([DEATHS, DEATHS.assign(Age=[62, 63] * 2)])),
+            csv(pd.concat([PEOPLE, PEOPLE[::2].assign(Age=62)])),
+        ],
+        r"ages=\(.*?\)",
+        None,
+    ),
+    "different groups": (
+        [csv(pd.concat([two("Region", "AB"), TABLE[:2].assign(Region=[*"AB"], Age=["62-64", "62+"])]))],
+        "Choose ages= that they share",
+        {"ages": (60, 61)},
+    ),
+    "two sets of groups": (
+        [csv(pd.concat([TABLE.assign(Set="a"), TABLE[:1].assign(Set="b", Age="60-64")]))],
+        "with where=",
+        {"where": {"Set": "a"}},
+    ),
+    "overlapping periods": (
+        [csv(TABLE.assign(Year=["2018-2020"] * 2 + ["2019-2021"] * 2))],
+        "overlap.*where=",
+        {"where": {"Year": "2018-2020"}},
+    ),
+    "periods out of step": (
+        [{"2018-2020": rows(MX[:2].drop(columns="Year")), "2022-2024": rows(MX[2:].drop(columns="Year"))}],
+        "not whole periods apart.*sheet=",
+        {"sheet": "2018-2020"},
+    ),
+    "calendar years after all": ([wide(RATES, "Death rates by year of birth")], r"layout='\{year.*?'", None),
+    "last birthday after all": (["By age at the end of the year\n" + csv()], r"layout='\{age_kind.*?'", None),
+    "counted at the end of the year": (
+        [
+            csv(DEATHS),
+            "By age at the end of the year\n" + csv(pd.concat([PEOPLE[:2].assign(Year=2017), PEOPLE])),
+        ],
+        "say so with exposure_kind=",
+        {"exposure_kind": "december"},
+    ),
+    "a range as year=": ([csv(), {"year": (2018, 2019)}], r"years=\(.*?\)", None),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_following_the_advice_gives_the_right_rates(write, case):
+    contents, advice, cure = CASES[case]
+    how = contents[-1] if len(contents) > 1 and isinstance(contents[-1], dict) else {}
+    files = [write(x, None if i == 0 else "other.csv") for i, x in enumerate(contents) if x is not how]
+    with pytest.raises(mj.DataError, match=advice) as refusal:
+        mj.read_table(*files, **how)
+    if cure is None:
+        name, _, value = re.search(advice, str(refusal.value))[0].partition("=")
+        cure = {name: ast.literal_eval(value)}
+    data = mj.read_table(*files, **cure).sel(age=[60, 61])
+    data = data.isel(population=0) if "population" in data.dims else data
+    rates = (data["rate"] if "rate" in data else data["deaths"] / data["exposure"]).values.ravel()
+    assert data["year"][0] == 2018
+    np.testing.assert_allclose(rates, RATES[: len(rates)])
+
+
+def test_a_refusal_shows_the_rows_and_how_far_the_layout_got(write):
+    with pytest.raises(mj.DataError) as refusal:
+        mj.read_table(write("A title\n\n" + csv(MX, mx="Suremus")))
+    lines = [" ".join(line.split()) for line in str(refusal.value).splitlines()]
+    assert lines[2:6] == ["A B C", "1 A title", "3 Year Age Suremus", "4 2018 60 0.008"]
+    assert lines[-2] == 'Found: {header = "3:3", age = "B:B", year = "A:A"}'
+    assert lines[-1].startswith("Not found: the numbers.")
+
+
+@pytest.mark.parametrize(
+    ("layout", "message"),
+    [
+        ({"ages": "B:B"}, "no key 'ages'"),
+        ({"age": "B"}, "Write a column as 'A:A'"),
+        ({"sex": "B"}, "Write a column as 'A:A'"),
+        ({"year": 4}, "a row as '4:4'"),
+        ({"deaths": "D9:C2"}, "cannot have deaths"),
+        ({"scale": -1}, "cannot have scale"),
+        ({"age_kind": "nearest"}, "must be one of"),
+        ({"rate": "X2:X", "age": "B:B", "year": "A:A"}, "there are 4 columns"),
+        ({"rate": "C2:C", "year": "A:A"}, "Add the key age"),
+        ({"rate": "C2:C", "age": "B:B", "year": "sheet"}, "which names none"),
+        ({"rate": "C2:C", "age": "B:B", "year": "sections"}, "no row that holds nothing but a year"),
+        ({"rate": "C2:C3,D4:D5", "age": "B:B", "year": "A:A"}, "Give each its own layout"),
+        ({"file": "other.csv", "scale": 1}, "none of the files"),
+        ({"publisher": "eurostat"}, "lacks the header of 'eurostat'"),
+        ("{age = B:B}", "Cannot read the layout"),
+        ("no such file", "Cannot read the layout"),
+    ],
+)
+def test_faults_in_a_layout(write, layout, message):
+    with pytest.raises(mj.DataError, match=message):
+        mj.read_table(write(csv()), layout=layout)
+
+
+def test_a_stated_layout_is_taken_at_its_word(write):
+    path = write("Males\n" + csv(TABLE.assign(Exposure=10), Exposure="Population (thousands)"))
+    layout = {
+        "deaths": "C3:C",
+        "exposure": "D3:D",
+        "age": "B:B",
+        "year": "A:A",
+        "sex": "A1",
+        "population": "=EU27",
+    }
+    with (
+        pytest.warns(mj.DataWarning, match=r"suggest \{scale = \{exposure = 1000"),
+        pytest.raises(mj.DataError),
+    ):
+        mj.read_table(path, layout=layout)
+    data = mj.read_table(path, layout=layout | {"scale": {"exposure": 1000}})
+    assert (data["sex"], data.attrs["label"]) == ("male", "EU27")
+    np.testing.assert_allclose((data["deaths"] / data["exposure"]).values.ravel(), RATES)
+
+
+def test_blocks_above_each_other_and_populations_across(write):
+    text = "Deaths\n,North,South\n60,1,2\n61,3,4\nPeople\n,North,South\n60,100,200\n61,300,400\n"
+    layout = {"deaths": "B3:C4", "exposure": "B7:C8", "age": "A:A", "population": "2:2", "year": 2020}
+    data = mj.read_table(write(text), layout=layout)
+    assert data.sel(population="South", year=2020).to_array().values.tolist() == [[2, 4], [200, 400]]
+
+
+def test_the_layout_that_describe_prints_serves_python_the_command_line_and_a_job(write):
+    data = mj.example_data(ages=(60, 70), years=(2000, 2019))
+    halves = [write(data[x].to_pandas().T.to_csv(), f"{x}.csv") for x in ("deaths", "exposure")]
+    shown = CliRunner().invoke(main, ["describe", *map(str, halves)]).output
+    layout = shown.partition("as --layout takes it:\n")[2]
+    assert (
+        tomllib.loads(f"x = {layout}")["x"]
+        == tomllib.loads(f"x = {mj.describe(mj.read_table(halves))['layout'].item()}")["x"]
+    )
+    # Under other names, only the layout can say what the files hold.
+    files = [str(path.rename(path.with_stem(name))) for path, name in zip(halves, "ab", strict=True)]
+    layout = layout.replace("deaths.csv", "a.csv").replace("exposure.csv", "b.csv")
+    job = f"[data]\nsource = {files}\nlayout = {layout}\n[models.lee-carter]\n[forecast]\n"
+    for read in (mj.read_table(files, layout=layout), read_job(write(job, "job.toml")).data[""]):
+        xr.testing.assert_allclose(read, data.drop_vars("sex"))
+    for given in (layout, str(write(layout, "layout.toml"))):
+        assert "60-70" in CliRunner().invoke(main, ["describe", *files, "--layout", given]).output
+    assert "as in --layout '{deaths = " in CliRunner().invoke(main, ["describe", str(write(UNKNOWN))]).output
+
+
+def test_slips_in_the_arguments(write):
+    for how, message in (({"year": 2019}, "pass years="), ({"sheet": "Data"}, "has no sheets")):
+        with pytest.warns(SlipWarning, match=message):
+            mj.read_table(write(csv()), **how)
+    for how in ({"where": "Year=2019"}, {"columns": ["Age"]}):
+        with pytest.raises(mj.DataError, match="must be a mapping"):
+            mj.read_table(TABLE, **how)
