@@ -55,6 +55,7 @@ nav:
       - docs/from-r.md
   - Data:
       - docs/data.md
+      - docs/layouts.md
       - docs/agencies.md
       - docs/policies.md
   - Fitting and forecasting:

@@ -37,11 +37,13 @@ def refuse_by_shape(block: Block, layout: Layout, given: Layout) -> None:
     if given.keys() & {"year", "born"} or len(years) < 3:
         return
     first, last = block.ages[known.argmax(axis=1)], block.ages[::-1][known[:, ::-1].argmax(axis=1)]
-    for ages, edge, fewest in ((first, first.min(), 3), (last, last.max(), 6)):
-        ragged = (years + ages)[ages != edge]
-        if len(ragged) >= fewest and np.ptp(ragged) < block.age_widths[0] * block.year_widths[0] + (
+    for ages, edge, fewest in ((first, first.min(), 3), (last, last.max(), 7)):
+        ends = years + ages
+        ragged = ends[ages != edge]
+        is_diagonal = len(ragged) and np.ptp(ragged) <= (
             len(ragged) > 20
-        ):
+        )  # a long edge may have a step in it
+        if is_diagonal and np.isin(ends, ragged).sum() >= fewest:
             raise _refusal(
                 block.source, layout, "its numbers stop along a diagonal, where year plus age is constant"
             )

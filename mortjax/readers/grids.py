@@ -70,7 +70,7 @@ def _unpasted(grid: Grid, options: Options, delimiter: str | None) -> Grid:
 
 def unpacked(grid: Grid) -> Grid:
     """Split a column that packs several keys, as Eurostat's ``freq,unit,sex,age,geo\\TIME_PERIOD`` does."""
-    for (_, column), cell in np.ndenumerate(grid.cells[:HEADER_WITHIN, :3]):
+    for (_, column), cell in np.ndenumerate(grid.cells[:20]):
         if isinstance(cell, str) and _PACKED.search(cell):
             count = cell.count(",") + 1
             keys = [[*text(x).split(",", count - 1), *[""] * count][:count] for x in grid.cells[:, column]]

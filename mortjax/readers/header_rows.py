@@ -127,11 +127,7 @@ def _is_under(header: Sequence[Any], row: list[str]) -> bool:
     """Whether a row is one of data, whose counts look like years or whose labels are words such as "age"."""
     cells = [cell for cell in row if cell]
     if any(map(key_named, cells)):
-        return (
-            any(map(YEAR.fullmatch, cells))
-            and not any(map(YEAR.search, _texts(header)))
-            and _count(header) > 7
-        )
+        return is_data(cells) and not is_data(header) and _count(header) > 7 and len(row) == len(header)
     is_wide = is_data(header) and any(map(key_named, _texts(header)))
     return is_wide or bool(re.match(r"[\d<]", cells[0]) and row[0]) or any(map(is_age, cells))
 
@@ -141,7 +137,9 @@ def _continues(header: Sequence[Any], row: Sequence[Any]) -> bool:
     names, cells = _texts(header), _texts(row)
     at = next((i for i, name in enumerate(names) if key_named(name) == "age"), 0)
     label = cells[at] if at < len(cells) else "none"
-    if "age" in map(key_named, cells) or (label and not key_named(label) and label != names[at]):
+    if "age" in map(key_named, cells) or (
+        label and not key_named(label) and plain(label) != plain(names[at])
+    ):
         return False
     held = [cell for i, cell in enumerate(cells) if cell and not key_named(cell) and i != at]
     if len(held) < 2:

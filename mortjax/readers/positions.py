@@ -47,6 +47,7 @@ def positions(table: Table, found: Layout, options: Options) -> list[Layout]:
             keys["age"] = _unnamed_ages(table, spread)
     found |= {role: columns_at([column]) for role, column in keys.items() if role not in found}
     _refuse_without_ages(table, keys, found)
+    _warn_of_odd_columns(table, keys, spread)
     table = rows_where(filled_in(table, keys.values()), options.where, strict=False)
     for role in ("sex", "year"):
         if (
@@ -131,6 +132,18 @@ def _spread(table: Table, headings: dict[int, Heading], options: Options) -> dic
     if any(not heading.rest for heading in spread.values()):  # so "Change since 2010" is no column of data
         return {i: h for i, h in spread.items() if not h.rest or is_year_heading(table.header[i])}
     return spread if len(spread) > 1 or any(is_year_heading(table.header[i]) for i in spread) else {}
+
+
+def _warn_of_odd_columns(table: Table, keys: Mapping[str, int], spread: Mapping[int, Heading]) -> None:
+    """Warn of numbers among the columns of years or ages whose own heading is none, as when it is mistyped."""
+    among = range(max(keys.values(), default=0) + 1, max(spread, default=0))
+    named = (
+        i for i in among if i not in spread and not re.search("total|all|sum|code", plain(table.header[i]))
+    )
+    if odd := [i for i in named if not is_flag(table.header[i]) and holds_numbers(table.cells[:, i])]:
+        caution(
+            table.name, f"left out the numbers in {columns_at(odd)}, which have no year or age above them."
+        )
 
 
 def _unnamed_ages(table: Table, spread: dict[int, Heading]) -> int:

@@ -44,7 +44,7 @@ BORN = pd.DataFrame({1950: [0.01, 0.02], 1951: [0.009, 0.019]}, pd.Index([60, 61
 
 
 def test_a_generational_table_is_known_by_its_triangle(write):
-    for table in (GENERATIONS, re.sub(r",0(?=,)", ",", GENERATIONS)):
+    for table in (GENERATIONS, re.sub(r",0(?=,)", ",", GENERATIONS), re.sub(r",\w+\n", "\n", GENERATIONS)):
         with pytest.raises(mj.DataError, match="by year of birth: its numbers stop along a diagonal"):
             mj.read_table(write(table))
     data = mj.read_table(write(GENERATIONS), layout={"born": "1:1"})
@@ -267,6 +267,11 @@ def test_a_formulas_error_is_named(write):
 
 
 # Gaps
+
+
+def test_a_mistyped_heading_is_not_passed_over_in_silence(write):
+    with pytest.warns(mj.DataWarning, match="left out the numbers in B:B"):
+        mj.read_table(write("Age,y.18,2019,2020\n60,0.01,0.02,0.03\n61,0.02,0.03,0.04\n"), holds="rate")
 
 
 def test_periods_with_gaps_between_them():
