@@ -3,12 +3,13 @@
 import itertools
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from mortjax.actuarial.revision import Revision
+from mortjax.actuarial.revision import Batch, Revisions
 from mortjax.actuarial.schedules import SHOCK
 from mortjax.data.plausibility import check_level
 from mortjax.errors import DataError, DataWarning
@@ -19,16 +20,28 @@ from mortjax.lifetables.forces import scaled
 from mortjax.models.checks import check_count
 from mortjax.models.record import from_json
 from mortjax.results.groups import Result, data_of, group, record
+from mortjax.results.packing import LATENT
+from mortjax.runtime.parallel import serial_blas
 from mortjax.runtime.progress import progress_bar
+from mortjax.statespace.weights import year_weights
 
 Valuation = Callable[[xr.DataArray], xr.DataArray]
 
-_SHOCK = 0.2  # the lasting fall in probabilities of dying, under Solvency II
-#: The revision is learnt from at least this many paths, which leaves an error of about 2% in the capital.
-_FEWEST_PATHS = 20_000
-_BATCH, _PILOT_BATCHES = 1000, 5
+STANDARD_SHOCK = 0.2  # the lasting fall in probabilities of dying, under Solvency II
+_PILOT_PATHS, _AT_ONCE, _MANY_STATES = 5000, 500, 16
 _SHORTEST_HORIZON = 30
 _NEGLIGIBLE = 1e-5  # the share of a value that may be lost by cutting the forecast short
+
+
+class _Plan(NamedTuple):
+    """How the paths from which the revision is learnt are simulated."""
+
+    paths: int  # at least
+    batch: int  # enough to use every draw of a point estimate's parameters
+    branches: int  # as in `project`
+
+
+_SMALL, _LARGE = _Plan(20_000, 1000, 2), _Plan(10_000, 2000, 10)
 
 
 def one_year_var(
@@ -46,7 +59,8 @@ def one_year_var(
 
     Each scenario draws next year's deaths, updates the central forecast by one filter step, and values the
     liability again at the same date. The step revises all that the forecast takes to be uncertain, such as
-    the level and the drift of a period effect.
+    the level and the drift of a period effect. If the fit left out its last years, the news that they would have
+    brought is not counted.
 
     Parameters
     ----------
@@ -87,58 +101,71 @@ def one_year_var(
     data = data_of(fit)
     if (step := int(data["year_width"][0])) != 1:
         raise DataError(f"A one-year view needs data by single years, and these are in periods of {step}.")
-    central = _central(fit, value, horizon)
+    weight = group(fit, "constant_data")["weight"].transpose(..., "year", "age").values
+    # After years that were left out, the first new one brings their news too. The next brings one year's.
+    lag = int((year_weights(weight)[..., -1] < 1).any())
+    central, longer = _central(fit, value, horizon, lag)
     pair = np.repeat(central.values[0], 2, axis=0)
     best = _valued(value, central, pair)[0]
-    shock = _valued(value, central.assign_coords({SHOCK: _SHOCK}), scaled(pair, 1 - _SHOCK))[0]
+    shock = _valued(value, central.assign_coords({SHOCK: STANDARD_SHOCK}), scaled(pair, 1 - STANDARD_SHOCK))[
+        0
+    ]
     shock = shock.drop_vars(SHOCK, errors="ignore")
 
-    lived = np.zeros(central.shape[2:])  # later years need no deaths
-    lived[..., 0, :] = _next_exposure(data, exposure)
-    expected = (central.values * lived)[0, 0, ..., 0, :]
+    lived = np.zeros(longer.shape)  # later years need no deaths
+    lived[..., : lag + 1, :] = _next_exposure(data, exposure)[..., None, :]
+    expected = (longer * lived)[..., 0, :]
     # Populations that were fitted apart say nothing of each other.
     apart = "population" in data.dims and not from_json(record(fit)["model_json"]).joint
     parts = data.sizes["population"] if apart else 1
 
-    def by_part(values: np.ndarray) -> np.ndarray:
-        return values.reshape(len(values), parts, -1).swapaxes(0, 1)
+    plan = _LARGE if group(fit, "raw")[LATENT.path].shape[-1] > _MANY_STATES else _SMALL
+    numbers = np.random.default_rng(seed).integers(2**31, size=-(-max(scenarios, plan.paths) // plan.batch))
+    run_off: list[xr.DataArray] = []
 
-    numbers = np.random.default_rng(seed).integers(2**31, size=-(-max(scenarios, _FEWEST_PATHS) // _BATCH))
-    drawn: list[np.ndarray] = []
-    run_off = []
-
-    def batches() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Next year's deaths, and all years' log rates less the central ones."""
+    def batches() -> Iterator[Batch]:
+        """The first years' deaths, and all years' log rates less the central ones."""
         for number in numbers:
-            out = project(fit, central.sizes["year"], _BATCH, seed=int(number), exposure=lived)
-            if not drawn:
+            out = project(
+                fit, longer.shape[-2], plan.batch, seed=int(number), exposure=lived, branches=plan.branches
+            )
+            if not run_off:
                 warn_if_unsound(out)
             rates, deaths = (group(out, "predictions")[name].values[0] for name in ("rate", "deaths"))
-            drawn.append(deaths[..., 0, :].copy())
-            run_off.append(_valued(value, central, rates))
-            yield drawn[-1], np.log(rates / central.values[0]).astype(np.float32)
+            run_off.append(_valued(value, central, rates[..., : central.sizes["year"], :]))
+            changes = np.divide(rates, longer, dtype=np.float32)
+            yield deaths[..., : lag + 1, :].copy(), np.log(changes, out=changes)
             advance(1)
 
-    with progress_bar("One-year VaR", len(numbers), progress) as advance:
+    def after(first: Revisions, batch: Batch) -> Batch:
+        """The batch as it stands once its first year is known, and moved back by a year."""
+        change = first(batch[0][..., 0, :])[..., 1:, :]
+        ratio = np.exp(-change[..., :1, :]) * longer[..., :1, :] / longer[..., 1:2, :]
+        return batch[0][..., 1:, :] * ratio, batch[1][..., 1:, :] - change
+
+    with serial_blas(), progress_bar("One-year VaR", len(numbers), progress) as advance:
         rest = batches()
-        pilot = list(itertools.islice(rest, _PILOT_BATCHES))
-        next_year = np.concatenate([changes[..., 0, :] for _, changes in pilot])
-        first = zip(*map(by_part, (expected[None], next_year, np.concatenate(drawn))), strict=True)
-        revisions = [Revision(due[0], change, deaths, "deaths" in data) for due, change, deaths in first]
-        for batch in itertools.chain(pilot, rest):
-            for revision, deaths, changes in zip(revisions, *map(by_part, batch), strict=True):
-                revision.learn(deaths, changes)
+        pilot = list(itertools.islice(rest, _PILOT_PATHS // plan.batch))
+        if lag:
+            first = Revisions(expected, pilot, (), parts, "deaths" in data)
+            pilot, rest = [after(first, one) for one in pilot], (after(first, one) for one in rest)
+        revise = Revisions(expected, pilot, rest, parts, "deaths" in data)
 
     def revalue(deaths: np.ndarray) -> xr.DataArray:
-        changes = [revision(own) for revision, own in zip(revisions, by_part(deaths), strict=True)]
-        factors = np.exp(np.stack(changes, axis=1)).reshape(-1, *central.shape[2:])
-        return _valued(value, central, central.values[0] * factors)
+        factors = revise(deaths)
+        return _valued(value, central, np.exp(factors, out=factors) * central.values[0])
 
-    deaths = np.concatenate(drawn)[:scenarios]
-    revalued = xr.concat([revalue(deaths[i : i + _BATCH]) for i in range(0, scenarios, _BATCH)], "scenario")
+    deaths = revise.deaths[:scenarios]
+    with serial_blas():
+        each = [revalue(deaths[i : i + _AT_ONCE]) for i in range(0, scenarios, _AT_ONCE)]
+    revalued, whole = xr.concat(each, "scenario"), np.concatenate(run_off)
+    # The regression's own error widens the revisions, by a share of the variance that the news leaves.
+    mean, variance = revalued.values.mean(0), revalued.values.var(0)
+    error = revise.luck * np.maximum(whole.var(0) - variance, 0) / np.maximum(variance, 1e-300)
+    revalued = revalued.copy(data=mean + (revalued.values - mean) * np.sqrt(np.maximum(1 - error, 0)))
     stressed = {
         "one_year": best.copy(data=np.quantile(revalued, level, axis=0)),
-        "run_off": best.copy(data=np.quantile(np.concatenate(run_off), level, axis=0)),
+        "run_off": best.copy(data=np.quantile(whole, level, axis=0)),
         "shock": shock,
     }
     rises = {name: one - best for name, one in stressed.items()} | {"shock": (shock - best).clip(0)}
@@ -153,25 +180,29 @@ def one_year_var(
     )
 
 
-def _central(fit: Result, value: Valuation, horizon: int | None) -> xr.DataArray:
-    """The central forecast, cut to the years that ``value`` uses, since the work grows with their number."""
+def _central(fit: Result, value: Valuation, horizon: int | None, lag: int) -> tuple[xr.DataArray, np.ndarray]:
+    """The central forecast, cut to the years that ``value`` uses; and its rates for ``lag`` more years."""
     ages = data_of(fit)["age"].values
-    longest = (
-        max(int(max(ages[-1], OPEN_AGE) - ages[0]) + 5, _SHORTEST_HORIZON) if horizon is None else horizon
-    )
-    out = project(fit, longest, 1, parameter_uncertainty=False, path_uncertainty=False)
+    longest = max(int(max(ages[-1], OPEN_AGE) - ages[0]) + 5, _SHORTEST_HORIZON)
+    if horizon is not None:
+        check_count("horizon", longest := horizon)
+    out = project(fit, longest + lag, 1, parameter_uncertainty=False, path_uncertainty=False)
     central = group(out, "predictions")["rate"]
     pair = np.repeat(central.values[0], 2, axis=0)
-    whole = _valued(value, central, pair)
-    for years in range(5, longest, 5) if horizon is None else ():
-        shorter = central.isel(year=slice(years))
-        try:
-            with warnings.catch_warnings(action="ignore", category=DataWarning):
-                if np.allclose(_valued(value, shorter, pair[..., :years, :]), whole, _NEGLIGIBLE, 0):
-                    return shorter
-        except (ValueError, LookupError):  # it needs later years
-            continue
-    return central
+
+    def worth(years: int) -> xr.DataArray:
+        return _valued(value, central.isel(year=slice(years)), pair[..., :years, :])
+
+    whole = worth(longest)
+    for years in (*range(5, longest, 5), longest) if horizon is None else (longest,):
+        # It may need later years.
+        with (
+            suppress(ValueError, LookupError),
+            warnings.catch_warnings(action="ignore", category=DataWarning),
+        ):
+            if np.allclose(worth(years), whole, _NEGLIGIBLE, 0):
+                break
+    return central.isel(year=slice(years)), pair[0, ..., : years + lag, :]
 
 
 def _valued(value: Valuation, like: xr.DataArray, rates: np.ndarray) -> xr.DataArray:

@@ -7,6 +7,8 @@ If a year can hold a passing shock with heavy tails, an extreme year should coun
 revision is then linear in the slope of the log density of the news, and not in the news itself.
 """
 
+import itertools
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +21,37 @@ _LINEAR_BELOW = 5.0  # deaths; the log of a smaller count would mostly be noise
 _BANDS = (0.6, 0.9, 0.98)  # quantiles of distance, which start the mixture's components
 _EM_STEPS = 60
 _FARTHEST = 0.99  # the quantile of distance beyond which a year has no more leverage
+
+
+#: Deaths in the first years, and all years' log rates less the central ones: ``(draw, [population], year, age)``.
+Batch = tuple[np.ndarray, np.ndarray]
+
+
+class Revisions:
+    """A `Revision` for each of the ``parts`` that were fitted apart, learnt from the ``pilot`` and the ``rest``."""
+
+    def __init__(
+        self, expected: np.ndarray, pilot: Sequence[Batch], rest: Iterable[Batch], parts: int, counted: bool
+    ) -> None:
+        self._parts, self._shape, seen = parts, pilot[0][1].shape[1:], []
+        deaths, changes = (np.concatenate([batch[i][..., 0, :] for batch in pilot]) for i in (0, 1))
+        first = zip(*map(self._split, (expected[None], changes, deaths)), strict=True)
+        self._each = [Revision(due[0], change, died, counted) for due, change, died in first]
+        for deaths, changes in itertools.chain(pilot, rest):
+            seen.append(deaths[..., 0, :])
+            for revision, *own in zip(self._each, self._split(seen[-1]), self._split(changes), strict=True):
+                revision.learn(*own)
+        #: The first year's deaths ``(draw, [population], age)`` in all those batches.
+        self.deaths = np.concatenate(seen)
+        self.luck = float(np.mean([revision.luck for revision in self._each]))
+
+    def _split(self, values: np.ndarray) -> np.ndarray:
+        return values.reshape(len(values), self._parts, -1).swapaxes(0, 1)
+
+    def __call__(self, deaths: np.ndarray) -> np.ndarray:
+        """The change ``(scenario, [population], year, age)`` in the central log rates after these deaths."""
+        changes = [revision(own) for revision, own in zip(self._each, self._split(deaths), strict=True)]
+        return (np.stack(changes, axis=1) if self._parts > 1 else changes[0]).reshape(-1, *self._shape)
 
 
 class Revision:
@@ -76,14 +109,21 @@ class Revision:
         """Add draws of ``deaths (draw, cell)``, and of later log rates less the central ones ``(draw, n)``."""
         features = self._features(deaths)
         self._squares = self._squares + features.T @ features
-        self._products = self._products + features.T @ changes
+        self._products = self._products + features.T.astype(changes.dtype) @ changes
 
     def __call__(self, deaths: np.ndarray) -> np.ndarray:
         """The change ``(scenario, n)`` in the central log rates after ``deaths (scenario, cell)``."""
         squares = np.asarray(self._squares)
-        gain = np.linalg.pinv(squares, hermitian=True) @ self._products
         # Centred, so that on average the news leaves the central forecast where it is.
-        return (self._features(deaths) - squares[0] / squares[0, 0]) @ gain
+        features = self._features(deaths) - squares[0] / squares[0, 0]
+        weights = features @ np.linalg.pinv(squares, hermitian=True)
+        return weights.astype(np.float32) @ np.asarray(self._products, np.float32)
+
+    @property
+    def luck(self) -> float:
+        """The share of any variance that the regression explains by chance alone."""
+        squares = np.asarray(self._squares)
+        return (len(squares) - 1) / squares[0, 0]
 
 
 class _Mixture(NamedTuple):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mortjax.data.audit import origin
 from mortjax.data.plausibility import warn_of_long_span
 from mortjax.data.validation import observations, observed_rates
 from mortjax.errors import DataError
@@ -94,8 +95,13 @@ def project(
     parameter_uncertainty: bool = True,
     path_uncertainty: bool = True,
     precision: str = "float64",
+    branches: int = 1,
 ) -> Result:
-    """``forecast`` without its warning, for a caller that reports the ``verdict`` in its own way."""
+    """``forecast`` without its warning, for a caller that reports the ``verdict`` in its own way.
+
+    ``branches`` paths in a row share one draw of the parameters, which is far quicker for a large model. Their
+    deaths are then drawn only in the years with exposure.
+    """
     check_count("horizon", horizon)
     warn_of_long_span("horizon", horizon, 1000)
     check_count("draws", draws)
@@ -115,22 +121,27 @@ def project(
     arrays, extremes = [], []
     for index, part in enumerate(stored.parts):
         rng = np.random.default_rng([int(seed), index, *([_stream(stored, part)] if paired else [])])
-        chosen = _choose_draws(part, draws, parameter_uncertainty, paired, rng)
+        chosen = _choose_draws(part, draws // branches, parameter_uncertainty, paired, rng)
         with runtime.precision(precision):
             paths = continue_paths(
-                stored.model, part.cells.extended(horizon), chosen, rng, path_uncertainty, paired
+                stored.model, part.cells.extended(horizon), chosen, rng, path_uncertainty, paired, branches
             )
+            chosen = take(chosen, np.arange(draws) // branches) if branches > 1 else chosen
             rate, ends = _limited(paths.rate)
             rate = _rates(stored, part, chosen, paths._replace(rate=rate), jump_off)
         extremes += _limited(rate)[1] if jump_off == "graduated" else ends
         found = {"rate": rate}
         if person_years is not None:
             lived = person_years[index] if labels.separate else person_years
-            deaths = paths.draw(rng, rate, np.nan_to_num(lived), paths.spread[..., 1:, :])
-            found["deaths"] = np.where(np.isnan(lived), np.nan, deaths)
+            end = 1 + np.nonzero(lived)[-2].max(initial=0) if branches > 1 else horizon
+            deaths, cells = np.zeros(rate.shape), (rate, np.nan_to_num(lived), paths.spread[..., 1:, :])
+            deaths[..., :end, :] = paths.draw(rng, *(x[..., :end, :] for x in cells))
+            deaths[:, np.isnan(lived)] = np.nan
+            found["deaths"] = deaths
         arrays.append({name: array[None] for name, array in (found | paths.series).items()})
 
     predictions = labels.dataset(arrays, DRAW, (horizon, chosen.latent.path.shape[-1]))
+    predictions["rate"].attrs = origin(record(fit))
     predictions.attrs = {
         "jump_off": jump_off,
         "seed": int(seed),

@@ -22,7 +22,7 @@ from mortjax.models.priors import elementwise
 from mortjax.programs.draws import Draws
 from mortjax.programs.handlers import Run, Site, mean_of
 from mortjax.programs.populations import is_separate, split
-from mortjax.runtime.compile import compiled, precision, take, to_host
+from mortjax.runtime.compile import compiled, compiled_lightly, precision, take, to_host
 from mortjax.runtime.parallel import in_chunks
 from mortjax.statespace.weights import filter_gains
 
@@ -37,13 +37,15 @@ class Simulated(NamedTuple):
     rebase: Callable[..., np.ndarray]
 
 
-@compiled
-def _simulate(
+def _simulated(
     keys: Array, draws: Draws | None, noises: Array, cells: Cells, gains: Any = None, *, model: Model
 ) -> Simulated:
-    """Each draw's normal shocks are multiplied by its entry of ``noises``: one, minus one, or zero for none."""
+    """Each draw's normal shocks are multiplied by its entry of ``noises``: one, minus one, or zero for none.
 
-    def one(key: Array, draw: Draws | None, noise: Array) -> Simulated:
+    With ``keys (draw, branch, 2)``, a draw's branches differ only in those shocks, and so share one system.
+    """
+
+    def one(key: Array, path_key: Array, draw: Draws | None, noise: Array) -> Simulated:
         values, past = ({}, None) if draw is None else draw
 
         def choose(site: Site) -> Array:
@@ -55,7 +57,7 @@ def _simulate(
                 value = jnp.where(noise < 0, 2 * mean - value, value)
             return jnp.where((noise != 0) | ~jnp.isfinite(mean), value, mean)
 
-        run = Run(model, cells, choose, lambda system: system.extend(key, past, noise, gains))
+        run = Run(model, cells, choose, lambda system: system.extend(path_key, past, noise, gains))
         path, count = run.latent.path, run.system.series
         observation = run.system.given(run.latent.log_volatility).observation
         first = 0 if draw is None else cells.n_fitted
@@ -76,15 +78,27 @@ def _simulate(
         rate, spread = (cells.grid(rows, count)[..., max(first - 1, 0) :, :] for rows in (rate, spread))
         return Simulated(rate, spread, series, Partial(observation.draw), Partial(observation.rebase))
 
-    return jax.vmap(one)(keys, draws, noises)
+    if keys.ndim == 2:
+        return jax.vmap(one)(keys, keys, draws, noises)
+    return jax.vmap(jax.vmap(one, (None, 0, None, None)))(keys[:, 0], keys, draws, noises)
+
+
+_simulate, _simulate_one = compiled(_simulated), compiled_lightly(_simulated)
 
 
 def continue_paths(
-    model: Model, cells: Cells, draws: Draws, rng: np.random.Generator, shocks: bool, paired: bool
+    model: Model,
+    cells: Cells,
+    draws: Draws,
+    rng: np.random.Generator,
+    shocks: bool,
+    paired: bool,
+    branches: int = 1,
 ) -> Simulated:
     """Carry each of ``draws`` through the last ``cells.horizon`` years, with random shocks or with none.
 
     If they are ``paired``, every second draw takes the normal shocks of the one before, with their signs reversed.
+    With several ``branches``, each draw gives that many paths in a row, whose shocks are all independent.
     """
     count, steps, states = draws.latent.path.shape
     keys = rng.integers(2**32, size=(count, 2), dtype=np.uint32)
@@ -94,7 +108,12 @@ def continue_paths(
     numbers = 2 * np.size(cells.counts.weight) + 3 * steps * cells.n_years / cells.n_fitted * states**2
     years = cells.year_weight[: cells.n_fitted]
     gains = filter_gains(years) if years[-1] < 1 else None
-    return in_chunks(lambda rows: _simulate(*rows, cells, gains, model=model), (keys, draws, noises), numbers)
+    if branches > 1:
+        keys = rng.integers(2**32, size=(count, branches, 2), dtype=np.uint32)
+        numbers += 2 * branches * np.size(cells.counts.weight)
+    run = _simulate_one if count * branches == 1 else _simulate
+    found = in_chunks(lambda rows: run(*rows, cells, gains, model=model), (keys, draws, noises), numbers)
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), found) if branches > 1 else found
 
 
 def simulate(

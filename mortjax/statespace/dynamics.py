@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .linalg import invert_lower, log_diagonal, matvec
+from .linalg import invert_lower, log_diagonal, matmul, matvec
 from .recursions import lagged, recurse
 
 
@@ -40,7 +40,8 @@ class Steps(NamedTuple):
 
     def simulate(self, noise: Array, given: Array | None = None, known: ArrayLike = False) -> Array:
         """The path ``(N, d)`` driven by ``noise (N, d)``, held at ``given`` on the ``known (N,)`` steps."""
-        shocks = self.intercept + matvec(self.scale, noise)
+        # For many states, XLA would lay out matvec's product in full for every path that shares these steps.
+        shocks = self.intercept + matmul(self.scale, noise[..., None])[..., 0]
         if given is None:
             return recurse(self.transition, shocks)
         known = jnp.broadcast_to(known, len(shocks))[:, None]

@@ -27,10 +27,8 @@ def accumulate(matrices: Array, offsets: Array, reverse: bool = False) -> Array:
 
     def step(previous: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
         matrix, offset = inputs
-        carried = (
-            matvec(matrix, previous) if offset.ndim == 1 else matmul(matrix, matmul(previous, matrix.mT))
-        )
-        return (carried + offset,) * 2
+        right = previous[:, None] if offset.ndim == 1 else matmul(previous, matrix.mT)
+        return (matmul(matrix, right).reshape(offset.shape) + offset,) * 2
 
     return jax.lax.scan(
         step, jnp.zeros(offsets.shape[1:], offsets.dtype), (matrices, offsets), reverse=reverse

@@ -43,6 +43,19 @@ def test_a_random_walk_has_the_variances_that_theory_gives(fit):
     assert q[1] / q[0] == pytest.approx(0.8)
 
 
+def test_years_that_were_left_out_bring_no_news(fit, small):
+    """Three more years would nearly double the figure."""
+    longer = xr.concat([small, small.isel(year=[-1] * 3).assign_coords(year=[2020, 2021, 2022])], "year")
+    skipped = mj.fit(mj.models.LeeCarter(), longer, weights={2020: 0, 2021: 0, 2022: 0})
+    plain, found = (
+        mj.one_year_var(one, lambda rates: np.log(rates.isel(year=9).sel(age=75)), exposure=1e10)["capital"]
+        for one in (fit, skipped)
+    )
+    # Four more steps stand behind the drift, which lowers the figure by 6%; each has an error of 2.5%.
+    assert found.sel(basis="one_year") / plain.sel(basis="one_year") == pytest.approx(0.94, abs=0.1)
+    assert found.sel(basis="run_off") > 1.1 * plain.sel(basis="run_off")
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "correlation", "tolerance"),
