@@ -15,6 +15,7 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import policies
+import schemes
 import workloads
 import zoo
 
@@ -25,7 +26,7 @@ from mortjax.results.groups import arviz
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 TABLES = {
     "zoo": (zoo.COLUMNS, {name: partial(zoo.row, name) for name in CATALOGUE}),
-    "workloads": (workloads.COLUMNS, workloads.CASES | policies.CASES),
+    "workloads": (workloads.COLUMNS, workloads.CASES | policies.CASES | schemes.CASES),
 }
 CASES = {name: case for _, cases in TABLES.values() for name, case in cases.items()}
 

@@ -44,5 +44,11 @@ class Curve(NamedTuple):
 
     def forces(self, years: int) -> np.ndarray:
         """The forward force of interest ``(years,)`` in each year from valuation."""
-        times = np.arange(years + 1)
-        return np.diff(times * np.log1p(np.interp(times, self.maturities, self.spots)))
+        return np.diff(self.log_growth(np.arange(years + 1)))
+
+    def log_growth(self, times: np.ndarray) -> np.ndarray:
+        """The log of what one grows to by these times, at a force that is constant within each year."""
+        if len(self.spots) == 1:
+            return times * np.log1p(self.spots[0])
+        whole = np.arange(np.ceil(times.max()) + 1)
+        return np.interp(times, whole, whole * np.log1p(np.interp(whole, self.maturities, self.spots)))

@@ -13,6 +13,7 @@ import xarray as xr
 from mortjax import __version__
 from mortjax.actuarial import schedules
 from mortjax.actuarial.life_tables import Kind
+from mortjax.data.audit import fingerprint
 from mortjax.data.summary import describe
 from mortjax.data.writing import file_names, write_csv, write_workbook
 from mortjax.errors import DataError
@@ -48,7 +49,7 @@ def export(
     Parameters
     ----------
     forecast
-        From `forecast` or `converge`; or rates over ``year`` and ``age``, and perhaps draws and populations.
+        From `forecast`, `converge` or `basis`; or rates over ``year`` and ``age``, and perhaps draws and populations.
     path
         An ``.xlsx`` file gets a sheet of assumptions, and a sheet with ages down for each population and
         quantile. A ``.csv`` file gets a row for each cell, with the assumptions in its last column.
@@ -135,9 +136,10 @@ def _origin(source: Any) -> Iterator[tuple[str, str]]:
     """What is known of where the rates came from."""
     yield "Made by", f"mortjax {__version__}"
     if isinstance(source, xr.DataArray):
-        yield "Rates", "Given as an array, so their data and model are not recorded."
+        yield from _array_origin(source)
         return
     data = _data(source)
+    yield "Hash of the data", fingerprint(data)
     yield "Data", data.attrs.get("source", "not recorded")
     for name, row in describe(data).iterrows():
         yield "Population", f"{name} (sex: {row['sex']}), ages {row['ages']}, years {row['years']}"
@@ -145,6 +147,8 @@ def _origin(source: Any) -> Iterator[tuple[str, str]]:
         return
     made, how = record(source), group(source, "predictions").attrs
     yield "Model", f"{made.get('model') or json.loads(made['weights'])}, by {made['method']}"
+    yield "Options", " ".join(made[key] for key in ("model_json", "options", "fixed") if key in made)
+    yield "Fitted by", f"mortjax {made['mortjax_version']}"
     weight = group(source, "constant_data")["weight"]
     unused = weight["year"].values[weight.sum([dim for dim in weight.dims if dim != "year"]) == 0]
     yield "Years left out", ", ".join(map(str, unused)) or "none"
@@ -156,6 +160,26 @@ def _origin(source: Any) -> Iterator[tuple[str, str]]:
         yield "Projection", f"From the last {how['jump_off']} rates, with {uncertainty}; seed {how['seed']}."
     faults = " ".join(filter(None, (made.get("problem"), verdict(source))))
     yield "Checks", f"DO NOT USE AS IT STANDS. {faults}" if faults else "No serious finding."
+
+
+def _array_origin(rates: xr.DataArray) -> Iterator[tuple[str, str]]:
+    """Attributes outlive arithmetic, so only the hash tells whether these are the rates that they describe."""
+    made, own = rates.attrs, fingerprint(rates)
+    yield "Hash of the rates", own
+    if "data_hash" not in made:
+        yield "Rates", "Given as an array, so their data and model are not recorded."
+        return
+    if "rates_hash" not in made:
+        state = "They were given as an array, and may have been adjusted since."
+    else:
+        state = (
+            "They are as it made them."
+            if made["rates_hash"] == own
+            else "They have been cut or adjusted since."
+        )
+    yield "Rates", f"From {made.get('model')}, in mortjax {made.get('mortjax_version')}. {state}"
+    yield "Hash of the data", made["data_hash"]
+    yield "Options", made.get("options", "")
 
 
 def _conventions(

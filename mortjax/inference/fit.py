@@ -15,6 +15,7 @@ import jax
 import numpy as np
 import xarray as xr
 
+from mortjax.data.audit import fingerprint
 from mortjax.data.plausibility import warn_of_units
 from mortjax.data.validation import validate
 from mortjax.errors import ConvergenceWarning, ModelWarning, NotFiniteError
@@ -43,6 +44,7 @@ from mortjax.runtime.progress import progress_bar
 
 OWN_ESTIMATORS = ("two_stage", "moments")
 SAMPLERS = ("nuts", "gibbs", "pmmh")
+BAYESIAN = (*SAMPLERS, "laplace")
 RESUMABLE = (*SAMPLERS, "saem")
 
 
@@ -70,7 +72,7 @@ def fit(
         Such as ``mortjax.models.LeeCarter()``. One for a single population is fitted to each on its own.
     data : xarray.Dataset
         ``deaths`` and ``exposure`` over ``([population], year, age)``.
-    method : {"two_stage", "moments", "mle", "saem", "gibbs", "pmmh", "nuts"}, optional
+    method : {"two_stage", "moments", "mle", "saem", "gibbs", "pmmh", "nuts", "laplace"}, optional
         One of ``model.methods``; by default the first.
     seed : int
         The same seed gives the same result.
@@ -150,7 +152,7 @@ def fit(
             cells,
             outcome.draws.flat(),
             *["pointwise"] * bool(log_likelihood),
-            priors=method in SAMPLERS,
+            priors=method in BAYESIAN,
         )
         return job, _judged(job, method, outcome, replayed), replayed
 
@@ -176,8 +178,10 @@ def fit(
     jobs, outcomes, replays = zip(*(tried[index] for index in kept), strict=True)
     attrs = settings | {
         **({"skipped": json.dumps(skipped)} if skipped else {}),
+        **({"fixed": json.dumps({name: x.tolist() for name, x in held.items()})} if held else {}),
+        **({} if shares is None else {"weights_hash": fingerprint(shares)}),
         "problem": next((outcome.problem for outcome in outcomes if outcome.problem), ""),
-        "estimate": "posterior" if method in SAMPLERS else "point",
+        "estimate": "posterior" if method in BAYESIAN else "point",
         "options": json.dumps(options, default=lambda value: np.asarray(value).tolist()),
     }
     with deferring_interrupts():  # the first result imports ArviZ
@@ -249,7 +253,7 @@ def check_settings(model: Model, method: str, precision: str, checkpoint: Any = 
 
 
 def _warn_of_idle_priors(model: Model, method: str) -> None:
-    if model.priors and method not in SAMPLERS and (method in OWN_ESTIMATORS or not model.penalised):
+    if model.priors and method not in BAYESIAN and (method in OWN_ESTIMATORS or not model.penalised):
         samplers = [name for name in model.methods if name in SAMPLERS]
         cure = f"Use method={samplers[0]!r}" if samplers else "Leave priors= out"
         bounds = ", beyond any bounds that they set" * (method not in OWN_ESTIMATORS)

@@ -19,6 +19,7 @@ from .extrapolation.oeppen import Oeppen as Oeppen
 from .gapc import GAPC as GAPC
 from .gapc import Cohort as Cohort
 from .gapc import Term as Term
+from .graduation import Graduation as Graduation
 from .integrated.model import IntegratedLeeCarter as IntegratedLeeCarter
 from .lexis import LexisStateSpace as LexisStateSpace
 from .multipopulation import CommonAgeEffect as CommonAgeEffect

@@ -72,6 +72,20 @@ class Conjugate(Protocol):
         """What the sampler may assume."""
 
 
+class Regression(NamedTuple):
+    """What a model's ``regression(cells)`` gives ``laplace``: Poisson deaths, whose states never move."""
+
+    offset: np.ndarray  # (year, cell), in log rates
+    design: np.ndarray  # (cell, state)
+    #: Of the states' independent normal priors. Where ``is_scaled``, the sd is multiplied by the one parameter.
+    mean: np.ndarray
+    sd: np.ndarray
+    is_scaled: np.ndarray
+    #: That parameter's name and distribution.
+    scale: str
+    prior: Any
+
+
 class Sweep(NamedTuple):
     """The structure of a linear-Gaussian model that a Gibbs sampler uses. Other sites get Metropolis steps."""
 

@@ -9,5 +9,6 @@ from .heat_maps import lexis as lexis
 from .heat_maps import residuals as residuals
 from .mixture import component_trends as component_trends
 from .mixture import components as components
+from .ratios import experience as experience
 from .scores import coverage as coverage
 from .scores import skill as skill

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from mortjax import __version__
+from mortjax.data.audit import fingerprint
 from mortjax.data.validation import observations
 from mortjax.models.base import Model, Values
 from mortjax.models.cells import Cells
@@ -153,7 +154,8 @@ def pack(
         groups["trace"] = labels.dataset([o.trace for o in outcomes], ("iteration",))
     if replays[0].log_prior:
         groups["log_prior"] = labels.dataset([by_chain(r.log_prior) for r in replays], DRAW)
-    return build(groups, {**model_record(model), "measure": str(replays[0].measure), **attrs})
+    made = {**model_record(model), "data_hash": fingerprint(data), "measure": str(replays[0].measure)}
+    return build(groups, {**made, **attrs})
 
 
 def model_record(model: Model) -> dict[str, Any]:

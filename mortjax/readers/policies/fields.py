@@ -87,7 +87,7 @@ def read_deaths(records: Records, name: str, death_codes: Any, ended: np.ndarray
 
 def read_births(records: Records, name: str, entered: np.ndarray, decimal: str | None) -> np.ndarray:
     """The days of birth that make a column of ages exact on the day of entry."""
-    ages = _numbers(records, name, decimal)
+    ages = read_numbers_in(records, name, decimal)
     records.refuse(
         ~((ages >= 0) & (ages < MAX_AGE)),
         f"{name!r} is not an age from 0 to {MAX_AGE - 1}",
@@ -157,7 +157,7 @@ def read_groups(records: Records, by: Sequence[str]) -> tuple[np.ndarray, list[s
 
 def read_amounts(records: Records, name: str, decimal: str | None) -> np.ndarray:
     """Each record's amount. Text may have a currency sign and thousands separators."""
-    amounts = _numbers(records, name, decimal)
+    amounts = read_numbers_in(records, name, decimal)
     records.refuse(
         ~np.isfinite(amounts) | (amounts < 0), f"{name!r} is blank or negative", "Give each an amount"
     )
@@ -175,7 +175,8 @@ def read_amounts(records: Records, name: str, decimal: str | None) -> np.ndarray
     return amounts
 
 
-def _numbers(records: Records, name: str, decimal: str | None) -> np.ndarray:
+def read_numbers_in(records: Records, name: str, decimal: str | None) -> np.ndarray:
+    """A column of numbers, with NaN for blanks."""
     column = records.column(name)
     if pd.api.types.is_numeric_dtype(column):
         return column.to_numpy(dtype=float, na_value=np.nan)

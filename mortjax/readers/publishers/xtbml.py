@@ -18,6 +18,8 @@ from mortjax.readers.texts import decode
 # The codes of ContentType for mortality from all causes.
 _MORTALITY = ("1", "2", "3", "4", "57", "78", "83", "84", "85")
 _IMPROVEMENT, _LIFE_TABLE = "22", "57"
+#: Starts the note on a table whose ultimate rates were read without being asked for.
+SELECT = "it is a select table"
 
 
 def is_xml(content: bytes) -> bool:
@@ -30,18 +32,13 @@ def is_xml(content: bytes) -> bool:
 
 def read(name: str, content: bytes, options: Options) -> Grid:
     """The file's table of q by age, or by age and calendar year."""
-    root = _parse(name, content, options.encoding)
+    root = parse(name, content, options.encoding)
     code, kind = _coded(root.find("ContentClassification/ContentType"))
-    title = _text(root.find("ContentClassification/TableName"))
-    # A few scales are filed under the mortality that they apply to.
-    if (
-        code == _IMPROVEMENT
-        or re.search(r"projection scale|improvement", kind, re.I)
-        or title.startswith("Scale ")
-    ):
+    title = text_of(root.find("ContentClassification/TableName"))
+    if is_scale(root):
         raise DataError(
-            f"{name} is an improvement scale, not a table of rates: it says how fast mortality falls. Read the "
-            "base table that it applies to."
+            f"{name} is an improvement scale, not a table of rates: it says how fast mortality falls. Read it "
+            "with read_scale, and here the base table that it applies to."
         )
     if code not in _MORTALITY and not re.search(r"mortality", kind, re.IGNORECASE) and options.holds is None:
         raise DataError(
@@ -49,25 +46,22 @@ def read(name: str, content: bytes, options: Options) -> Grid:
             "of dying, pass holds='q'."
         )
     table = _chosen(name, root.findall("Table"), options)
-    about, axes = _text(table.find("MetaData/TableDescription")), _axes(table)
-    rows = [[*labels, _text(value)] for labels, value in _values(table, len(axes))]
+    about, axes = text_of(table.find("MetaData/TableDescription")), axes_of(table)
+    rows = [[*labels, text_of(value)] for labels, value in values_of(table, len(axes))]
     if not rows:
         raise DataError(f"{name} has no values.")
-    if any(_text(step) not in ("", "0", "1") for step in table.findall("MetaData/AxisDef/Increment")):
+    if any(text_of(step) not in ("", "0", "1") for step in table.findall("MetaData/AxisDef/Increment")):
         raise DataError(f"{name} gives only every few ages or years. Use a table that has each of them.")
     if re.search(r"\bANB\b|nearest birthday", f"{title} {about}", re.IGNORECASE):
         caution(
             name, "its ages are nearest birthday, so each is half a year younger than that age last birthday."
         )
-    power = _text(table.find("MetaData/ScalingFactor")) or "0"
-    if not re.fullmatch(r"\d(\.0*)?", power):
-        raise DataError(f"{name} has the ScalingFactor {power!r}, which is no power of ten from 0 to 9.")
     survivors = code == _LIFE_TABLE and any(re.match(r"[1-9]\d", row[-1]) for row in rows)
     facts = Facts(
         publisher="the Society of Actuaries (XTbML)",
         columns={"value": "value"},
         quantity="survivors" if survivors else "q",
-        scale=10.0 ** -float(power),
+        scale=unit_of(name, table),
         sex=sex_in(about) or sex_in(title),
         place=title or None,
     )
@@ -75,7 +69,22 @@ def read(name: str, content: bytes, options: Options) -> Grid:
     return Grid(name, cells, np.arange(len(cells)) + 1, delimiter=",", facts=facts)
 
 
-def _parse(name: str, content: bytes, encoding: str | None) -> Element:
+def is_scale(root: Element) -> bool:
+    """Whether a file holds improvements. A few scales are filed under the mortality that they apply to."""
+    code, kind = _coded(root.find("ContentClassification/ContentType"))
+    named = text_of(root.find("ContentClassification/TableName")).startswith("Scale ")
+    return code == _IMPROVEMENT or named or bool(re.search(r"projection scale|improvement", kind, re.I))
+
+
+def unit_of(name: str, table: Element) -> float:
+    """What a table's values must be multiplied by."""
+    power = text_of(table.find("MetaData/ScalingFactor")) or "0"
+    if not re.fullmatch(r"\d(\.0*)?", power):
+        raise DataError(f"{name} has the ScalingFactor {power!r}, which is no power of ten from 0 to 9.")
+    return 10.0 ** -float(power)
+
+
+def parse(name: str, content: bytes, encoding: str | None) -> Element:
     if len(content) > limits.MAX_XML_BYTES:
         raise DataError(
             f"{name} is over the limit of {limits.MAX_XML_BYTES / 2**20:.0f} MiB for an XML file."
@@ -99,32 +108,36 @@ def _chosen(name: str, tables: list[Element], options: Options) -> Element:
     usable = {
         str(i): table
         for i, table in enumerate(tables, 1)
-        if sorted(_axes(table)) in (["age"], ["age", "year"])
+        if sorted(axes_of(table)) in (["age"], ["age", "year"])
     }
     if not usable:
-        axes = listing(dict.fromkeys(axis for table in tables for axis in _axes(table)))
+        axes = listing(dict.fromkeys(axis for table in tables for axis in axes_of(table)))
         raise DataError(
             f"{name} has no table by age alone, or by age and calendar year; its axes are {axes}."
+            + " It is a select table, whose rates depend on the time since entry." * ("duration" in axes)
         )
     wanted = options.sheets or list(usable)
     if len(wanted) > 1 or wanted[0] not in usable:
         each = "; ".join(
-            f"{i}: {_text(table.find('MetaData/TableDescription'))[:80]}" for i, table in usable.items()
+            f"{i}: {text_of(table.find('MetaData/TableDescription'))[:80]}" for i, table in usable.items()
         )
         raise DataError(
             f"{name} has these tables: {each}. Choose one by its number, as in sheet={min(usable)!r}."
         )
     if len(usable) < len(tables):
-        say = note if options.sheets else caution
-        say(name, "only the ultimate rates were read, since the select rates depend on the time since entry.")
+        fact = "only the ultimate rates were read, since the select rates depend on the time since entry."
+        if options.sheets:
+            note(name, fact)
+        else:
+            caution(name, f"{SELECT}, and {fact} If those are what you want, pass sheet={wanted[0]!r}.")
     return usable[wanted[0]]
 
 
-def _axes(table: Element) -> list[str]:
+def axes_of(table: Element) -> list[str]:
     names = []
     for axis in table.findall("MetaData/AxisDef"):
-        name = (_text(axis.find("AxisName")) or axis.get("id", "")).casefold()
-        calendar = re.fullmatch(r"(calendar )?years?", name) and len(_text(axis.find("MinScaleValue"))) in (
+        name = (text_of(axis.find("AxisName")) or axis.get("id", "")).casefold()
+        calendar = re.fullmatch(r"(calendar )?years?", name) and len(text_of(axis.find("MinScaleValue"))) in (
             0,
             4,
         )
@@ -138,7 +151,7 @@ def _axes(table: Element) -> list[str]:
     return names
 
 
-def _values(table: Element, depth: int) -> list[tuple[list[str], Element]]:
+def values_of(table: Element, depth: int) -> list[tuple[list[str], Element]]:
     """Each value and its labels. The outer axis is on ``Axis`` elements, and the inner on ``Y``."""
     return [
         ([outer.get("t", ""), value.get("t", "")][-depth:], value)
@@ -148,8 +161,8 @@ def _values(table: Element, depth: int) -> list[tuple[list[str], Element]]:
 
 
 def _coded(element: Element | None) -> tuple[Any, str]:
-    return None if element is None else element.get("tc"), _text(element)
+    return None if element is None else element.get("tc"), text_of(element)
 
 
-def _text(element: Element | None) -> str:
+def text_of(element: Element | None) -> str:
     return "" if element is None else " ".join("".join(element.itertext()).split())

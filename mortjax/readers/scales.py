@@ -1,0 +1,201 @@
+"""Improvement scales: yearly falls in q, by age or by year and age."""
+
+import os
+import re
+from pathlib import PurePath
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mortjax.data.labels import MAX_AGE, known_sex, parse_sex
+from mortjax.errors import DataError, SlipWarning
+from mortjax.readers.grids import read_grids
+from mortjax.readers.headers import plain, sex_in, text
+from mortjax.readers.numbers import read_numbers
+from mortjax.readers.options import Options, check_choice, listing, warn
+from mortjax.readers.publishers import xtbml
+from mortjax.readers.sources import find_sources
+from mortjax.readers.table import Table
+
+# As in "≤ 20" and "2037+", where the nearest age and the last year hold anyway.
+_LABEL = re.compile(r"(?:age)?[<>≤≥=\s]*(\d+)(?:\.0)?\s*(?:\+|(?:and|or|&) \w+)?", re.IGNORECASE)
+_YEARS = (1800, 2300)
+_HIGHEST_LIKELY = 0.1
+_NO_YEAR = -1
+_COLUMNS = ["sex", "year", "age", "value"]
+
+
+def read_scale(
+    source: str | os.PathLike[str] | pd.DataFrame,
+    *,
+    sex: str | None = None,
+    sheet: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    encoding: str | None = None,
+) -> xr.DataArray:
+    """Read an improvement scale, such as MP-2020, for `basis`.
+
+    Parameters
+    ----------
+    source
+        An XTbML, CSV or workbook file, or a DataFrame. A table has ages down and years across, or the reverse; or
+        a column of ages and one of values, with perhaps columns of years and sexes, or one column for each sex.
+    sex
+        The one to read, if there are several.
+    sheet, decimal, encoding
+        As in `read_table`.
+
+    Returns
+    -------
+    xarray.DataArray ([population], [year], age)
+        The share by which q falls from the year before, such as 0.015. Values marked ``%`` are converted. The
+        populations are the sexes.
+    """
+    check_choice("decimal", decimal, (".", ","))
+    if isinstance(source, pd.DataFrame):
+        name, frame = "the DataFrame", source.reset_index() if _is_labelled(source) else source
+        cells = np.vstack([frame.columns.to_numpy(object), frame.astype(object).fillna("").to_numpy()])
+        parts = [_from_cells(name, cells, "", decimal)]
+    else:
+        options = Options(sheets=None if sheet is None else (sheet,), encoding=encoding)
+        file = find_sources(source, options)[0]
+        name, content = file.name, file.read()
+        if xtbml.is_xml(content):
+            parts = [_from_xml(name, content, encoding)]
+        else:
+            grids = read_grids(name, content, options)
+            parts = [_from_cells(name, grid.cells, grid.sheet or "", decimal) for grid in grids]
+    if not (found := [part for part in parts if len(part)]):
+        raise DataError(f"Found no scale in {name}. It needs a column headed 'age', or years across the top.")
+    return _as_array(name, pd.concat(found), sex).assign_attrs(source=PurePath(name).name)
+
+
+def _is_labelled(frame: pd.DataFrame) -> bool:
+    return any(frame.index.names) or "age" not in map(plain, frame.columns)
+
+
+def _from_xml(name: str, content: bytes, encoding: str | None) -> pd.DataFrame:
+    root = xtbml.parse(name, content, encoding)
+    title = xtbml.text_of(root.find("ContentClassification/TableName"))
+    if not xtbml.is_scale(root):
+        raise DataError(
+            f"{name} is {title!r}, which is no improvement scale. Read a base table with read_table."
+        )
+    tables, rows = root.findall("Table"), []
+    for table in tables:
+        axes = xtbml.axes_of(table)
+        if sorted(axes) not in (["age"], ["age", "year"]):
+            raise DataError(f"{name} is by {listing(axes)}, and a scale must be by age, or by age and year.")
+        sex = sex_in(xtbml.text_of(table.find("MetaData/TableDescription"))) or sex_in(title) or ""
+        for labels, element in xtbml.values_of(table, len(axes)):
+            at = dict(zip(axes, map(_label, labels), strict=True))
+            value = pd.to_numeric(xtbml.text_of(element), errors="coerce") * xtbml.unit_of(name, table)
+            rows.append((sex, at.get("year", _NO_YEAR), at["age"], value))
+    return pd.DataFrame(rows, columns=_COLUMNS)
+
+
+def _label(cell: Any) -> int:
+    """The whole number in an age or a year; -1 if it is neither."""
+    match = _LABEL.fullmatch(text(cell))
+    return int(match[1]) if match else -1
+
+
+def _from_cells(name: str, cells: np.ndarray, sheet: str, decimal: str | None) -> pd.DataFrame:
+    """The rows of the table that follows the first header, which are none if there is no header."""
+    labels = np.vectorize(_label, otypes=[int])(cells) if cells.size else np.zeros((0, 0), int)
+    is_year, is_age = (labels >= _YEARS[0]) & (labels <= _YEARS[1]), (labels >= 0) & (labels <= MAX_AGE)
+    for top in range(len(cells) - 1):
+        header, body = [plain(cell) for cell in cells[top]], slice(top + 1, None)
+        keys = {key: header.index(word) for key, word in _keys_in(header).items()}
+        if is_year[top].any() and (is_age[top + 1, : is_year[top].argmax()]).any():
+            keys, across = keys | {"age": keys.get("age", int(is_age[top + 1].argmax()))}, "year"
+        elif is_age[top, 1:].sum() > 1 and is_year[top + 1, 0] and not is_year[top, 0]:
+            keys, across = {"year": 0}, "age"
+        elif "age" in keys and is_age[top + 1, keys["age"]]:
+            across = "sex"
+        else:
+            continue
+        down = keys["year" if across == "age" else "age"]
+        rows = np.arange(len(cells))[body][labels[body, down] >= 0]
+        wanted = {"year": is_year[top], "age": is_age[top], "sex": [bool(text(cell)) for cell in cells[top]]}[
+            across
+        ]
+        columns = [i for i in np.flatnonzero(wanted).tolist() if i not in keys.values()]
+        above = " ".join(map(text, cells[: top + 1].ravel()))
+        title = " ".join(map(text, cells[:top].ravel()))
+        sex = sex_in(sheet) or sex_in(title) or sex_in(PurePath(name).name) or ""
+        found = pd.DataFrame({"value": _numbers(name, cells, rows, columns, above, decimal).ravel()})
+        found = found.assign(sex=sex, year=_NO_YEAR)
+        for key, column in keys.items():
+            own = [parse_sex(cell) for cell in cells[rows, column]] if key == "sex" else labels[rows, column]
+            found[key] = np.repeat(own, len(columns))
+        heads: Any = (
+            labels[top, columns] if across != "sex" else [sex_in(text(x)) for x in cells[top, columns]]
+        )
+        if across != "sex" or (len(columns) and all(heads)):
+            found[across] = np.tile(heads, len(rows))
+        elif len(columns) != 1:
+            raise DataError(f"{name} must have one column of improvements, or one for each sex or year.")
+        return found[_COLUMNS]
+    return pd.DataFrame(columns=_COLUMNS)
+
+
+def _keys_in(header: list[str]) -> dict[str, str]:
+    words = {"age": "(attained)?ages?|x|rowcolumn", "year": "(calendar)?years?", "sex": "sex|gender"}
+    return {key: cell for key, pattern in words.items() for cell in header if re.fullmatch(pattern, cell)}
+
+
+def _numbers(
+    name: str, cells: np.ndarray, rows: np.ndarray, columns: list[int], above: str, decimal: str | None
+) -> np.ndarray:
+    own = cells[np.ix_(rows, np.array(columns, int))]
+    marked = np.array([isinstance(cell, str) and cell.endswith("%") for cell in own.flat]).reshape(own.shape)
+    bare = np.array([x.rstrip("% ") if isinstance(x, str) else x for x in own.flat], object).reshape(
+        own.shape
+    )
+    if not bare.size:
+        return np.zeros(own.shape)
+    values = read_numbers(Table(name, [""] * len(columns), bare, rows + 1), range(len(columns)), decimal)
+    in_percent = re.search("%|per ?cent", above, re.IGNORECASE) and (abs(values) > _HIGHEST_LIKELY).any()
+    return values / np.where(marked | bool(in_percent), 100, 1)
+
+
+def _as_array(name: str, rows: pd.DataFrame, sex: str | None) -> xr.DataArray:
+    if sex is not None:
+        if not (kept := rows["sex"].isin([parse_sex(sex), ""])).any():
+            raise DataError(f"{name} has no scale for sex={sex!r}; it has {listing(rows['sex'].unique())}.")
+        rows = rows[kept].assign(sex=known_sex(sex))
+    if rows.duplicated(_COLUMNS[:3]).any() or len(set(rows["year"] == _NO_YEAR)) > 1:
+        raise DataError(
+            f"{name} holds several scales for the same lives. Choose one with sheet=, or keep only one."
+        )
+    scale = (
+        rows.astype({"sex": object}).set_index(_COLUMNS[:3])["value"].astype(float).sort_index().to_xarray()
+    )
+    if (gaps := scale.isnull()).any():
+        _, year, age = (
+            scale[dim].values[at] for dim, at in zip(scale.dims, np.argwhere(gaps.values)[0], strict=True)
+        )
+        raise DataError(f"{name} has no value at age {age}{f' in {year}' * int(year > 0)}. Write 0 for none.")
+    for dim in ("year", "age"):
+        if (np.diff(scale[dim]) > 1).any():
+            warn(f"{name} skips some {dim}s. Each takes the value of the one before it.")
+    if (most := float(abs(scale).max())) >= 1:
+        raise DataError(
+            f"{name} has a yearly improvement of {most:g}, where 1.5% is 0.015. If the values are percentages, put "
+            "% in the header."
+        )
+    if float(abs(scale).median()) > _HIGHEST_LIKELY:
+        warn(
+            f"{name} has improvements of up to {most:.0%} a year. If they are percentages, put % in the header.",
+            SlipWarning,
+        )
+    scale = scale.isel(year=0, drop=True) if scale["year"][0] == _NO_YEAR else scale
+    sexes = scale["sex"].values.astype(str)
+    if len(sexes) > 1:
+        scale = scale.rename(sex="population").assign_coords(population=sexes, sex=("population", sexes))
+    else:
+        scale = scale.isel(sex=0, drop=True).assign_coords({"sex": sexes[0]} if sexes[0] else {})
+    return scale.rename("improvement")

@@ -1,0 +1,203 @@
+import json
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import mortjax as mj
+from tests import schemes
+from tests.schemes import COLUMNS
+
+CURVE = {1: 0.01, 10: 0.03, 30: 0.04}
+
+
+def survival(rates, age, time, months):
+    """``(draw, month)``, from the hazard between each birthday, new year and payment and the next."""
+    table = rates.values.reshape(-1, *rates.shape[-2:])
+    steps = np.unique(np.r_[months, np.arange(1, 182) - age % 1, np.arange(1, 182) - time % 1])
+    middle = (steps[1:] + steps[:-1]) / 2
+    year, at = (
+        np.minimum(x + middle, n - 1).astype(int)
+        for x, n in zip((time - 2024, age - 30), table.shape[1:], strict=True)
+    )
+    hazard = np.cumsum(np.c_[np.zeros(len(table)), table[:, year, at] * np.diff(steps)], axis=1)
+    return np.exp(-hazard[:, np.searchsorted(steps, months)])
+
+
+def loop(table, rates, date, frequency):
+    """Expected payments ``(member, draw, payment)``, one member at a time."""
+    date, times = pd.Timestamp(date), np.arange(180 * frequency) / frequency
+    time, found = date.year + (date.day_of_year - 1) / (365 + date.is_leap_year), []
+    for one in table.itertuples():
+        birthdays = np.datetime64(one.dob, "M") + 12 * np.arange(130) + np.timedelta64(one.dob.day - 1, "D")
+        age = np.interp(np.datetime64(date, "D").astype(int), birthdays.astype(int), np.arange(130))
+        own = survival(rates[one.sex], age, time, times)
+        spouse = survival(
+            rates["male" if one.sex == "female" else "female"], age + one.spouse_age_gap, time, times
+        )
+        first = np.argmax(age + times >= one.retirement_age - 1e-9)
+        since = (np.arange(len(times)) - first) / frequency
+        due = (
+            one.pension
+            * (1 + one.revaluation) ** times[first]
+            * (1 + one.escalation) ** (since // 1)
+            * (since >= 0)
+        )
+        chance = np.where(since < one.guarantee, own[:, [first]], own)
+        found.append(due / frequency * (chance + one.spouse_share * one.married * spouse * (1 - own)))
+    return np.array(found), times
+
+
+@pytest.mark.parametrize(
+    ("count", "draws", "frequency", "date", "tolerance"),
+    [
+        (12, 1, 12, "2025-03-31", 1e-6),
+        (12, 3, 12, "2024-02-29", 1e-6),
+        (20, 60, 1, "2026-12-31", 1e-6),
+        (30, 2, 4, "2025-01-01", 1e-6),
+        (400, 3, 12, "2025-06-30", 1e-4),  # too many for points of their own
+    ],
+)
+def test_it_matches_a_loop_over_members_and_months(count, draws, frequency, date, tolerance):
+    """Lives are cut off when two in a billion survive under the central table, and more do in some draws."""
+    rng = np.random.default_rng(count + draws)
+    table, rates = schemes.members(rng, count), schemes.by_sex(rng, draws)
+    found = mj.value(table, rates, 0.03, date=date, frequency=frequency, **schemes.terms(table))
+    paid, times = loop(table, rates, date, frequency)
+    worth = paid @ 1.03**-times
+    np.testing.assert_allclose(found["liability"], worth.sum(0), rtol=tolerance)
+    np.testing.assert_allclose(found["by_member"], worth.mean(1), rtol=10 * tolerance)
+    yearly = paid.sum(0).reshape(draws, -1, frequency).sum(-1)[:, : found.sizes["year"]]
+    np.testing.assert_allclose(found["cash_flow"], yearly, atol=3 * tolerance * yearly.max())
+    assert found["by_member"].sum() == pytest.approx(found["liability"].mean().item(), rel=1e-12)
+    if draws == 1:
+        assert found["duration"] == pytest.approx((paid @ (times * 1.03**-times)).sum() / worth.sum())
+
+
+@pytest.mark.parametrize("frequency", [1, 12])
+def test_it_matches_annuity_and_joint_annuity(frequency):
+    rates = schemes.by_sex(np.random.default_rng(0), 4)
+    rates = {sex: one.sel(age=slice(95)) for sex, one in rates.items()}
+    man = pd.DataFrame({"dob": ["1965-01-01"], "sex": ["M"], "pension": [1]})
+    how, same = {"frequency": frequency, "escalation": 0.02}, {"year": 2025, "deferral": 5}
+
+    def value(**terms):
+        return mj.value(man, rates, CURVE, date="2025-01-01", retirement_age=65, **COLUMNS, **how, **terms)
+
+    np.testing.assert_allclose(
+        value()["liability"], mj.annuity(rates["male"], 60, CURVE, **how, **same), rtol=1e-8
+    )
+    couple = mj.joint_annuity(rates["male"], rates["female"], (60, 57), CURVE, 1, 0.5, **how, **same)
+    np.testing.assert_allclose(value(spouse_share=0.5, spouse_age_gap=-3)["liability"], couple, rtol=1e-8)
+
+
+def test_the_standard_ultimate_life_table():
+    ages, c = np.arange(20, 131), 1.124
+    makeham = xr.DataArray(0.00022 + 2.7e-6 * c**ages * (c - 1) / np.log(c), {"age": ages})
+    one = pd.DataFrame({"dob": ["1960-03-31"], "pension": [1]})
+    how = {"date": "2025-03-31", "birth": "dob", "amount": "pension", "frequency": 1}
+    assert mj.value(one, makeham, 0.05, **how)["liability"] == pytest.approx(13.5498, abs=5e-5)
+    couple = mj.value(one, makeham, 0.05, spouse_share=0.5, spouse_age_gap=-5, **how)
+    assert couple["liability"] == pytest.approx(14.8149, abs=5e-5)
+
+
+def test_discounted_cash_flows_are_the_liability():
+    rng = np.random.default_rng(1)
+    table = schemes.members(rng, 50)
+    found = mj.value(
+        table, schemes.by_sex(rng, 5), CURVE, date="2025-03-31", frequency=1, **schemes.terms(table)
+    )
+    times = found["year"].values - 2025
+    factors = (1 + np.interp(times, list(CURVE), list(CURVE.values()))) ** -times
+    np.testing.assert_allclose(found["cash_flow"].values @ factors, found["liability"], rtol=1e-12)
+    np.testing.assert_allclose(found["present_value"].sum("year"), found["liability"], rtol=1e-12)
+
+
+def test_increases_along_the_yield_curve_cancel_it():
+    table = schemes.members(np.random.default_rng(2), 20)
+    how = {"date": "2025-03-31", "frequency": 1, "retirement_age": 65, **COLUMNS}
+    indexed = mj.value(table, schemes.law(), CURVE, escalation=CURVE, revaluation=CURVE, **how)
+    np.testing.assert_allclose(indexed["by_member"], mj.value(table, schemes.law(), 0, **how)["by_member"])
+
+
+def test_tables_are_matched_to_the_members_columns():
+    table = schemes.members(np.random.default_rng(3), 30).assign(collar=["Blue", "white"] * 15)
+    levels = {"female, blue": 1, "male, blue": 1.3, "female, white": 0.7, "male, white": 0.9}
+    rates, how = {name: schemes.law(level=x) for name, x in levels.items()}, {"spouse_share": 0.5, **COLUMNS}
+    found = mj.value(table, rates, 0.03, date="2025-03-31", **how)["by_member"]
+    white = {sex: rates[f"{sex}, white"] for sex in ("female", "male")}
+    np.testing.assert_allclose(
+        found[1::2], mj.value(table[1::2], white, 0.03, date="2025-03-31", **how)["by_member"]
+    )
+
+
+@pytest.mark.parametrize(
+    ("column", "content", "message"),
+    [
+        ("pension", np.nan, "'pension' is blank"),
+        ("sex", "X", "'sex' is 'X'"),
+        ("sex", None, "'sex' is ''"),
+        ("dob", pd.Timestamp("2026-01-01"), "birth is after the valuation date"),
+        ("dob", pd.NaT, "no date of birth"),
+        ("dob", pd.Timestamp("2000-01-01"), "age is outside the table, which has ages 30"),
+        ("dob", pd.Timestamp("1800-01-01"), "age is outside the table"),
+        ("spouse_age_gap", -70, "spouse's age is outside"),
+        ("spouse_share", 50, "half is 0.5"),
+        ("guarantee", 60, "not of months"),
+    ],
+)
+def test_a_faulty_member_is_named_by_row(column, content, message):
+    table = schemes.members(np.random.default_rng(4), 6).assign(spouse_share=0.5).set_axis(range(101, 107))
+    table.loc[[102, 105], column] = content
+    rates = {"female": schemes.law(), "male": schemes.law()}
+    with pytest.raises(mj.DataError, match=f"rows 102, 105: .*{message}"):
+        mj.value(table, rates, 0.03, date="2025-03-31", **schemes.terms(table))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"date": 2025.25}, "as in '2025-03-31'"),
+        ({"date": "2020-01-01"}, "start in 2024"),
+        ({"date": "2080-01-01"}, "extend it with basis"),
+        ({"married": 80}, "80% is 0.8"),
+        ({"guarantee": [5, 10]}, "name of a column"),
+        ({"escalation": 3}, "2% is 0.02"),
+    ],
+)
+def test_impossible_arguments(change, message):
+    table = pd.DataFrame(
+        {"dob": ["2010-01-01" if "80-" in str(change) else "1960-01-01"], "sex": "f", "pension": 1}
+    )
+    with pytest.raises(ValueError, match=message):
+        mj.value(
+            table,
+            schemes.by_sex(np.random.default_rng(5), 1),
+            0.03,
+            **{"date": "2025-03-31"} | COLUMNS | change,
+        )
+
+
+def test_memory_does_not_grow_with_members_times_draws():
+    rng = np.random.default_rng(6)
+    table, rates = schemes.members(rng, 4000).assign(sex="male"), schemes.random_rates(rng, 400)
+    tracemalloc.start()
+    mj.value(table, rates, 0.03, date="2025-03-31", **COLUMNS)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 4000 * 400 * 90 / 8
+
+
+def test_the_audit_trail_follows_the_inputs():
+    table = schemes.members(np.random.default_rng(7), 5)
+
+    def trail(table=table, level=1.0):
+        return mj.value(table, schemes.law(level=level), CURVE, date="2025-03-31", **COLUMNS).attrs
+
+    first, other = trail(), trail(table.assign(pension=table["pension"] + 0.01))
+    assert first == trail() and first["mortjax_version"] == mj.__version__
+    assert first["data_hash"] != other["data_hash"] and first["rates_hash"] == other["rates_hash"]
+    assert first["rates_hash"] != trail(level=0.9)["rates_hash"]
+    assert json.loads(first["options"])["interest"]["10"] == 0.03

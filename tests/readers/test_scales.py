@@ -1,0 +1,107 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mortjax as mj
+
+SCALE = pd.DataFrame(
+    [[0.02, 0.015, 0.01], [0.012, -0.004, 0.0]], pd.Index([20, 21], name="Age"), [2019, 2020, 2021]
+)
+LONG = SCALE.rename_axis(columns="Year").stack().rename("Improvement").reset_index()
+
+
+pytestmark = pytest.mark.filterwarnings("ignore:::pymort")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        SCALE.to_csv(),
+        SCALE.T.rename_axis("Year").to_csv(),
+        LONG.to_csv(index=False),
+        LONG[::-1].to_csv(index=False, sep=";", decimal=","),
+        "A scale\n\n,2019,2020,2021+\n≤ 20,2.00%,1.50%,1.00%\n21,1.20%,-0.40%,0.00%\nSource: invented\n",
+        "Improvement (%)\n" + (100 * SCALE).to_csv(),
+        "Table Name:,A scale\nTable Identity:,7\n\n" + SCALE.rename_axis("Row\\Column").to_csv(),
+    ],
+)
+def test_layouts(content, tmp_path):
+    (tmp_path / "scale.csv").write_text(content, encoding="utf-8")
+    found = mj.read_scale(tmp_path / "scale.csv")
+    assert found.dims == ("year", "age") and found["year"].values.tolist() == [2019, 2020, 2021]
+    np.testing.assert_allclose(found.sel(age=[20, 21]).T, SCALE)
+
+
+def test_a_workbook_with_a_sheet_for_each_sex(tmp_path):
+    with pd.ExcelWriter(tmp_path / "scale.xlsx") as book:
+        pd.DataFrame({"About": ["Invented"]}).to_excel(book, sheet_name="Notes")
+        SCALE.to_excel(book, sheet_name="Male", startrow=2)
+        (2 * SCALE).to_excel(book, sheet_name="Female", startrow=2)
+    both = mj.read_scale(tmp_path / "scale.xlsx")
+    np.testing.assert_allclose(both.sel(population="female").T, 2 * SCALE)
+    for choice in ({"sex": "m"}, {"sheet": "Male"}):
+        np.testing.assert_allclose(mj.read_scale(tmp_path / "scale.xlsx", **choice).T, SCALE)
+
+
+def test_a_scale_by_age_alone():
+    found = mj.read_scale(
+        pd.DataFrame({"age": [60, 61], "Men": [0.02, 0.01], "Women": [0.005, 0.004]}), sex="male"
+    )
+    assert found.dims == ("age",) and found.values.tolist() == [0.02, 0.01]
+    np.testing.assert_allclose(mj.read_scale(SCALE).T, SCALE)
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        (100 * SCALE, "put % in the header"),
+        (LONG[1:], "no value at age 20 in 2019"),
+        (pd.concat([LONG, LONG]), "several scales"),
+        (pd.DataFrame({"a": ["b"], "c": ["d"]}), "Found no scale"),
+    ],
+)
+def test_refusals(table, message):
+    with pytest.raises(mj.DataError, match=message):
+        mj.read_scale(table)
+
+
+@pytest.fixture(scope="module")
+def published():
+    pymort = pytest.importorskip("pymort", reason="pymort carries the Society of Actuaries' tables")
+    folder = Path(pymort.__file__).parent / "table_xml"
+    return lambda number: (
+        folder / f"t{number}.xml",
+        pymort.MortXML.from_id(number).Tables[-1].Values["vals"],
+    )
+
+
+def test_pri_2012_under_mp_2020(published):
+    (table, q), (scale, falls) = published(3534), published(3610)
+    rates = mj.basis(table, 2012, mj.read_scale(scale))
+    for age, year in ((50, 2012), (65, 2025), (90, 2036), (104, 2070)):
+        later = [falls[age, min(one, 2036)] for one in range(2013, year + 1)]
+        assert -np.expm1(-rates.sel(age=age, year=year)) == pytest.approx(
+            q[age] * np.prod(1 - np.array(later))
+        )
+    assert mj.annuity(rates, 120, 0.03, year=2030) == 1
+
+
+def test_a_published_scale_by_age(published):
+    path, falls = published(2583)
+    np.testing.assert_allclose(mj.read_scale(path), falls)
+    with pytest.raises(mj.DataError, match="no improvement scale"):
+        mj.read_scale(published(3534)[0])
+    with pytest.raises(mj.DataError, match="read_scale"):
+        mj.read_table(path, year=2012)
+
+
+def test_a_select_table_is_refused_by_name(published):
+    """The 2015 VBT has select rates, and then ultimate ones."""
+    path, q = published(3252)
+    with pytest.raises(mj.DataError, match=r"select table.*sheet='2'"):
+        mj.basis(path, 2015)
+    with pytest.warns(mj.DataWarning):
+        rates = mj.basis(mj.read_table(path, year=2015, sheet="2"))
+    assert -np.expm1(-rates.sel(age=70, year=2015)) == pytest.approx(q[70])
