@@ -3,8 +3,10 @@
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable
+from functools import lru_cache
 
 
+@lru_cache(maxsize=2**14)
 def fold(label: str) -> str:
     """A label in lower case, without accents, and with single spaces."""
     if not label.isascii():

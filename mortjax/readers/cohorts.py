@@ -62,6 +62,8 @@ def _refusal(source: str, layout: Layout, why: str) -> DataError:
         f"{source} seems to hold cohort data, by year of birth: {why}. The models need period data, by calendar "
         "year. " + along * (not layout.keys() & _COUNTS) + "If its years are calendar years, pass "
         f"""layout='{{year = "{years}"}}'."""
+        + " To read other sheets, name them with sheet=."
+        * source.endswith("]")
     )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mortjax.errors import DataError
-from mortjax.readers.headers import KEYS, QUANTITIES, plain, says_person_years
+from mortjax.readers.headers import KEYS, QUANTITIES, plain, quantity_named, says_person_years
 from mortjax.readers.notes import note
 from mortjax.readers.numbers import looks_numeric
 from mortjax.readers.options import Options, listing, warn
@@ -113,10 +113,14 @@ def _refusal(table: Table, records: pd.DataFrame, keys: list[str], can_sum: bool
     differing = {}
     for column in table.others():
         labels = table.each(column, str)
-        if labels[first] != labels[second]:
+        is_measure = quantity_named(table.header[column]) and looks_numeric(labels[first])
+        if labels[first] != labels[second] and not is_measure:
             differing[table.header[column]] = list(dict.fromkeys(labels.tolist()))
     if not differing:
-        return DataError(f"{clash}, and no column tells them apart. Remove the duplicate rows.")
+        return DataError(
+            f"{clash}, and no column tells them apart. Remove the duplicate rows, or if they are "
+            "in separate tables, state a layout for each."
+        )
     name = min(differing, key=lambda name: (looks_numeric(differing[name][0]), len(differing[name])))
     return DataError(
         f"{clash}, which differ in the column {name!r} ({listing(differing[name], 5)}). Choose with "

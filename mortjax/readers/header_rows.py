@@ -1,12 +1,15 @@
 """Finding the header among titles and notes, and joining one that takes several rows."""
 
 import re
+from bisect import bisect
 from collections import Counter
 from collections.abc import Sequence
 from itertools import zip_longest
 from typing import Any
 
-from mortjax.data.labels import is_age, known_sex
+import numpy as np
+
+from mortjax.data.labels import is_age, known_sex, parse_age
 from mortjax.readers.headers import NAMES, key_named, plain, quantity_named, text
 from mortjax.readers.headings import LEVELS, YEAR, is_flag, is_year_heading, split_heading
 from mortjax.readers.numbers import looks_numeric
@@ -56,12 +59,15 @@ def header_span(rows: Rows, start: int) -> tuple[int, int]:
 def joined(rows: Rows) -> list[str]:
     """One name for each column. A name in an upper row reaches over the blanks to its right."""
     rows = [row for i, row in enumerate(rows) if _count(row) > 1 or i in (0, len(rows) - 1)]
+    rows = [*(_left_aligned(row, _texts(rows[-1])) for row in rows[:-1]), *rows[-1:]]
     names, reaching = [], [""] * len(rows)
     for column in zip_longest(*rows):
         if all(cell is None for cell in column):
             break
         levels = _texts(column)
-        keys = [level for level in levels if key_named(level)]
+        keys = [
+            x for x in levels if key_named(x) and not any(map(quantity_named, levels))
+        ]  # "years" may be a unit
         top = next((i for i, level in enumerate(levels) if level and level != reaching[i]), len(levels))
         if keys:
             reaching = ["" if new in keys else new or old for new, old in zip(levels, reaching, strict=True)]
@@ -71,6 +77,17 @@ def joined(rows: Rows) -> list[str]:
         depth = max((i + 1 for i, level in enumerate(levels) if level), default=0)
         names.append(LEVELS.join(dict.fromkeys(filter(None, reaching[:depth]))))
     return names
+
+
+def _left_aligned(row: Sequence[Any], below: list[str]) -> Sequence[Any]:
+    """A row with each name at the start of its block, if it has one name somewhere over each repeated block."""
+    first = next((name for name in below if name and not key_named(name) and below.count(name) > 1), None)
+    starts = [i for i, name in enumerate(below) if name == first]
+    named = [i for i, name in enumerate(_texts(row)) if name and not key_named(name)]
+    if [bisect(starts, i) - 1 for i in named] != list(range(len(starts))):
+        return row
+    moved = dict.fromkeys(named, "") | {start: row[i] for start, i in zip(starts, named, strict=True)}
+    return [moved.get(i, cell) for i, cell in enumerate(row)]
 
 
 def is_data(row: Sequence[Any]) -> bool:
@@ -113,6 +130,8 @@ def _is_header(row: list[str], options: Options) -> bool:
             ages = [x for x in cells[at + 1 :] if split_heading(x, "age").label and not YEAR.search(x)]
             if len(ages) >= max(2, (len(cells) - at - 1) / 2):
                 return True
+    if len(cells) > 4 and not row[0] and all(map(is_age, cells)):  # a matrix with years down and no names
+        return len({*np.diff([parse_age(cell)[0] for cell in cells[2:]])} - {1, 5}) == 0
     years = [cell for cell in cells if is_year_heading(cell)]
     numbers = [cell for cell in cells if re.fullmatch(r"[xX]?[\d.,+ \u2013-]+", cell)]
     return len(years) >= max(2 - ("age" in roles), 0.8 * len(numbers))

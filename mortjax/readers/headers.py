@@ -21,7 +21,7 @@ _NAMES = {
     "exposure": "exposure exposures exposuretorisk exposedtorisk centralexposure personyears pyears expo "
     "ext ex e midyearpopulation population pop nx bevolkerung bevolkerungsstand einwohner poblacion populacao "
     "popolazione bevolking folkmangd medelfolkmangd folkemengde folketal befolkning vaesto ludnosc",
-    "rate": "rate rates mx nmx mxt deathrate deathrates mortalityrate centraldeathrate",
+    "rate": "rate rates mx nmx mxt deathrate deathrates mortalityrate centraldeathrate tasademortalidad",
     "q": "qx nqx qxt q probdeath",
     "survivors": "lx survivors",
     "population": "popname population pop country countryname countrycode location region state geo area",
@@ -42,8 +42,8 @@ _QUANTITY_WORDS = {
     "deaths": r"deaths?|dxt|" + "|".join(NAMES["deaths"][NAMES["deaths"].index("gestorbene") :]),
 }
 _SEX_WORDS = {
-    "female": r"females?|women|flt(per|coh)|weiblich|frauen|femmes|mujeres|femmine|vrouwen|kvinnor",
-    "male": r"males?|men|mlt(per|coh)|mannlich|manner|hommes|hombres|maschi|mannen",
+    "female": r"females?|women|flt(per|coh)|weiblich\w*|frauen|femmes|mujeres|femmine|vrouwen|kvinnor",
+    "male": r"males?|men|mlt(per|coh)|mannlich\w*|manner|hommes|hombres|maschi|mannen",
     "total": r"both sexes|persons|blt(per|coh)|life tables .* total",
 }
 # When heads were counted.

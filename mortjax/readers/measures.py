@@ -8,6 +8,7 @@ from mortjax.errors import DataError
 from mortjax.readers.headers import NAMES, QUANTITIES, plain, quantity_named
 from mortjax.readers.headings import split_heading
 from mortjax.readers.layout import columns_at
+from mortjax.readers.notes import caution
 from mortjax.readers.options import Options, listing
 
 _COUNTS = ("deaths", "exposure")
@@ -36,7 +37,10 @@ def choose_measures(
     symbols = {plain(name): i for i, name in free.items()}
     lived = symbols.get("ex", symbols.get("e"))
     of_life = bool({"q", "survivors"} & found.keys() or {"px", "tx", "lx"} & {*map(plain, names.values())})
-    of_life |= "rate" in found and "deaths" not in map(quantity_named, names.values())
+    if "rate" in found and lived is not None:  # an exposure times the rate gives the deaths, and ex does not
+        implied = np.nansum([x * y for x, y in zip(numbers(found["rate"]), numbers(lived), strict=False)])
+        died = [np.nansum(numbers(i)) for i, name in names.items() if quantity_named(name) == "deaths"]
+        of_life |= not any(total < 2 * implied for total in died)
     expectancy = of_life and lived is not None and np.nanmax(numbers(lived), initial=0) <= _LONGEST_LIFE
     if named.keys() & set(_COUNTS):
         free = {i: name for i, name in free.items() if not (expectancy and i == lived)}
@@ -79,6 +83,8 @@ def _guess(source: str, quantity: str, names: Mapping[int, str], wanted: bool) -
                     f"{source} has two columns called {names[found[0]]!r}. Say which is meant by its letter, as in "
                     f"columns={{{quantity!r}: {columns_at(found[:1])!r}}}."
                 )
+            if quantity == "q" and [names[i] for i in found].count(names[found[0]]) > 1:
+                caution(source, f"of its columns called {names[found[0]]!r}, only the first is read.")
             return found[0]
     if any(split_heading(name).sex for name in names.values()):
         return None  # "Total population" would be paired with one sex's deaths

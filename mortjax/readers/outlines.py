@@ -1,14 +1,13 @@
 """Tables laid out for the eye, in which a label is written once for all the rows below it."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from mortjax.data.labels import is_age, known_sex
 from mortjax.readers.header_rows import is_data
-from mortjax.readers.headers import KEYS, NAMES, key_named, plain, text
+from mortjax.readers.headers import KEYS, NAMES, key_named, plain, sex_in, text
 from mortjax.readers.headings import YEAR, is_flag, is_year_heading
 from mortjax.readers.numbers import holds_numbers
 from mortjax.readers.table import Table, filled
@@ -57,18 +56,26 @@ def with_plain_names(table: Table) -> Table:
 
 def sections(table: Table, axis: str) -> np.ndarray | None:
     """Each row's sex, year or population, if headings that stand alone in their rows divide the table."""
-    tests: dict[str, Callable[[str], Any]] = {"sex": known_sex, "year": YEAR.fullmatch}
-    is_label = tests.get(axis, bool)
     left = table.cells[:, :2]
     rows = np.flatnonzero(~filled(left).all(axis=1) | (left[:, 0] == left[:, -1]))  # merged cells may repeat
     texts = {row: {*map(text, table.cells[row])} - {""} for row in rows}
     alone = {row: cells.pop() for row, cells in texts.items() if len(cells) == 1}
-    headings = {row: label for row, label in alone.items() if is_label(label)}
-    rows = np.arange(len(left))
+    rows, names = np.arange(len(left)), {*table.header} - {""}
+
+    def label(said: str, is_title: bool) -> str | None:
+        """A heading is a bare label, unless it is a title above a header."""
+        year = YEAR.search(said) if is_title else YEAR.fullmatch(said)
+        sex = known_sex(said) or (sex_in(said) if is_title else None)
+        return {"sex": sex, "year": year[0] if year else None}.get(axis, said)
+
+    titles = {row for row in alone if names & {*map(text, table.cells[row + 1 : row + 2].ravel())}}
+    headings = {row: found for row, said in alone.items() if (found := label(said, row in titles))}
     data = np.delete(rows, list(alone))
     if not headings or not len(data) or min(headings) > data[-1]:
         return None
-    first = table.title.rpartition("\n")[2].strip(" \t;,|")  # the first heading may stand above the header
-    if min(headings) > data[0] and not is_label(first):
+    first = label(table.title.rpartition("\n")[2], bool(titles))  # the first may stand above the header
+    if min(headings) > data[0] and not first:
         return None
-    return np.array([first, *headings.values()], dtype=object)[np.searchsorted([*headings], rows, "right")]
+    return np.array([first or "", *headings.values()], dtype=object)[
+        np.searchsorted([*headings], rows, "right")
+    ]

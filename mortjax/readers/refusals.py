@@ -10,28 +10,32 @@ from mortjax.readers.headers import text
 from mortjax.readers.layout import Layout, area, as_text, column_letters, is_whole
 from mortjax.readers.table import Grid
 
-_ROWS, _COLUMNS, _LETTERS = 9, 9, 20
+_ROWS, _COLUMNS, _LETTERS = 9, 10, 20
 
 
 class NoTableError(DataError):
     """A grid holds no table of mortality that can be found. In a workbook, that sheet is passed over."""
 
 
-class Seen(list[tuple[Grid, Layout]]):
+class Seen:
     """The top of each grid that has been met, with its layout as far as that is known."""
+
+    def __init__(self) -> None:
+        self.grids: list[tuple[Grid, Layout, str | int | None]] = []
+        self.file: str | int | None = None  # what a layout calls the file being read, if there are several
 
     def add(self, grid: Grid, layout: Layout) -> None:
         """Keep enough of a grid to show, and a layout that may still grow."""
-        self.append(
-            (replace(grid, cells=grid.cells[:250, : _COLUMNS + 1].copy(), lines=grid.lines[:250]), layout)
-        )
+        top = replace(grid, cells=grid.cells[:250, :_COLUMNS].copy(), lines=grid.lines[:250])
+        self.grids.append((top, layout, self.file))
 
     def explain(self, error: DataError) -> DataError:
         """The error, followed by the grid that it names, if it names one."""
-        named = [x for x in self if x[0].name in str(error) or str(error).startswith(x[0].name[:-1] + " to ")]
+        said = str(error)
+        named = [x for x in self.grids if x[0].name in said or f"{x[0].name[:-1]} to " in said]
         if not named:
             return error
-        grid, layout = max(reversed(named), key=lambda x: len(x[0].name))
+        grid, layout, file = max(reversed(named), key=lambda x: len(x[0].name))
         needed = {
             "the numbers": is_whole(layout),
             "the ages": "age" in layout or {"year", "born"} <= layout.keys(),
@@ -44,8 +48,13 @@ class Seen(list[tuple[Grid, Layout]]):
             cure = (
                 f"Not found: {lacking}. Any table can be read by naming its cells, as in layout='{example}'."
             )
-        lines = [_shown(grid, layout), f"Found: {as_text([layout]) if layout else 'nothing'}", cure]
-        return DataError("\n".join([str(error), "The first rows, as they were seen:", *lines]))
+        if file is not None:
+            key = as_text([{"file": file}])[:-1]
+            said, cure = (x.replace("layout='{", f"layout='{key}, ") for x in (said, cure))
+        found = f"Found: {as_text([layout]) if layout else 'nothing'}"
+        return DataError(
+            "\n".join([said, "The first rows, as they were seen:", _shown(grid, layout), found, cure])
+        )
 
 
 def _shown(grid: Grid, layout: Layout) -> str:

@@ -35,8 +35,8 @@ def stacked(grid: Grid, table: Table, layout: Layout, options: Options) -> list[
         )
     choosing = {*map(table.column, layout.get("where", {}))}
     table = filled_in(_with_faults(replace(table, roles=roles), last), {*down(layout).values(), *choosing})
-    for axis in (axis for axis in AXES if layout.get(axis) == "sections"):
-        if (labels := sections(table, axis)) is None:
+    for axis, labels in {x: sections(table, x) for x in AXES if layout.get(x) == "sections"}.items():
+        if labels is None:
             raise DataError(f"{table.name} has no row that holds nothing but a {axis}, to head a section.")
         table = _with_axis(table, axis, labels)
     table = rows_where(rows_where(table, layout.get("where", {})), options.where, strict=False)

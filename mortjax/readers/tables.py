@@ -185,6 +185,8 @@ def _read(
         for name, place, load in _sources(item, own):
             layouts = [x for x in stated if _is_for(x, at, name, is_exposure, exposure is not None)]
             unused = [x for x in unused if x not in layouts]
+            if options.unmatched is not None:
+                seen.file = at if name == _FRAME else PurePath(name).name
             grids = load(layouts)
             proposed = propose(name, grids, layouts, own, seen)
             used[at, name] = as_stated(
@@ -224,11 +226,10 @@ def _sources(
 
 def _is_for(layout: Layout, at: int, name: str, is_exposure: bool, has_exposure: bool) -> bool:
     """Whether a layout is for a file. One that names none is for the exposure if it holds nothing else."""
+    if "file" not in layout and not is_whole(layout):
+        return not (is_exposure and isinstance(layout.get("scale"), int | float))
     if "file" not in layout:
-        of_exposure = layout.keys() & {*QUANTITIES} == {"exposure"} or (
-            not is_whole(layout) and "exposure_kind" in layout
-        )
-        return is_exposure == (has_exposure and of_exposure)
+        return is_exposure == (has_exposure and layout.keys() & {*QUANTITIES} == {"exposure"})
     path = PurePath(name).parts
     return any(matches(x, layout["file"]) for x in (str(at), *("/".join(path[i:]) for i in range(len(path)))))
 

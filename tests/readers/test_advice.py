@@ -151,6 +151,34 @@ CASES = {
     ),
     "calendar years after all": ([wide(RATES, "Death rates by year of birth")], r"layout='\{year.*?'", None),
     "last birthday after all": (["By age at the end of the year\n" + csv()], r"layout='\{age_kind.*?'", None),
+    "last birthday after all, in the second file": (
+        [csv(DEATHS), "Mean population by year of birth\n" + csv(PEOPLE)],
+        r"layout='\{file = \"other.csv\", age_kind.*?'",
+        None,
+    ),
+    "another sheet is by calendar year": (
+        [{"Cohort mx": [["Age", 1950, 1951], [60, 0.5, 0.4]], "Period": rows(MX)}],
+        "name them with sheet=",
+        {"sheet": "Period"},
+    ),
+    "two tables in one file": (
+        [csv() + csv(OTHER)],
+        "state a layout for each",
+        {"layout": {"deaths": "C2:C5", "exposure": "D2:D5", "age": "B:B", "year": "A:A"}},
+    ),
+    "XTbML of unstated content": (
+        [
+            "<XTbML><Table><MetaData><AxisDef id='age'/></MetaData><Values><Axis>"
+            f"<Y t='60'>{Q[0]}</Y><Y t='61'>{Q[1]}</Y></Axis></Values></Table></XTbML>"
+        ],
+        "holds='q'",
+        {"holds": "q", "year": 2018},
+    ),
+    "rates of both sexes": (
+        [csv(pd.concat([MX.assign(Sex="F"), MX.assign(Sex="M", mx=0.5)])), {"sex": "total"}],
+        "Choose a sex",
+        {"sex": "female"},
+    ),
     "counted at the end of the year": (
         [
             csv(DEATHS),
@@ -260,6 +288,12 @@ def test_the_layout_that_describe_prints_serves_python_the_command_line_and_a_jo
     for given in (layout, str(write(layout, "layout.toml"))):
         assert "60-70" in CliRunner().invoke(main, ["describe", *files, "--layout", given]).output
     assert "as in --layout '{deaths = " in CliRunner().invoke(main, ["describe", str(write(UNKNOWN))]).output
+
+
+def test_a_printed_layout_does_not_depend_on_the_rows_chosen(write):
+    path = write(csv(two("Race", "BA", OTHER)))
+    layout = mj.read_table(path, where={"Race": "A"}).attrs["layout"]
+    assert mj.read_table(path, where={"Race": "B"}, layout=layout)["deaths"].sum() == TABLE["Deaths"].sum()
 
 
 def test_slips_in_the_arguments(write):

@@ -77,7 +77,7 @@ def test_counts_by_age_and_year_of_birth_cannot_be_converted():
         mj.read_table(FRAME, layout={"born": "B:B"})
 
 
-@pytest.mark.parametrize("title", ["Âge atteint dans l'année", "Deaths by age (during the year)"])
+@pytest.mark.parametrize("title", ["Âge atteint dans l'année", "By age (at the end of the year)"])
 def test_ages_reached_in_the_year(write, title):
     path = write(f"Quotients de mortalité pour 100 000\n{title}\nAnnée,0 an,1 an\n2018,310,61\n2019,305,58\n")
     with pytest.raises(mj.DataError, match="age reached in the year"):
@@ -246,6 +246,43 @@ def test_a_deep_header(write):
         np.testing.assert_allclose(data["rate"].sel(age=1).T, [[0.00020002, 0.00030005]] * 2, rtol=2e-5)
 
 
+SIDES = [[60, 0.011, 0.0109, "", 0.008, 0.0079], [61, 0.012, 0.0119, "", 0.009, 0.0089]]
+SYMBOLS = ["x", "mx", "qx", "", "mx", "qx"]
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [["Age", "", "Males", "", "", "Females"], SYMBOLS, *SIDES],
+        [["", "Männliches Geschlecht", "", "", "Weibliches Geschlecht"], SYMBOLS, *SIDES],
+        [
+            ["", "Males", "", "", "Females"],
+            ["x", *["mx", "ex", ""] * 2],
+            ["", *["rate", "years", ""] * 2],
+            *SIDES,
+        ],
+        [
+            ["Life table 2019, men"],
+            SYMBOLS[:3],
+            *SIDES,
+            ["Life table 2019, women"],
+            SYMBOLS[:3],
+            [60, 0.008],
+            [61, 0.009],
+        ],
+    ],
+    ids=["centred", "inflected", "with units", "one above the other"],
+)
+def test_a_table_for_each_sex_in_one_sheet(write, rows):
+    np.testing.assert_allclose(quietly(write({"2019": rows}))["rate"][:, 0], [[0.008, 0.009], [0.011, 0.012]])
+
+
+def test_q_whose_unit_is_called_a_rate(write):
+    rows = [["", "Males", "", "Females"], ["Age", *["qx", "ex"] * 2], ["", *["rate", "years"] * 2]]
+    data = quietly(write({"2019": [*rows, [90, 0.2, 4, 0.15, 5], [91, 0.22, 3.7, 0.17, 4.6]]}))
+    np.testing.assert_allclose(data["rate"].sel(year=2019, age=90), -np.log([0.85, 0.8]))
+
+
 def test_strict_open_xml(write, tmp_path):
     with (
         zipfile.ZipFile(write({"Table": COUNTS})) as usual,
@@ -315,6 +352,11 @@ def test_years_with_a_prefix(write):
         for name, prefix, file in (("deaths", "d", "a_deaths.csv"), ("exposure", "p", "a_pop.csv"))
     ]
     assert cell(quietly(*files), year=2019, age=61) == cell(quietly(files), year=2019, age=61) == [88, 9950]
+
+
+def test_a_matrix_with_unnamed_years_down_and_ages_across():
+    matrix = pd.DataFrame(np.arange(1, 13).reshape(2, 6) / 1000, [2018, 2019], range(60, 66))
+    np.testing.assert_array_equal(quietly(matrix, holds="rate")["rate"], matrix)
 
 
 def test_r_files_are_paired(tmp_path):
