@@ -3,7 +3,7 @@
 import re
 from bisect import bisect
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from itertools import zip_longest
 from typing import Any
 
@@ -36,7 +36,7 @@ def header_row(rows: Rows, options: Options) -> int | None:
     return found
 
 
-def header_span(rows: Rows, start: int) -> tuple[int, int]:
+def header_span(rows: Rows, start: int, options: Options) -> tuple[int, int]:
     """The positions of the first and the last row of the header that the row at ``start`` belongs to."""
     # Empty rows and lone remarks may stand between the rows of a header.
     full = [i for i, row in enumerate(rows[: start + 12]) if i == start or _count(row) > 1]
@@ -52,8 +52,9 @@ def header_span(rows: Rows, start: int) -> tuple[int, int]:
     ):
         last += 1
     data = rows[full[last + 1]] if last + 1 < len(full) else ()
+    given = {*map(plain, options.columns.values())}
     reach = range(first, max(last - _MOST_LEVELS, -1), -1)
-    return full[min(reach, key=lambda top: _unclear(names(top), data), default=first)], full[last]
+    return full[min(reach, key=lambda top: _unclear(names(top), data, given), default=first)], full[last]
 
 
 def joined(rows: Rows) -> list[str]:
@@ -92,7 +93,7 @@ def _left_aligned(row: Sequence[Any], below: list[str]) -> Sequence[Any]:
 
 def is_data(row: Sequence[Any]) -> bool:
     """Whether a row has a number and something beside it."""
-    return len(row) > 1 and any(map(looks_numeric, row)) and _count(row) > 1
+    return len(held := [x for x in row if x not in ("", None)]) > 1 and any(map(looks_numeric, held))
 
 
 def _texts(row: Sequence[Any]) -> list[str]:
@@ -170,13 +171,16 @@ def _continues(header: Sequence[Any], row: Sequence[Any]) -> bool:
     return not any(map(looks_numeric, held)) and (any(map(_names_numbers, held)) or _unclear(names, row) > 0)
 
 
-def _unclear(names: list[str], below: Sequence[Any]) -> int:
+def _unclear(names: list[str], below: Sequence[Any], given: Collection[str] = ()) -> int:
     """How many columns of numbers share their name with another, or come after the keys and have none."""
     counts = Counter(
         name
         for name in names
         if not is_flag(name)
-        and any(_names_numbers(x) or YEAR.fullmatch(x) or is_age(x) for x in name.split(LEVELS))
+        and any(
+            _names_numbers(x) or YEAR.fullmatch(x) or is_age(x) or plain(x) in given
+            for x in name.split(LEVELS)
+        )
     )
     only_keys = all(key_named(name) for name in names if name)
     unnamed = sum(not name and looks_numeric(cell) for name, cell in zip_longest(names, below)) * only_keys

@@ -12,13 +12,16 @@ from mortjax.readers.headings import YEAR, is_flag, is_year_heading
 from mortjax.readers.numbers import holds_numbers
 from mortjax.readers.table import Table, filled
 
+_SAMPLE = 2000  # rows
+
 
 def filled_in(table: Table, axes: Collection[int]) -> Table:
     """Repeat outer labels on every row: those of the ``axes``, and any text or key to the left of one."""
     for column, name in enumerate(table.header[: max(axes, default=-1) + 1]):
         is_text = not (is_flag(name) or holds_numbers(table.cells[:, column]))
         is_key = column in axes or any(plain(name) in NAMES[role] for role in KEYS[:3])
-        if (is_key or is_text) and 0 < (written := table.each(column, bool)).mean() < 0.9:
+        if (is_key or is_text) and 0 < filled(table.cells[:_SAMPLE, column]).mean() < 0.9:
+            written = table.each(column, bool)
             data = np.array([is_data(row) for row in table.cells])
             if 2 * written[data].sum() <= data.sum() and written[: data.argmax() + 1].any():
                 rows = np.arange(len(data))

@@ -52,6 +52,12 @@ def _complete(by_place: dict[str, list[Block]]) -> list[str]:
     held = {place: {block.quantity for block in blocks} for place, blocks in by_place.items()}
     halves = [place for place in held if held[place] in ({"deaths"}, {"exposure"})]
     whole = [place for place in held if place not in halves]
+    if not whole and len({*map(min, held.values())}) > 1:
+        died, lived = (next(x for x in held if held[x] == {quantity}) for quantity in ("deaths", "exposure"))
+        raise DataError(
+            f"{by_place[lived][0].source} has the exposure of {lived!r}, but the deaths are of {died!r}. If those "
+            f"""are one population, pass layout='{{population = "={died}"}}'."""
+        )
     shared = {block.source for place in whole for block in by_place[place]}
     if not halves or any(block.source not in shared for place in halves for block in by_place[place]):
         return list(by_place)

@@ -24,11 +24,8 @@ from mortjax.readers.table import Table
 def positions(table: Table, found: Layout, options: Options) -> list[Layout]:
     """The table's layouts. The axes are added to ``found`` as they are met, so that a refusal can show them."""
     names = {role: name for role, name in table.facts.columns.items() if name not in options.columns.values()}
-    named = {
-        role: i
-        for role, name in (*names.items(), *options.columns.items())
-        if (i := table.find(name)) is not None
-    }
+    places = {role: table.find(name) for role, name in (*names.items(), *options.columns.items())}
+    named = {role: column for role, column in places.items() if column is not None}
     keys = _keys(table, named, down(found), options)
     by_age = "year" in keys or ("born" in keys and not any(map(is_year_heading, table.header)))
     axis = "year" if not by_age else "age" if "age" not in keys else None
@@ -41,9 +38,10 @@ def positions(table: Table, found: Layout, options: Options) -> list[Layout]:
     found |= {role: columns_at([column]) for role, column in keys.items() if role not in found}
     _refuse_without_ages(table, keys, found)
     _warn_of_odd_columns(table, keys, {} if "heading" in options.where else spread)
+    table = filled_in(table, keys.values())
     rows = int(re.findall(r"\d+", found["header"])[-1]) + 1, _last_row(table, keys) if spread else ""
 
-    table = rows_where(filled_in(table, keys.values()), options.where, strict=False)
+    table = rows_where(table, options.where, strict=False)
     if "sex" not in found and (column := _sex_column(table, keys)) is not None:
         found["sex"] = columns_at([column])
     for role, others in (("sex", {"sex"}), ("year", {"year", "born"})):
@@ -65,6 +63,8 @@ def positions(table: Table, found: Layout, options: Options) -> list[Layout]:
         layouts.append(ranges | more | found)
     for role, name in options.columns.items():
         is_across = name == "heading" or (spread and role in ("age", "year"))
+        if [*map(plain, table.header)].count(plain(name)) > 1 and table.header.count(name) != 1:
+            caution(table.name, f"of its columns called {name!r}, only the first is read.")
         if role in named or is_across or plain(name) in plain(" ".join(labels)):
             (options.unmatched or set()).discard(role)
         elif options.unmatched is None:

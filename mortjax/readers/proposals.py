@@ -122,7 +122,7 @@ def _headed(grid: Grid, layout: Layout, options: Options) -> Table:
                 f"Found no header in {grid.name}: a row that names age, year, deaths and exposure, or a row of "
                 "years. Give other names as columns={'age': ..., 'year': ..., 'deaths': ..., 'exposure': ...}."
             )
-        layout["header"] = "{}:{}".format(*grid.lines[list(header_span(grid.cells, start))])
+        layout["header"] = "{}:{}".format(*grid.lines[list(header_span(grid.cells, start, options))])
     if rows := area(layout.get("header")):
         top, bottom, header = rows.top, rows.bottom, joined(grid.between(rows.top, rows.bottom))
     else:  # the row above the numbers names the columns as far as it reaches

@@ -53,6 +53,11 @@ CASES = {
     "no numbers": ([csv(MX, mx="Suremus")], r"or as 'rate'", {"columns": {"rate": "Suremus"}}),
     "no exposure": ([csv(Exposure="Arv")], "name them with columns=", {"columns": {"exposure": "Arv"}}),
     "no second file": ([csv(DEATHS)], r"read_table\(deaths, exposure\)", {"exposure": PEOPLE}),
+    "two names for one place": (
+        [csv(DEATHS.assign(Country="Sverige")), csv(PEOPLE.assign(Country="Sweden"))],
+        r"layout='.*population.*?'",
+        None,
+    ),
     "two ages": ([csv(TABLE.assign(x=[1, 2] * 2), x="Age")], r"layout='\{age.*?'", None),
     "two deaths": ([csv(TABLE.assign(x=1), x="Deaths")], r"columns=\{.*?\}", None),
     "several deaths": (

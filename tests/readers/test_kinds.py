@@ -277,6 +277,16 @@ def test_a_table_for_each_sex_in_one_sheet(write, rows):
     np.testing.assert_allclose(quietly(write({"2019": rows}))["rate"][:, 0], [[0.008, 0.009], [0.011, 0.012]])
 
 
+def test_a_named_column_that_each_sex_has(write):
+    rows = [["", "F", "M"], ["Age", "Basis", "Basis"], [60, 0.008, 0.011]]
+    assert quietly(write({"2019": rows}), columns={"rate": "Basis"})["rate"].values.ravel().tolist() == [
+        0.008,
+        0.011,
+    ]
+    with pytest.warns(mj.DataWarning, match="only the first is read"):
+        mj.read_table(write({"2019": rows[1:]}), columns={"rate": "Basis"})
+
+
 def test_q_whose_unit_is_called_a_rate(write):
     rows = [["", "Males", "", "Females"], ["Age", *["qx", "ex"] * 2], ["", *["rate", "years"] * 2]]
     data = quietly(write({"2019": [*rows, [90, 0.2, 4, 0.15, 5], [91, 0.22, 3.7, 0.17, 4.6]]}))
@@ -426,3 +436,12 @@ def test_specimens(formats_dir, files, how, at, expected):
     for data in (mj.read_table(*paths, **how), mj.read_table(paths, **how)):
         assert cell(data, year=at[0], age=at[1]) == pytest.approx(expected, rel=5e-5)
         xr.testing.assert_equal(mj.read_table(paths, sex=how.get("sex"), layout=data.attrs["layout"]), data)
+
+
+@pytest.mark.parametrize(
+    ("files", "how"),
+    [("age_reached_q.csv", {"holds": "q"}), ("scb_deaths.csv scb_mean_population_by_birth_year.csv", {})],
+)
+def test_specimens_by_the_age_reached(formats_dir, files, how):
+    with pytest.raises(mj.DataError, match="age reached in the year"):
+        mj.read_table(*(formats_dir / "small" / name for name in files.split()), **how)

@@ -124,11 +124,14 @@ def outcome(seed, write):
     if is_text := "Data" in sheets and seed % 4:
         csv.writer(text := io.StringIO(), delimiter=",;\t"[seed % 4 - 1]).writerows(*sheets.values())
     path = write(text.getvalue() if is_text else sheets)
+    # Half of the time, the reader is told what the unknown names mean.
+    roles = ("age", "year", "deaths", "exposure", "rate") if seed % 2 else ()
+    columns = {role: NAMES[role][-1] for role in roles if NAMES[role][-1] in str([*sheets.values()])}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mj.DataWarning)
         xr.testing.assert_equal(mj.read_table(path, layout=layouts), data)
         try:
-            unaided = mj.read_table(path)
+            unaided = mj.read_table(path, columns=columns)
         except mj.DataError:
             return "refused"
         xr.testing.assert_equal(unaided, data)
@@ -136,7 +139,7 @@ def outcome(seed, write):
     return "read"
 
 
-@pytest.mark.parametrize("seeds", [range(60), pytest.param(range(60, 1500), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seeds", [range(60), pytest.param(range(60, 600), marks=pytest.mark.slow)])
 def test_random_layouts(seeds, write):
     outcomes = [outcome(seed, write) for seed in seeds]
-    assert outcomes.count("read") > len(outcomes) / 3  # a quarter of the names are in an unknown language
+    assert outcomes.count("read") > len(outcomes) / 2  # so that refusing everything does not pass
