@@ -159,9 +159,7 @@ def describe(plot: str | None, **reading: Any) -> None:
         from mortjax.cli import loading
 
         data = loading.load(**reading)
-        click.echo(loading.summary(data))
-        if "layout" in data.attrs:
-            click.echo(f"\nThe layout, as --layout takes it:\n{data.attrs['layout']}")
+        click.echo(loading.summary(data, with_layout=True))
         if plot:
             from mortjax.cli.outputs import write_heat_maps
 

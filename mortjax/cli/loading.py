@@ -46,11 +46,13 @@ def _call(
     return example_data, [], reading
 
 
-def summary(data: xr.Dataset) -> str:
+def summary(data: xr.Dataset, with_layout: bool = False) -> str:
     """What was read, as a table."""
     table = describe(data).drop(columns=["layout", "notes"], errors="ignore")
     table = table.reset_index().rename(columns=lambda name: name.replace("_", " "))
     lines = [f"Data: {data.attrs['source']}"[:200], table.to_string(index=False)]
+    if with_layout and "layout" in data.attrs:
+        lines.insert(1, f"Layout, as --layout takes it:\n{data.attrs['layout']}\n")
     if "unused_columns" in data.attrs:
         lines.append(f"Columns not used: {data.attrs['unused_columns']}")
     return "\n".join([*lines, *as_flags(data.attrs.get("notes", "")).splitlines()])

@@ -279,7 +279,7 @@ def test_the_layout_that_describe_prints_serves_python_the_command_line_and_a_jo
     data = mj.example_data(ages=(60, 70), years=(2000, 2019))
     halves = [write(data[x].to_pandas().T.to_csv(), f"{x}.csv") for x in ("deaths", "exposure")]
     shown = CliRunner().invoke(main, ["describe", *map(str, halves)]).output
-    layout = shown.partition("as --layout takes it:\n")[2]
+    layout = shown.partition("as --layout takes it:\n")[2].partition("\n\n")[0]
     assert (
         tomllib.loads(f"x = {layout}")["x"]
         == tomllib.loads(f"x = {mj.describe(mj.read_table(halves))['layout'].item()}")["x"]
