@@ -84,6 +84,11 @@ def test_ages_reached_in_the_year(write, title):
         mj.read_table(path, holds="q")
 
 
+def test_a_footnote_on_the_age_reached_is_warned_of(write):
+    with pytest.warns(mj.DataWarning, match="footnote speaks of 'age atteint dans l annee'"):
+        mj.read_table(write(FRAME.to_csv(index=False) + "Note : âge atteint dans l'année"))
+
+
 SCB = '"{}"\n\n"age","sex","2018","2019"\n"0 years","men",{}\n"1 year","men",{}\n'
 
 
@@ -114,6 +119,11 @@ def test_a_flag_marks_the_open_age(write):
     )
     assert data["age_width"].values.tolist() == [1, np.inf]
     assert mj.life_expectancy(data["deaths"] / data["exposure"], 90).item() == pytest.approx(3000 / 700)
+
+
+def test_a_flag_marks_the_open_age_beside_a_column_for_each_sex(write):
+    text = "Year,Age,Female,Male,OpenInterval\n2019,89,0.1,0.2,FALSE\n2019,90,0.3,0.4,TRUE"
+    assert quietly(write(text), holds="rate")["age_width"].values.tolist() == [1, np.inf]
 
 
 def test_wonder_hides_small_counts_only_from_1989(write):
