@@ -1,6 +1,6 @@
 """Fit every model to every population, and count the forecasts that are sound, warned of, or silently absurd.
 
-python benchmarks/sweep.py HMD_FOLDER [MODEL ...]
+python benchmarks/sweep.py HMD_FOLDER [MODEL ...] --recent RECENT_HMD_FOLDER
 
 It prints a Markdown table for docs/checks.md. Each fit and verdict is kept in --out, so the same command resumes.
 The exit status is 1 if any forecast was silently absurd or anything crashed.
@@ -18,7 +18,7 @@ from typing import Any
 import click
 import numpy as np
 import xarray as xr
-from sweep_cases import SETTINGS, cases
+from sweep_cases import PANDEMIC, SETTINGS, cases
 
 import mortjax as mj
 from mortjax.inference.fit import SAMPLERS
@@ -26,6 +26,8 @@ from mortjax.models.catalogue import CATALOGUE
 from mortjax.runtime.files import atomic_path
 
 HORIZON = 30
+#: On data that end in the pandemic, these must also give an answer that could be signed.
+RECOMMENDED = ("smooth-trend", "coherent-trend")
 OUTCOMES = ("sound", "sound, warned", "absurd, warned", "refused", "silently absurd", "crashed")
 
 
@@ -51,12 +53,32 @@ def absurdity(out: Any, data: xr.Dataset, nation: xr.Dataset) -> str:
     gain = middle.isel(year=1) - now
     if ((gain < -5 * scale) | (gain > 15 * scale)).any():
         return "life expectancy runs away"
-    if ((upper - lower).isel(year=1) > 25 * scale).any():
+    if ((upper - lower).isel(year=1) > 20 * scale).any():
         return "the interval for life expectancy is too wide"
     return ""
 
 
-def judge(name: str, data: xr.Dataset, nation: xr.Dataset, path: Path) -> dict[str, str]:
+def unusable(fit: Any, model: Any, data: xr.Dataset) -> str:
+    """The first of the stricter rules that a recommended model breaks on data that end in the pandemic, if any."""
+    years = mj.life_expectancy(mj.forecast(fit, 40), [0, 65]).isel(year=-1, chain=0)
+    width = years.quantile(0.975, "draw").values - years.quantile(0.025, "draw").values
+    if (width > [15, 10]).any():
+        return "an interval for life expectancy is over 15 years wide at birth, or 10 at 65"
+    if "population" in years.dims and (years.diff("population") > 0).mean("draw").max() > 0.05:
+        return "men outlive women in over a twentieth of the futures"
+
+    def annuity(last: int) -> np.ndarray:
+        own = data.sel(year=slice(None, last))
+        fitted = mj.fit(model, own, weights=dict.fromkeys((2020, 2021, 2022), 0), log_likelihood=False)
+        central = mj.forecast(fitted, 45, 1, parameter_uncertainty=False, path_uncertainty=False)
+        return mj.annuity(central, 65, 0.02, year=2025).values
+
+    if data["year"][-1] >= 2023 and (abs(annuity(2023) / annuity(2022) - 1) > 0.03).any():
+        return "after 2020-2022 are left out, 2023 moves the annuity at 65 by 3%"
+    return ""
+
+
+def judge(name: str, data: xr.Dataset, nation: xr.Dataset, path: Path, strictly: bool) -> dict[str, str]:
     """Fit, or open the fit at ``path``, and then forecast and judge."""
     model = CATALOGUE[name]
     try:
@@ -72,7 +94,7 @@ def judge(name: str, data: xr.Dataset, nation: xr.Dataset, path: Path) -> dict[s
         return {"outcome": "crashed", "reason": repr(error)}
     # Only the forecast's own warning counts, since whoever opens a saved fit sees no other.
     warning = next((str(one.message) for one in caught if one.category is mj.ForecastWarning), "")
-    reason = absurdity(out, data, nation)
+    reason = absurdity(out, data, nation) or (unusable(out, model, data) if strictly else "")
     outcome = [["sound", "sound, warned"], ["silently absurd", "absurd, warned"]][bool(reason)][bool(warning)]
     return {"outcome": outcome, "reason": reason, "warning": warning}
 
@@ -83,7 +105,9 @@ def sweep(folder: Path, out: Path, name: str, setting: str) -> Counter[str]:
     for label, data, nation in cases(folder, setting, name, CATALOGUE[name].joint):
         path = out / name / setting.replace(" ", "-") / f"{label}.json"
         if not path.exists() or json.loads(path.read_text())["outcome"] == "crashed":
-            verdict = judge(name, data, nation, path.with_suffix(".nc"))
+            verdict = judge(
+                name, data, nation, path.with_suffix(".nc"), setting == PANDEMIC and name in RECOMMENDED
+            )
             with atomic_path(path) as scratch:
                 scratch.write_text(json.dumps(verdict))
         verdict = json.loads(path.read_text())
@@ -108,10 +132,17 @@ def tally(counts: Counter[str]) -> str:
 )
 @click.argument("names", nargs=-1, type=click.Choice(list(CATALOGUE)))
 @click.option(
+    "--recent",
+    type=click.Path(exists=True, path_type=Path),
+    envvar="MORTJAX_RECENT_DIR",
+    required=True,
+    help="Countries whose data run through the pandemic.",
+)
+@click.option(
     "--out", type=click.Path(path_type=Path), default="mortjax-out/sweep", help="For fits and verdicts."
 )
 @click.option("--processes", type=click.IntRange(1), default=2, help="Models and settings to run at once.")
-def main(folder: Path, names: tuple[str, ...], out: Path, processes: int) -> None:
+def main(folder: Path, names: tuple[str, ...], recent: Path, out: Path, processes: int) -> None:
     chosen, totals = list(names or CATALOGUE), {setting: Counter[str]() for setting in SETTINGS}
     row("Model", *map(str.capitalize, SETTINGS), "Silently absurd", "Crashed")
     row(*["---"] * (len(SETTINGS) + 3))
@@ -120,7 +151,12 @@ def main(folder: Path, names: tuple[str, ...], out: Path, processes: int) -> Non
         row(label, *map(tally, by_setting), *(sum(one[bad] for one in by_setting) for bad in OUTCOMES[-2:]))
 
     with ProcessPoolExecutor(processes, get_context("spawn"), max_tasks_per_child=1) as pool:
-        pending = {name: [pool.submit(sweep, folder, out, name, one) for one in SETTINGS] for name in chosen}
+        pending = {
+            name: [
+                pool.submit(sweep, recent if one == PANDEMIC else folder, out, name, one) for one in SETTINGS
+            ]
+            for name in chosen
+        }
         for name, futures in pending.items():
             found = [future.result() for future in futures]
             report(f"`{name}`", found)

@@ -1,4 +1,4 @@
-"""The data of the sweep: nations over recent and over all years, pension funds, and small regions."""
+"""The data of the sweep: nations over recent years, the pandemic and all years, pension funds, and small regions."""
 
 import zlib
 from collections.abc import Iterator
@@ -9,7 +9,9 @@ import xarray as xr
 
 import mortjax as mj
 
-SETTINGS = ("last 30 years", "all years", "fund", "20 regions")
+#: This setting takes its countries from the folder whose data run through the pandemic.
+PANDEMIC = "pandemic years"
+SETTINGS = ("last 30 years", PANDEMIC, "all years", "fund", "20 regions")
 SEXES = ["female", "male"]
 #: These are meant for pension ages alone.
 OLD_AGE_MODELS = ("cbd", "m6", "m7", "m8")

@@ -135,7 +135,7 @@ def wide(evidence: Evidence) -> Finding | None:
         return None
     for closely in (False, True):
         (lower, upper), (lowest, highest) = evidence.last_intervals(closely)
-        size = (upper - lower) / evidence.expectancies[1] / (0.65 + 0.045 * evidence.horizon)
+        size = (upper - lower) / evidence.expectancies[1] / (0.65 + 0.032 * evidence.horizon)
         sizes = np.log(highest / lowest) / (3.0 + 0.1 * evidence.horizon)
         if max(size, sizes.max()) < 0.7:
             return None

@@ -276,7 +276,7 @@ def test_the_papers_countries_converge(hmd_dir, sex):
 def test_the_papers_forecast_carries_life_expectancy_on_and_warns_of_its_oldest_rates(hmd_dir):
     data = mj.read_hmd(hmd_dir / "SWE", sex="male", years=(1980, 2018))
     with pytest.warns(mj.ForecastWarning):
-        out = mj.forecast(mj.fit(DYSM(), data.sel(year=slice(None, 2017))), 20)
+        out = mj.forecast(mj.fit(DYSM(), data.sel(year=slice(None, 2017))), 20, jump_off="fitted")
     limits = mj.life_expectancy(out).quantile([0.05, 0.5, 0.95], ("chain", "draw")).values
     seen = mj.life_expectancy(data).values
     steps = np.diff(seen[:-1])
