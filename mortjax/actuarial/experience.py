@@ -175,7 +175,9 @@ def _labels(study: Study, name: str) -> Any:
     """A column's groups. Numbers and categories keep their values and their order."""
     group, names, _ = read_groups(study.records, [name])
     column = study.records.column(name)
-    is_text = not isinstance(column.dtype, pd.CategoricalDtype) or study.records.unit == "line"
+    is_text = not isinstance(column.dtype, pd.CategoricalDtype) or (
+        not column.cat.ordered and study.records.unit == "line"
+    )
     if column.dtype.kind not in "iufb" and (is_text or column.nunique() != len(names)):
         return np.array(names, object)[group]
     return column.array

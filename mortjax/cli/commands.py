@@ -10,6 +10,7 @@ from mortjax import __version__
 from mortjax.cli import options
 from mortjax.cli.process import log, reported, start_quickly
 from mortjax.cli.report import report
+from mortjax.cli.scheme import scheme
 from mortjax.cli.skipping import as_flags, skip_years_option, without_years
 from mortjax.errors import ForecastWarning
 from mortjax.runtime.files import atomic_folder
@@ -25,6 +26,7 @@ def main() -> None:
 
 
 main.add_command(report)
+main.add_command(scheme)
 
 
 @main.command()

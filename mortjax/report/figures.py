@@ -35,27 +35,27 @@ def of_population(study: Study, name: str) -> dict[str, list[Picture]]:
     ]
     pictures = {
         "answer": [
-            _picture(
+            picture(
                 lambda ax: fans.expectancy_fan(future, data, levels, ax),
                 f"Period life expectancy at {int(future['age']) or 'birth'}, observed and forecast.",
             ),
-            _picture(
+            picture(
                 lambda ax: fans.rates(study.best.forecast, population=name, levels=[level], ax=ax),
                 f"Death rates at some ages, observed and forecast, with {100 * level:g}% intervals.",
             ),
         ],
         "data": [
-            _picture(
+            picture(
                 lambda ax: heat_maps.lexis(data, ax=ax),
                 "Observed death rates. Grey cells are missing, and white cells have no deaths.",
             ),
-            _picture(
+            picture(
                 lambda ax: heat_maps.improvement(data, ax=ax),
                 "Smoothed yearly improvement. Blue is falling mortality, and a diagonal band is a cohort.",
             ),
         ],
         "fit": [
-            _picture(
+            picture(
                 lambda ax: fit_checks.fitted(
                     study.best.fit, at=[years[0], years[-1]], population=name, level=level, ax=ax
                 ),
@@ -64,7 +64,7 @@ def of_population(study: Study, name: str) -> dict[str, list[Picture]]:
         ],
     }
     try:
-        residuals = _picture(
+        residuals = picture(
             lambda ax: heat_maps.residuals(study.best.fit, population=name, ax=ax),
             "Residuals. Red cells had more deaths than the model expects. A good fit leaves no pattern.",
         )
@@ -79,15 +79,16 @@ def of_backtest(study: Study) -> list[Picture]:
     if table is None or table["crps"].isna().all():
         return []
     return [
-        _picture(lambda ax: scores.skill(table, ax=ax), "Each model's error, by how far ahead it forecast."),
-        _picture(
+        picture(lambda ax: scores.skill(table, ax=ax), "Each model's error, by how far ahead it forecast."),
+        picture(
             lambda ax: scores.coverage(table, ax=ax),
             "The share of outcomes inside each model's intervals. The dashed line is the share that they claim.",
         ),
     ]
 
 
-def _picture(draw: Callable[[Axes], Any], caption: str) -> Picture:
+def picture(draw: Callable[[Axes], Any], caption: str) -> Picture:
+    """What ``draw`` draws, at the size of the page's figures."""
     figure = Figure(figsize=_SIZE, layout="constrained")
     ax = figure.subplots()
     with warnings.catch_warnings():

@@ -21,8 +21,8 @@ from mortjax.report.study import Study, first_scored
 _YEARS_SHOWN = 4
 
 
-def render(study: Study, reading: str, reword: Callable[[str], str] = str) -> str:
-    """The page. ``reading`` is the Python that reads the data, and ``reword`` adapts advice to the reader."""
+def template(name: str, reword: Callable[[str], str], **filters: Any) -> jinja2.Template:
+    """A page's template, which escapes all text."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("mortjax.report", "."),
         autoescape=True,
@@ -30,9 +30,14 @@ def render(study: Study, reading: str, reword: Callable[[str], str] = str) -> st
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters["advice"] = reword
+    environment.filters |= {"advice": reword, **filters}
+    return environment.get_template(name)
+
+
+def render(study: Study, reading: str, reword: Callable[[str], str] = str) -> str:
+    """The page. ``reading`` is the Python that reads the data, and ``reword`` adapts advice to the reader."""
     data, populations = study.scope.fitted, answers(study)
-    return environment.get_template("page.html").render(
+    return template("page.html", reword).render(
         study=study,
         version=__version__,
         title=populations[next(iter(populations))]["title"] if len(populations) == 1 else _joint_title(study),

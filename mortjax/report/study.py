@@ -120,7 +120,7 @@ def run_study(scope: Scope, settings: Settings, say: Callable[[str], None]) -> S
         say(
             f"Backtesting {', '.join(one.name for one in candidates)} from {' and '.join(map(str, plan.origins))}"
         )
-        with _collected():  # the table of scores holds them
+        with collected():  # the table of scores holds them
             scores = backtest(
                 {one.name: (one.model, one.options) for one in candidates},
                 scope.history.where(~scope.history["year"].isin(scope.skipped)),
@@ -132,7 +132,7 @@ def run_study(scope: Scope, settings: Settings, say: Callable[[str], None]) -> S
             )
         scores = scores[scores["age"] >= first_scored(data, ages)]
     ranked, why_best = _in_order(candidates, scores, settings.level)
-    best, passed_over = _first_sound(ranked, scope, horizon, settings, say)
+    best, passed_over = first_sound(ranked, scope, horizon, settings, say)
 
     last_year = int(data["year"][-1]) + (horizon + 1) * int(data["year_width"][0]) - 1
     choices = [
@@ -202,7 +202,7 @@ def _valuation(data: xr.Dataset, settings: Settings) -> tuple[list[int], int, st
     return ages, settings.horizon, "You chose it."
 
 
-def _first_sound(
+def first_sound(
     ranked: Sequence[Candidate], scope: Scope, horizon: int, settings: Settings, say: Callable[[str], None]
 ) -> tuple[Attempt, list[str]]:
     """The first forecast that is sound or recommended, or else the first made; and why others were passed over."""
@@ -210,7 +210,7 @@ def _first_sound(
     for one in ranked:
         say(f"Fitting {one.name} to {extent(scope.fitted, 'year')}, and forecasting")
         try:
-            with _collected() as remarks:
+            with collected() as remarks:
                 fitted = fit(
                     one.model,
                     scope.fitted,
@@ -232,10 +232,14 @@ def _first_sound(
 
 
 @contextmanager
-def _collected() -> Iterator[list[str]]:
+def collected() -> Iterator[list[str]]:
     """Keep the warnings of a fit for the page, since those of a model that is passed over would mislead."""
     texts: list[str] = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        yield texts
-    texts += dict.fromkeys(str(one.message) for one in caught if one.category.__module__ == "mortjax.errors")
+        try:
+            yield texts
+        finally:
+            texts += dict.fromkeys(
+                str(x.message) for x in caught if x.category.__module__ == "mortjax.errors"
+            )

@@ -16,7 +16,7 @@ from mortjax.readers.policies.fields import read_numbers_in
 from mortjax.readers.policies.records import Records
 
 #: For each term of a pension: its value where there is none, its least and greatest, and what it is.
-_TERMS = {
+TERMS = {
     "retirement_age": (0, 0, 100, "an age in years, such as 65"),
     "escalation": (0, -0.99, 0.99, "a yearly rate; 3% is 0.03"),
     "revaluation": (0, -0.99, 0.99, "a yearly rate; 3% is 0.03"),
@@ -57,7 +57,7 @@ def read_terms(
     terms: dict[str, np.ndarray] = {}
     curves = {}
     for name, value in given.items():
-        usual, least, most, meaning = _TERMS[name]
+        usual, least, most, meaning = TERMS[name]
         if name in ("escalation", "revaluation"):
             curves[name] = Curve.of(0 if value is None or isinstance(value, str) else value, name)
             value = value if isinstance(value, str) else None

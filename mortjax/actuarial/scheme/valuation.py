@@ -115,9 +115,7 @@ def value(
         "spouse_age_gap": spouse_age_gap,
         "guarantee": guarantee,
     }
-    records = (
-        members if isinstance(members, Records) else load_records(members, [birth, sex or amount], encoding)
-    )
+    records = load_records(members, [birth, sex or amount], encoding)
     if records.frame.empty:
         raise DataError(f"{records.name} has no members.")
     sources = {name: Source.of(one, closure) for name, one in by_population(rates).items()}

@@ -67,6 +67,8 @@ class Records:
 
 def load_records(table: Any, repetitive: Sequence[str], encoding: str | None) -> Records:
     """The records in a DataFrame or a file. The ``repetitive`` columns have few labels, and mark the header."""
+    if isinstance(table, Records):
+        return table
     if isinstance(table, pd.DataFrame):
         keys = [name for name in table.index.names if name in repetitive and name not in table.columns]
         return Records("the DataFrame", table.reset_index(keys) if keys else table)

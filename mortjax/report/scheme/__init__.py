@@ -1,0 +1,1 @@
+"""From a scheme's records to one page and one workbook."""

@@ -1,0 +1,120 @@
+"""What a file of members holds: its columns, the date of valuation, and who is in force on that date."""
+
+import datetime
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mortjax.actuarial.scheme.members import TERMS, valuation_day
+from mortjax.errors import DataError
+from mortjax.readers.headers import plain
+from mortjax.readers.options import listing
+from mortjax.readers.policies.dates import NEVER, birthday, holds_dates, read_dates
+from mortjax.readers.policies.fields import read_deaths
+from mortjax.readers.policies.records import Records, load_records
+from mortjax.readers.policies.study import Study, read_study
+from mortjax.report.scope import Choice
+
+#: The usual names of each column, the likeliest first.
+NAMES = {
+    "birth": ("dob", "date of birth", "birth", "birth date", "born"),
+    "sex": ("sex", "gender"),
+    "amount": ("pension", "annual pension", "amount", "annual amount", "benefit", "annuity"),
+    "entry": ("start", "entry", "start date", "entry date", "date of entry", "joined", "commencement"),
+    "exit": ("end", "exit", "end date", "exit date", "date of exit", "left"),
+    "died": ("died", "dead", "date of death", "dod", "death date", "death", "status"),
+}
+_YEARS_STUDIED = 10
+
+
+class Membership(NamedTuple):
+    """The records, as the valuation and the study of experience take them."""
+
+    in_force: Records
+    columns: dict[str, Any]  # by role, and by the name of a term
+    date: str
+    study: Study | None  # if the records say when each life entered and how it left
+    account: dict[str, int]  # what became of every record
+    choices: list[Choice]
+
+
+def read_membership(table: Any, named: Mapping[str, Any], date: str | None, **reading: Any) -> Membership:
+    """Read the members. Columns that are not ``named`` are found by their usual names."""
+    records, columns = _with_columns(table, named)
+    dated = {role: columns[role] for role in ("entry", "exit") if role in columns}
+    if "died" in columns and not reading["death_codes"] and holds_dates(records, columns["died"]):
+        dated["died"] = columns["died"]
+    days = read_dates(records, [*dated.values()] or [columns["birth"]], reading["dayfirst"])
+    blank = np.full(len(records.frame), NEVER)
+    entered, ended, died = (
+        days[dated[role]] if role in dated else blank for role in ("entry", "exit", "died")
+    )
+    left, dead = np.minimum(ended, died), died < NEVER
+    if "died" in columns and "died" not in dated:
+        dead = read_deaths(records, columns["died"], reading["death_codes"], left < NEVER)
+
+    known = np.concatenate([entered, left])
+    if date is not None:
+        day, why = valuation_day(date), "You chose it."
+    elif (left < NEVER).any():
+        day, why = int(known[known < NEVER].max()) + 1, "This is the day after the last date in the records."
+    else:
+        day = valuation_day(datetime.date.today())
+        why = "This is today, since the records have no dates of exit."
+    gone = (left < day) | (dead & (left == NEVER))
+    later = ~gone & (entered > day) & (entered < NEVER)
+    account = {"valued": ~gone & ~later, "died": gone & dead, "left": gone & ~dead, "joined later": later}
+    if not account["valued"].any():
+        raise DataError(f"No member of {records.name} is in force on {_text(day)}. Give another --date.")
+    found = ", ".join(f"{role}: {name}" for role, name in columns.items())
+    choices = [
+        Choice("Date", _text(day), why, "--date"),
+        Choice(
+            "Columns", found, "Those not named were found by their usual names.", "--birth, --amount, --exit"
+        ),
+    ]
+
+    study = None
+    if "entry" in columns and "died" in columns and len(dated) > 1 and (dead & (left < day)).any():
+        since = reading.pop("since") or _text(max(birthday(np.array(day), -_YEARS_STUDIED), entered.min()))
+        roles = {"exit": columns["died"]} | {role: columns[role] for role in NAMES if role in columns}
+        roles.pop("sex", None)
+        study = read_study(records, **roles, window=(since, _text(day - 1)), **reading)
+        why = f"By default these are the last {_YEARS_STUDIED} years, or all that the records have."
+        choices.append(Choice("Experience", f"{since} to {_text(day - 1)}", why, "--since"))
+    else:
+        why = "The records lack dates of entry, or dated deaths, so the reference is used as it stands."
+        choices.append(Choice("Experience", "None", why, "--entry, --exit, --died"))
+    in_force = replace(records, frame=records.frame[account["valued"]])
+    counts = {outcome: int(rows.sum()) for outcome, rows in account.items()}
+    return Membership(in_force, columns, _text(day), study, counts, choices)
+
+
+def _text(day: Any) -> str:
+    return str(np.datetime64(int(day), "D"))
+
+
+def _with_columns(table: Any, named: Mapping[str, Any]) -> tuple[Records, dict[str, Any]]:
+    usual = {role: (named[role],) if named.get(role) else names for role, names in NAMES.items()}
+    errors = []
+    for birth in usual["birth"]:
+        try:
+            records = load_records(table, [birth, *usual["sex"], *usual["amount"], *usual["entry"]], None)
+            break
+        except DataError as error:
+            errors.append(error)
+    else:
+        raise DataError(f"{errors[0]} Name the columns with --birth, --sex and --amount.")
+    present = {plain(name): name for name in records.frame.columns}
+    columns = {}
+    for role, names in (usual | {term: (term,) for term in TERMS if named.get(term) is None}).items():
+        if found := [present[plain(name)] for name in names if plain(name) in present]:
+            columns[role] = found[0]
+        elif named.get(role) or role in ("birth", "amount"):
+            raise DataError(
+                f"{records.name} has no column {names[0]!r}; it has {listing(records.frame.columns, 20)}. Name the "
+                f"right one with --{role}."
+            )
+    return records, columns

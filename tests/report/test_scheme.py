@@ -1,0 +1,112 @@
+import re
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+import mortjax as mj
+from mortjax.cli import main
+from mortjax.cli import scheme as command
+from tests import schemes
+from tests.report.browsing import check_page
+
+BANDS = {"high": "=1+1", "low": "<script>document.title='run'</script>"}
+
+
+@pytest.fixture
+def scheme(monkeypatch, tmp_path):
+    """Run ``mortjax scheme`` in a new folder, which holds a table and some members."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(command, "start_quickly", lambda: None)
+    table = schemes.records(np.random.default_rng(0), 800).replace({"band": BANDS})
+    table.assign(sex="M", surname=[f"Surname{i}" for i in range(800)]).to_csv("members.csv", index=False)
+    q = -np.expm1(-schemes.law().to_series())
+    pd.DataFrame({"female": 0.7 * q, "male": q}).melt(
+        var_name="sex", value_name="qx", ignore_index=False
+    ).to_csv("table.csv")
+    return lambda *words: CliRunner().invoke(
+        main, ["scheme", *map(str, words), "--out", "out"], catch_exceptions=False
+    )
+
+
+TABLE = ("--reference", "table.csv", "--base-year", 2015, "--improvements", 0.01, "--date", "2020-01-01")
+
+
+def sheet(name):
+    return pd.read_excel("out/scheme.xlsx", name, header=None, index_col=0, engine="openpyxl")
+
+
+def test_it_gives_the_functions_own_answer_and_no_personal_detail(scheme, tmp_path):
+    assert scheme("members.csv", *TABLE, "--factor", "band", "--interest", "1=0.02,20=0.04").exit_code == 0
+
+    table = pd.read_csv("members.csv")
+    men = mj.basis(mj.read_table("table.csv", sex="male", year=2015), 2015, 0.01)
+    fit = mj.graduate(table, men, ["sex", "band"], amount="pension", **schemes.STUDY)
+    living = table[~table["dead"]]
+    found = mj.value(
+        living, mj.basis(fit, 2015, 0.01), {1: 0.02, 20: 0.04}, date="2020-01-01", **schemes.COLUMNS
+    )
+    summary = sheet("Summary")[1]
+    assert summary["Liability"] == pytest.approx(found["liability"].mean().item())
+    assert (summary["Members valued"], summary["Members died"]) == (len(living), table["dead"].sum())
+    assert sheet("Members")[1][1:].sum() == pytest.approx(summary["Liability"])
+    assert sheet("Members").index[1:].tolist() == (living.index + 2).tolist()
+    assert sheet("Cash flows")[4][1:].sum() == pytest.approx(summary["Liability"])
+
+    cells = [cell for one in openpyxl.load_workbook("out/scheme.xlsx") for row in one for cell in row]
+    assert set(BANDS.values()) <= {cell.value for cell in cells} and all(
+        cell.data_type != "f" for cell in cells
+    )
+    page = re.sub(r"base64,[^\"]*", "", (tmp_path / "out" / "report.html").read_text(encoding="utf-8"))
+    assert "<script" not in page and "&lt;script" in page and f"{summary['Liability'] / 1e6:.2f}m" in page
+    for text in (page, " ".join(str(cell.value) for cell in cells)):
+        assert "Surname" not in text and not any(day in text for day in table["dob"])
+
+
+def test_members_without_a_history_are_valued_on_the_table(scheme):
+    table = pd.DataFrame(
+        {"Date of birth": ["1955-01-01"], "Gender": ["F"], "Annual pension": [1000], "spouse_share": [0.5]}
+    )
+    table.to_csv("one.csv", index=False)
+    assert scheme("one.csv", *TABLE, "--frequency", 1).exit_code == 0
+    rates = mj.basis(mj.read_table("table.csv", sex=["female", "male"], year=2015), 2015, 0.01)
+    couple = mj.joint_annuity(
+        *(rates.sel(population=x) for x in ("female", "male")), (65, 65), 0.02, 1, 0.5, year=2020
+    )
+    assert sheet("Summary")[1]["Liability"] == pytest.approx(1000 * couple.item())
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (
+            lambda table: table.assign(pension=table["pension"].mask(table.index == 3)),
+            "line 5: 'pension' is blank",
+        ),
+        (lambda table: table.rename(columns={"dob": "geboren"}), "--birth"),
+        (lambda table: table.drop(columns="pension"), "--amount"),
+    ],
+)
+def test_a_fault_is_named_and_nothing_is_written(scheme, tmp_path, change, message):
+    change(pd.read_csv("members.csv")).to_csv("members.csv", index=False)
+    result = scheme("members.csv", *TABLE)
+    assert result.exit_code == 1 and message in result.output and not (tmp_path / "out").exists()
+
+
+@pytest.mark.slow
+def test_with_no_arguments_it_finds_the_simulated_level(scheme):
+    result = scheme()
+    assert result.exit_code == 0 and "Warning" not in result.output
+    # Some 2,400 deaths of equal amount give a standard error of 2% of the true 0.85.
+    assert sheet("Summary")[1]["Actual / expected, by amounts"] == pytest.approx(0.85, abs=0.06)
+    assert (sheet("Capital")[1:].to_numpy() > 0).all()
+
+
+@pytest.mark.slow
+def test_the_page_in_a_browser(scheme, browser, tmp_path):
+    (tmp_path / "members.csv").rename(name := "<img src=x>.csv")
+    assert scheme(name, *TABLE, "--factor", "band", "--spouse-share", 0.5).exit_code == 0
+    page = check_page(browser, tmp_path / "out" / "report.html", images=6)
+    assert page.title() == f"Pension liability: {name}" and BANDS["low"] in page.inner_text("#experience")
