@@ -65,6 +65,7 @@ nav:
       - docs/evaluation.md
       - docs/comparison.md
   - Actuarial work:
+      - docs/scheme.md
       - docs/valuation.md
       - docs/improvement.md
       - docs/capital.md
@@ -91,6 +92,7 @@ nav:
       - models/hyndman-ullah.md
       - models/oeppen.md
       - models/maximum-entropy.md
+      - models/graduation.md
       - docs/own-model.md
   - Notebooks:
       - notebooks/README.md

@@ -58,6 +58,8 @@ def test_notebook_runs_on_simulated_data(path, monkeypatch, tmp_path):
     # With no registered kernel to find, ipykernel's own starts, in this interpreter.
     client.km = client.create_kernel_manager()
     client.km.kernel_spec_manager.kernel_dirs = []
+    strict = "import warnings, mortjax.errors; warnings.simplefilter('error', mortjax.errors.SlipWarning)"
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(strict))
     client.execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     assert any("SIMULATED" in output.get("text", "") for output in outputs)
