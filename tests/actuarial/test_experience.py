@@ -94,12 +94,13 @@ def test_the_plot_shows_each_ratio_and_interval():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mortjax.DataWarning")
 @pytest.mark.parametrize("amount", [None, "pension"])
-@pytest.mark.parametrize("lives", [2000, 50_000])
-def test_the_intervals_hold_the_truth(lives, amount):
-    """600 intervals have a standard error of 0.9%."""
+@pytest.mark.parametrize(("lives", "count"), [(2000, 1500), (50_000, 300)])
+def test_the_intervals_hold_the_truth(lives, count, amount):
+    """With two intervals for each scheme, the standard errors are 0.4% and 0.9%."""
     rng, held = np.random.default_rng(lives), []
-    for _ in range(300):
-        found = mj.experience(schemes.records(rng, lives), TRUTH, by="band", amount=amount, **STUDY)
+    for _ in range(lives * count // 500_000):
+        table = schemes.records(rng, 500_000).assign(scheme=np.arange(500_000) // lives)
+        found = mj.experience(table, TRUTH, by=["scheme", "band"], amount=amount, **STUDY)
         held += ((found["low"] < 1) & (found["high"] > 1)).tolist()
     print(np.mean(held))
-    assert 0.92 < np.mean(held) < 0.98
+    assert len(held) == 2 * count and 0.92 < np.mean(held) < 0.98

@@ -31,6 +31,7 @@ from mortjax.results.stored import fitted_rates
 LEVEL = 0.95
 _HORIZON, _YOUNGEST_FITTED = 50, 50
 _FEWEST_YEARS_OF_A_NATION = 4
+_BANDS = (60, 70, 80, 90)  # the first and last are open, so that no band is of a life or two
 _SIZE = "pension size"
 _QUARTERS = ("Lowest quarter", "Second", "Third", "Highest quarter")
 
@@ -197,7 +198,7 @@ def _experience(
     found = {}
     for by in ("", *filter(None, [sex]), "age_band", "year", _SIZE, *factors):
         amounts, lives = (
-            compared(one, reference, [by] if by else [], sex, 10 if by == "age_band" else None, LEVEL)
+            compared(one, reference, [by] if by else [], sex, _BANDS if by == "age_band" else None, LEVEL)
             for one in (study, study._replace(amounts=None))
         )
         found[by] = amounts.assign(deaths=lives["actual"], ratio_by_lives=lives["ratio"])
