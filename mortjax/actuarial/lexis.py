@@ -36,10 +36,7 @@ def lexis_probabilities(
         ``dies_before_birthday``, ``dies_after_birthday`` and ``survives``, which sum to one, by single
         years of age on 1 January and over the rates' other dimensions.
     """
-    if birthday is not None:
-        check_number("birthday", birthday, 0.5)
-        if not 0 <= birthday <= 1:
-            raise ValueError(f"birthday is a fraction of the year, from 0 to 1, not {birthday}.")
+    _check_birthday(birthday)
     rates = schedules.as_rates(rates)
     grid = lifetime_grid(rates, closure)
     ages = np.arange(grid.ages[0], grid.last_given + 1)
@@ -60,11 +57,12 @@ def project_population(
     alive: xr.DataArray | ArrayLike,
     *,
     births: ArrayLike = 0,
+    birthday: float | None = None,
     sample: bool = True,
     closure: Closure = "kannisto",
     seed: int = 0,
 ) -> xr.Dataset:
-    """Project the deaths and survivors of a population without migration, with birthdays spread evenly.
+    """Project the deaths and survivors of a population without migration.
 
     Parameters
     ----------
@@ -75,6 +73,9 @@ def project_population(
         first age, or a DataArray with an ``age`` coordinate, and perhaps ``population``.
     births
         Births in every year, or in each.
+    birthday
+        The part of the year that passes before every birthday and birth: 0.5 for mid-year. By default they are
+        spread evenly.
     sample
         Whether to draw the numbers of deaths, or give their expectations in each scenario.
     seed
@@ -87,6 +88,7 @@ def project_population(
         and the single ages of the closed table.
     """
     check_count("seed", seed, least=0)
+    _check_birthday(birthday)
     rates = scenario_rates(rates)
     ages = lifetime_grid(rates, closure).single_ages
     years = single_calendar_years(rates)
@@ -109,11 +111,14 @@ def project_population(
     deaths, survivors = np.zeros((2, len(start), len(years), len(ages)))
     living = start
     for t, m in enumerate(yearly_rates(rates, closure)):
-        before, after, survives = _outcomes(m, np.column_stack([m[:, 1:], m[:, -1]]), None)
+        before, after, survives = _outcomes(m, np.column_stack([m[:, 1:], m[:, -1]]), birthday)
         early = dying(living, before)
         late = dying(living - early, after / (after + survives))
         deaths[:, t], survivors[:, t] = early + _one_year_older(late), _one_year_older(living - early - late)
-        infants = dying(newborn[t], before[:, 0])
+        # The newborn are at risk for the part of the year that follows their birth.
+        infants = dying(
+            newborn[t], _outcomes(m[:, 0], m[:, 0], None if birthday is None else 1 - birthday)[0]
+        )
         deaths[:, t, 0] += infants
         survivors[:, t, 0] += newborn[t] - infants
         living = survivors[:, t]
@@ -165,6 +170,13 @@ def by_scenario(counts: dict[str, np.ndarray], rates: xr.DataArray, ages: np.nda
             "year_width": ("year", np.ones_like(years)),
         },
     )
+
+
+def _check_birthday(birthday: float | None) -> None:
+    if birthday is not None:
+        check_number("birthday", birthday, 0.5)
+        if not 0 <= birthday <= 1:
+            raise ValueError(f"birthday is a fraction of the year, from 0 to 1, not {birthday}.")
 
 
 def _outcomes(now: np.ndarray, then: np.ndarray, birthday: float | None) -> tuple[np.ndarray, ...]:

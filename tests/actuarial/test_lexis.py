@@ -102,3 +102,22 @@ def test_memory_does_not_grow_with_lives_times_scenarios():
 def test_bad_input(call, message):
     with pytest.raises(mj.DataError, match=message):
         call()
+
+
+@pytest.mark.parametrize("birthday", [0.5, 0.2])
+def test_a_projection_with_one_birthday_follows_each_cohorts_hazard(birthday):
+    m = RATES.values
+    found = mj.project_population(surface(m, 0), [0, 1000], births=100, birthday=birthday, sample=False)
+    after = 1 - birthday
+    at_first, at_second = (
+        1000 * np.exp(-birthday * m[0, 1]),
+        1000 * np.exp(-birthday * m[0, 1] - after * m[0, 2]),
+    )
+    np.testing.assert_allclose(
+        found["deaths"][0, :3], [-100 * np.expm1(-after * m[0, 0]), 1000 - at_first, at_first - at_second]
+    )
+    assert found["survivors"][1, 3] == pytest.approx(
+        at_second * np.exp(-birthday * m[1, 2] - after * m[1, 3])
+    )
+    with pytest.raises(ValueError, match="fraction of the year"):
+        mj.project_population(RATES, [1000], birthday=183)
