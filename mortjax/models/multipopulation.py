@@ -11,16 +11,18 @@ from mortjax.bilinear.solver import Problem
 from mortjax.bilinear.starts import first_guess
 from mortjax.bilinear.working import Table
 from mortjax.errors import DataError
+from mortjax.models.age_period.alternating import Iteration, Run
 from mortjax.models.age_period.classical import Classical
 from mortjax.models.age_period.layout import Component, Layout
 from mortjax.models.age_period.model import Bilinear
 from mortjax.models.age_period.period import VAR, PeriodDynamics, RandomWalk, StationaryVAR
 from mortjax.models.base import Estimate, Values
 from mortjax.models.cells import Cells
-from mortjax.models.checks import check_choice
+from mortjax.models.checks import check_choice, check_count
 from mortjax.models.gapc import check_dynamics
 
 SPECIFIC = "_specific"
+_PASSES = 1000
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,81 @@ class _MultiPopulation(Bilinear):
                 "several, as in read_hmd([folder, folder]), or use LeeCarter()."
             )
         return super().select(cells, data)
+
+    def two_stage(
+        self,
+        cells: Cells,
+        seed: int,
+        starts: int | None = None,
+        estimation: str = "one_step",
+        max_passes: int = _PASSES,
+    ) -> Estimate:
+        """Maximise the likelihood, and then fit the time series.
+
+        Parameters
+        ----------
+        starts : int, optional
+            How many starting points to search from; five for ``LiLee("by_population")`` in one step, and
+            otherwise one.
+        estimation : {"one_step", "two_step", "alternating"}
+            Estimate everything at once; or first ``beta kappa`` on the pooled populations and then the rest; or one
+            block of effects at a time, as Enchev, Kleinow and Cairns do. That starts from flat loadings and then
+            from random ones, and keeps the highest of the runs that stop.
+        max_passes : int
+            The limit on each run of ``"alternating"``.
+        """
+        check_choice("estimation", estimation, ("one_step", "two_step", "alternating"))
+        check_count("max_passes", max_passes)
+        if estimation == "alternating":
+            return self._alternating(cells, seed, 1 if starts is None else starts, max_passes)
+        if max_passes != _PASSES:
+            raise ValueError("max_passes= is for estimation='alternating'. Pass that too, or leave it out.")
+        if estimation == "one_step":
+            return super().two_stage(cells, seed, starts)
+        has_own_terms = self.layout.components[1].factors[0] == Factor()
+        if not has_own_terms or starts is not None or set(cells.fixed) & {"alpha", "beta"}:
+            raise ValueError(
+                "estimation='two_step' is for LiLee(loadings='by_population'), with no starts= and with "
+                "alpha and beta free. Use estimation='one_step'."
+            )
+        fit = self._classical(cells)[0]
+        found = _two_steps(fit.problem, fit.held)
+        return self._estimate(cells, fit, found._replace(effects=fit.identified(found.effects)), np.zeros(1))
+
+    def _alternating(self, cells: Cells, seed: int, starts: int, limit: int) -> Estimate:
+        check_count("starts", starts)
+        if self.family != "poisson" or any(name.startswith(("alpha", "beta")) for name in cells.fixed):
+            raise ValueError(
+                "estimation='alternating' is for family='poisson', with alpha and the loadings free. Use "
+                "estimation='one_step'."
+            )
+        fit, rng = self._classical(cells)[0], np.random.default_rng(seed)
+        scheme = Iteration(self.layout, fit.problem.table)
+        runs = [scheme.run(scheme.start(rng if i else None), limit) for i in range(starts)]
+        if not (finite := [run for run in runs if np.isfinite(run.heights[-1])]):
+            raise DataError("estimation='alternating' diverged from every start. Use estimation='one_step'.")
+        best = max(finite, key=lambda run: (run.stopped, run.heights[-1]))
+        found = _as_maximum(fit, scheme, best)
+        heights = np.array([run.heights[-1] if run.stopped else np.nan for run in runs])
+        estimate = self._estimate(cells, fit, found._replace(effects=fit.identified(found.effects)), heights)
+        if best.stopped:
+            return estimate
+        return estimate._replace(
+            problem=f"The likelihood was still changing after {limit} passes. Raise max_passes= or starts=, or "
+            "use estimation='one_step'."
+        )
+
+    def _maximise_again(
+        self, fit: Classical, responses: np.ndarray, start: Maximum, options: Values
+    ) -> list[Maximum]:
+        problems = map(fit.problem.given, responses)
+        if options.get("estimation") == "two_step":
+            return [_two_steps(problem, fit.held) for problem in problems]
+        if options.get("estimation") == "alternating":
+            first, limit = fit.identified(start.effects), options.get("max_passes", _PASSES)
+            schemes = (Iteration(self.layout, problem.table) for problem in problems)
+            return [_as_maximum(fit, one, one.run(one.as_blocks(first), limit)) for one in schemes]
+        return super()._maximise_again(fit, responses, start, options)
 
 
 @dataclass(frozen=True)
@@ -85,36 +162,9 @@ class LiLee(_MultiPopulation):
         trend = Component((Factor("shared", "shared"),), self.dynamics)
         return Layout((trend, Component((factor,), dynamics, SPECIFIC, tied)))
 
-    def two_stage(
-        self, cells: Cells, seed: int, starts: int | None = None, estimation: str = "one_step"
-    ) -> Estimate:
-        """Maximise the likelihood, and then fit the time series.
 
-        Parameters
-        ----------
-        starts : int, optional
-            How many starting points to search from; five for ``"by_population"``, and otherwise one.
-        estimation : {"one_step", "two_step"}
-            Estimate everything at once, or first ``beta kappa`` on the pooled populations and then the rest.
-        """
-        check_choice("estimation", estimation, ("one_step", "two_step"))
-        if estimation == "one_step":
-            return super().two_stage(cells, seed, starts)
-        if self.loadings != "by_population" or starts is not None or set(cells.fixed) & {"alpha", "beta"}:
-            raise ValueError(
-                "estimation='two_step' is for LiLee(loadings='by_population'), with no starts= and with "
-                "alpha and beta free. Use estimation='one_step'."
-            )
-        fit = self._classical(cells)[0]
-        found = _two_steps(fit.problem, fit.held)
-        return self._estimate(cells, fit, found._replace(effects=fit.identified(found.effects)), np.zeros(1))
-
-    def _maximise_again(
-        self, fit: Classical, responses: np.ndarray, start: Maximum, options: Values
-    ) -> list[Maximum]:
-        if options.get("estimation") == "two_step":
-            return [_two_steps(fit.problem.given(response), fit.held) for response in responses]
-        return super()._maximise_again(fit, responses, start, options)
+def _as_maximum(fit: Classical, scheme: Iteration, run: Run) -> Maximum:
+    return Maximum(fit.merged(scheme.as_effects(run.blocks)), np.inf, run.stopped, run.passes)
 
 
 def _two_steps(problem: Problem, held: Effects) -> Maximum:

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import mortjax as mj
 from mortjax.models import IntegratedLeeCarter
@@ -84,6 +84,33 @@ def test_likelihoods_match_scipy(log_rates):
     assert WEIGHTED.quasi_loglik(
         log_rates, psi, float(at["sigma_kappa"]), float(at["sigma_obs"])
     ) == pytest.approx(quasi)
+
+
+@pytest.mark.filterwarnings("ignore:.*missing cells are interpolated")
+@pytest.mark.parametrize("gaps", [False, True])
+def test_method_3_is_the_maximum_of_the_quasi_likelihood(log_rates, gaps):
+    table = log_rates.copy()
+    if gaps:
+        table[[4, 17], [0, 2]] = np.nan
+    changes, lags = table[1:] - table[0], np.arange(1, 74)[:, None]
+
+    def loss(x):
+        psi = x[:-2] / 100
+        sigma, total = covariance(psi, *np.exp(x[-2:])), 0
+        for errors in changes - lags * psi:
+            seen = ~np.isnan(errors)
+            block = sigma[np.ix_(seen, seen)]
+            total += np.linalg.slogdet(2 * np.pi * block)[1] + errors[seen] @ np.linalg.solve(
+                block, errors[seen]
+            )
+        return total / 2
+
+    best = optimize.minimize(loss, [*100 * PSI, -3, -7], tol=1e-4)
+    fit = mj.fit(IntegratedLeeCarter("quasi_likelihood"), as_data(table))
+    at = point(fit)
+    assert fit["sample_stats"]["quasi_loglik"].item() == pytest.approx(-best.fun, abs=1e-6)
+    np.testing.assert_allclose(100 * at["psi"], best.x[:-2], rtol=1e-4)
+    np.testing.assert_allclose([at["sigma_kappa"], at["sigma_obs"]], np.exp(best.x[-2:] / 2), rtol=1e-3)
 
 
 def test_mle_maximises_the_exact_likelihood_and_recovers_the_truth(log_rates):

@@ -5,7 +5,6 @@ import scipy.special
 
 import mortjax as mj
 from mortjax.models import CommonAgeEffect, LiLee
-from notebooks.enchev_iteration import Iteration
 
 COUNTRIES = ("AUT", "BEL", "CZE", "DNK", "SWE", "CHE")
 
@@ -71,20 +70,33 @@ def test_li_lee_reaches_one_maximum_from_every_seed(hmd_dir, last, seeds):
     assert np.ptp([mj.criteria(mj.fit(LiLee(), data, seed=seed))["loglik"] for seed in range(seeds)]) < 1e-3
 
 
-@pytest.mark.parametrize(("number", "loglik"), [(2, -47814.226), (3, -45231.436)])
-def test_the_papers_iteration_reaches_the_reference_where_no_constraint_binds(hmd_dir, number, loglik):
-    scheme = Iteration(six_countries(hmd_dir), number, quasi_constraint=False)
-    assert scheme.run(scheme.start(), 100).loglik == pytest.approx(loglik, abs=0.01)
+@pytest.mark.parametrize(
+    ("model", "loglik"),
+    [(LiLee("same_as_trend"), -47814.226), (CommonAgeEffect(quasi_constraint=False), -45231.436)],
+)
+def test_the_papers_iteration_reaches_the_reference_where_no_constraint_binds(hmd_dir, model, loglik):
+    fit = mj.fit(model, six_countries(hmd_dir), estimation="alternating")
+    assert mj.criteria(fit)["loglik"] == pytest.approx(loglik, abs=0.01)
+
+
+def test_the_papers_iteration_agrees_with_newtons_method_under_weights_and_in_a_bootstrap(data):
+    model, how = LiLee("same_as_trend"), {"weights": 1.0 * (data["year"] != 1980)}
+    fits = [mj.fit(model, data, estimation=name, **how) for name in ("alternating", "one_step")]
+    for pair in (fits, [mj.bootstrap(fit, 2) for fit in fits]):
+        np.testing.assert_allclose(*map(mj.fitted_rates, pair), rtol=1e-3)
+
+    with pytest.warns(mj.ConvergenceWarning, match="after 2 passes. Raise max_passes="):
+        mj.fit(model, data, estimation="alternating", max_passes=2)
+    with pytest.raises(ValueError, match="is for estimation='alternating'"):
+        mj.fit(model, data, max_passes=2)
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mortjax.errors.ModelWarning")
 def test_the_papers_model_0_is_a_lower_maximum_with_its_explanation_ratios(hmd_dir):
-    data = six_countries(hmd_dir)
-    scheme = Iteration(data, 0)
-    local = min((scheme.run(scheme.start(seed), 500) for seed in range(12)), key=lambda run: run.iterations)
-    fit = mj.fit(LiLee(), data, fixed={k: local.effects[k].squeeze() for k in ("beta", "beta_specific")})
-    assert mj.criteria(fit)["loglik"] == pytest.approx(local.loglik, abs=0.01)
+    """About one random start in six stops there. The others are still climbing after 1,000 passes."""
+    fit = mj.fit(LiLee(), six_countries(hmd_dir), estimation="alternating", starts=40, max_passes=400)
+    assert mj.criteria(fit)["loglik"] < -45833.746 - 100
     table_7 = {"R_C": [96, 95, 57, 5, 87, 95], "R_AC": [97, 97, 94, 89, 97, 97]}
     for name, printed in table_7.items():  # rounded, and from an earlier release of the data
         np.testing.assert_allclose(mj.explanation_ratios(fit)[name], printed, atol=2)

@@ -34,16 +34,16 @@ class IntegratedLeeCarter(Model):
 
     Parameters
     ----------
-    estimator : {"endpoints", "weighted"}
-        For ``method="moments"``: each age's trend from its first and last year (the paper's Method 1), or
-        from a weighted mean of all its changes (Method 2).
+    estimator : {"endpoints", "weighted", "quasi_likelihood"}
+        For ``method="moments"``: each age's trend from its first and last year (the paper's Method 1), from
+        a weighted mean of all its changes (Method 2), or from a search for the maximum of (3.13) (Method 3).
     """
 
     estimator: str = "endpoints"
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_choice("estimator", self.estimator, ("endpoints", "weighted"))
+        check_choice("estimator", self.estimator, ("endpoints", "weighted", "quasi_likelihood"))
 
     @property
     def methods(self) -> tuple[str, ...]:
@@ -95,7 +95,7 @@ class IntegratedLeeCarter(Model):
         return values | {"sigma_kappa": sigmas[0], "sigma_obs": sigmas[1]}
 
     def moments(self, cells: Cells, seed: int) -> Estimate:
-        """The closed-form fit, with a negative variance moved to zero."""
+        """The fit by the paper's estimator, with a negative variance moved to zero."""
         if cells.fixed or np.isin(cells.weight, (0, 1), invert=True).any():
             raise ValueError(
                 "method='moments' takes no fixed values, and no weights but 0 and 1. Use method='mle'."
@@ -152,7 +152,7 @@ class IntegratedLeeCarter(Model):
         ]
 
     def estimate(self, log_rates: Any) -> estimators.Estimates:
-        """Apply the closed-form estimator to any number of tables at once.
+        """Apply the estimator to any number of tables at once.
 
         Parameters
         ----------
@@ -162,9 +162,9 @@ class IntegratedLeeCarter(Model):
         Returns
         -------
         named tuple of arrays
-            ``psi`` and its sampling covariance ``psi_covariance``; the bias-corrected ``covariance``;
+            ``psi`` and its sampling covariance ``psi_covariance``; the ``covariance`` Sigma;
             ``alpha``, ``beta``, ``kappa`` and ``drift``; and ``variance_kappa`` and ``variance_obs``, which
-            are left as they come and can be negative.
+            are left as they come and, under Methods 1 and 2, can be negative.
         """
         return estimators.estimate(_table(log_rates), self.estimator)
 
