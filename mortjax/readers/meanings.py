@@ -120,11 +120,12 @@ def meanings(table: Table, layout: Layout, options: Options) -> Layout:
     ):
         note(table.name, f"it says {match[0]!r}, so its ages are those reached in the year.")
         found["age_kind"] = "reached"
-    elif "age_kind" not in layout and (match := _AGE_REACHED.search(headers.words(table.footer()))):
-        if (found | layout).get("exposure_kind") != "december":
-            caution(
-                table.name, f"a footnote speaks of {match[0]!r}. Its ages are read as ages last birthday."
-            )
+    elif (
+        "age_kind" not in layout
+        and (found | layout).get("exposure_kind") != "december"
+        and (match := _AGE_REACHED.search(headers.words(table.footer())))
+    ):
+        caution(table.name, f"a footnote speaks of {match[0]!r}. Its ages are read as ages last birthday.")
     return found
 
 

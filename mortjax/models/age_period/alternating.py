@@ -82,7 +82,7 @@ class Iteration:
     def derivatives(self, blocks: Blocks, name: str) -> list[np.ndarray]:
         """The score and the information of each effect in one block."""
         slope = {
-            "alpha": 1.0,
+            "alpha": np.ones(1),
             "kappa": blocks["beta"],
             "beta": blocks["kappa"] + (blocks["kappa_specific"] if self.tied else 0),
             "kappa_specific": blocks.get("beta_specific", blocks["beta"]),

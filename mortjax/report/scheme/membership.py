@@ -43,7 +43,7 @@ class Membership(NamedTuple):
 def read_membership(table: Any, named: Mapping[str, Any], date: str | None, **reading: Any) -> Membership:
     """Read the members. Columns that are not ``named`` are found by their usual names."""
     records, columns = _with_columns(table, named)
-    dated = {role: columns[role] for role in ("entry", "exit") if role in columns}
+    dated: dict[str, Any] = {role: columns[role] for role in ("entry", "exit") if role in columns}
     if "died" in columns and not reading["death_codes"] and holds_dates(records, columns["died"]):
         dated["died"] = columns["died"]
     days = read_dates(records, [*dated.values()] or [columns["birth"]], reading["dayfirst"])

@@ -73,7 +73,12 @@ def run_scheme(
     columns, year = membership.columns, int(membership.date[:4])
     terms = {name: columns.get(name, given.terms.get(name)) for name in TERMS}
     terms = {name: one for name, one in terms.items() if one is not None}
-    how = {"date": membership.date, "frequency": given.frequency, "dayfirst": given.dayfirst, **terms}
+    how: dict[str, Any] = {
+        "date": membership.date,
+        "frequency": given.frequency,
+        "dayfirst": given.dayfirst,
+        **terms,
+    }
     how |= {role: columns.get(role) for role in ("birth", "sex", "amount")}
     # Faults in the members are found now, and not after the fits.
     flat = xr.DataArray([1.0], {"age": [0], "age_width": ("age", [np.inf])}, "age").assign_coords(
@@ -146,7 +151,9 @@ def _youngest(membership: Membership, terms: Mapping[str, Any], data: xr.Dataset
     """The age from which to fit the nation, so that every member and spouse has a rate."""
     day, records = valuation_day(membership.date), membership.in_force
     days = day - read_births(records, membership.columns["birth"], day, True)
-    gap = read_terms(records, {"spouse_share": 1.0, "spouse_age_gap": 0.0} | terms, None)[0]["spouse_age_gap"]
+    gap = read_terms(records, {"spouse_share": 1.0, "spouse_age_gap": 0.0, **terms}, None)[0][
+        "spouse_age_gap"
+    ]
     needed = [_YOUNGEST_FITTED, (days / 365.25 + gap).min() - 1]
     if membership.study is not None:
         needed.append((membership.study.lives.entry - membership.study.lives.birth).min() / 365.25 - 1)
