@@ -96,7 +96,7 @@ def parse_year(label: Any) -> tuple[int, float]:
     text = _YEAR_CLUTTER.sub("", raw.casefold())
     if not text.isdigit() and (date := split_date(text)) and date.year > 99:
         return date.year, math.nan
-    if match := _PERIOD.fullmatch(re.sub(r"^(\d{4})[. ](\d{4})$", r"\1-\2", text)):
+    if match := _PERIOD.fullmatch(re.sub(r"^(\d{4})[. :](\d{4})$", r"\1-\2", text)):
         first = int(match[1])
         if not match[2]:
             return first, math.nan

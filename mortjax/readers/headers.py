@@ -66,7 +66,7 @@ HMD_COHORTS = re.compile(r"\b(cohort \d+x\d+|c(mx|exposures)|[fmb]ltcoh)\b")
 _BORN = "year of birth|birth (year|cohort)|annee de naissance|geburtsjahr(gang)?|fodelsear|ano de nacimiento"
 BY_BIRTH = re.compile(
     rf"\b(by|per|par|nach|efter|por)( \w+){{0,4}} ({_BORN})|(by|par|de) (cohort|generation)|^(\w+ )?({_BORN})s?$|"
-    r"coh(ort)? ?(life ?table|[qlm]x\b)|(generationen|kohorten)(sterbe)?tafel",
+    r"coh(ort)? ?(life ?table|[qlm]x\b)|(generationen|kohorten)(sterbe)?tafel|generation(al)? (\w+ )?tables?",
     re.MULTILINE,
 )
 _AGE_WORD = re.compile(r"(\w+ )?(age|alter|edad|idade|eta|leeftijd|alder)( [a-z]+){0,4}")

@@ -13,7 +13,7 @@ _FOUR = r"(?:1[5-9]|2[0-4])\d\d"
 _MONTH = r"(?:jan|jun|jul|de[cz])[a-z]*\.?"
 YEAR = re.compile(
     rf"(?<!\d)(?:{_FOUR}-\d\d-\d\d(?:[ T]00:00:00)?|\d\d?[./-]\d\d?[./-]{_FOUR}|\d\d?\w{{0,2}}\.? {_MONTH} {_FOUR}"
-    rf"|{_MONTH} \d\d?,? {_FOUR}|(?:\b[xy]|mid[- ]?)?{_FOUR}(?:\.0|\s*[-\u2013./_ ]\s*{_FOUR}|[-\u2013/_]\d\d)?)(?!\d)"
+    rf"|{_MONTH} \d\d?,? {_FOUR}|(?:\b[xy]|mid[- ]?)?{_FOUR}(?:\.0|\s*[-\u2013./_: ]\s*{_FOUR}|[-\u2013/_]\d\d)?)(?!\d)"
     r"(?:\s*\*+|\s*\([^|]*\))?",
     re.IGNORECASE,
 )

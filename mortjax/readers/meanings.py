@@ -21,8 +21,9 @@ from mortjax.readers.table import Table
 _DAYS = {(1, 1): "january", (12, 31): "december", (6, 30): "mid_year", (1, 7): "mid_year"}
 _OPEN_FLAGS = ("openinterval", "openended", "openage", "openagegroup", "open", "isopen")
 _AGE_REACHED = re.compile(
-    r"age (reached|attained) (in|during) the year|age (at|on) (the )?(end of (the )?year|31 dec)|"
-    r"age atteint dans l annee|alder (vid|ved) arets (slut|utgang)|alter am jahresende|leeftijd op 31 dec"
+    r"age reached( (in|during) the year)?|age attained (in|during) the year|erreichte[sm] alter|"
+    r"age (at|on) (the )?(end of (the )?year|31 dec)|"
+    r"age atteint( dans l annee)?|alder (vid|ved) arets (slut|utgang)|alter am jahresende|leeftijd op 31 dec"
 )
 
 

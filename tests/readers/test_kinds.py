@@ -57,6 +57,7 @@ def test_a_generational_table_is_known_by_its_triangle(write):
     "table",
     [
         "Probability of dying by age and year of birth\n" + BORN.to_csv(),
+        "Generational mortality table, qx\n" + BORN.to_csv(),
         "Cohort life table, qx\n" + BORN.to_csv(),
         "Generationensterbetafel: Sterbewahrscheinlichkeit\n" + BORN.to_csv(),
         "qx\n" + BORN.rename_axis("Year of birth").to_csv(),
@@ -77,7 +78,9 @@ def test_counts_by_age_and_year_of_birth_cannot_be_converted():
         mj.read_table(FRAME, layout={"born": "B:B"})
 
 
-@pytest.mark.parametrize("title", ["Âge atteint dans l'année", "By age (at the end of the year)"])
+@pytest.mark.parametrize(
+    "title", ["Âge atteint dans l'année", "By age (at the end of the year)", "Nach erreichtem Alter"]
+)
 def test_ages_reached_in_the_year(write, title):
     path = write(f"Quotients de mortalité pour 100 000\n{title}\nAnnée,0 an,1 an\n2018,310,61\n2019,305,58\n")
     with pytest.raises(mj.DataError, match="age reached in the year"):
