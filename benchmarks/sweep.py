@@ -142,10 +142,13 @@ def tally(counts: Counter[str]) -> str:
     "--out", type=click.Path(path_type=Path), default="mortjax-out/sweep", help="For fits and verdicts."
 )
 @click.option("--processes", type=click.IntRange(1), default=2, help="Models and settings to run at once.")
-def main(folder: Path, names: tuple[str, ...], recent: Path, out: Path, processes: int) -> None:
-    chosen, totals = list(names or CATALOGUE), {setting: Counter[str]() for setting in SETTINGS}
-    row("Model", *map(str.capitalize, SETTINGS), "Silently absurd", "Crashed")
-    row(*["---"] * (len(SETTINGS) + 3))
+@click.option("--setting", "settings", multiple=True, type=click.Choice(SETTINGS), default=SETTINGS)
+def main(
+    folder: Path, names: tuple[str, ...], recent: Path, out: Path, processes: int, settings: tuple[str, ...]
+) -> None:
+    chosen, totals = list(names or CATALOGUE), {setting: Counter[str]() for setting in settings}
+    row("Model", *map(str.capitalize, settings), "Silently absurd", "Crashed")
+    row(*["---"] * (len(settings) + 3))
 
     def report(label: str, by_setting: list[Counter[str]]) -> None:
         row(label, *map(tally, by_setting), *(sum(one[bad] for one in by_setting) for bad in OUTCOMES[-2:]))
@@ -153,7 +156,7 @@ def main(folder: Path, names: tuple[str, ...], recent: Path, out: Path, processe
     with ProcessPoolExecutor(processes, get_context("spawn"), max_tasks_per_child=1) as pool:
         pending = {
             name: [
-                pool.submit(sweep, recent if one == PANDEMIC else folder, out, name, one) for one in SETTINGS
+                pool.submit(sweep, recent if one == PANDEMIC else folder, out, name, one) for one in settings
             ]
             for name in chosen
         }

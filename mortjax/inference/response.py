@@ -71,6 +71,7 @@ def measure(
     """
     centre, n = whitening.centre, len(whitening.centre)
     linear, yearly = np.isin(job.site_names, sites.linear), np.isin(job.site_names, sites.yearly)
+    yearly[np.flatnonzero(yearly)[:_APART]] = False  # the first years trade off against a linear level
     single, axes, mode = ~linear & ~yearly, np.eye(n), objective.memory.mode
     information = np.diag((whitening.dense**2).sum(1) ** -1.0)
     if linear.any():

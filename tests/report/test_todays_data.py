@@ -66,5 +66,5 @@ def test_a_model_of_ages_at_death_gives_a_usable_table(hmd_dir, model):
     data = mj.read_hmd(hmd_dir / "SWE", sex="female", ages=(0, 100), years=(1990, 2019))
     fit = mj.fit(model, data, "mle" if "mle" in model.methods else None)
     assert not mj.check(mj.forecast(fit, 30))["serious"].any()
-    with pytest.warns(mj.ForecastWarning, match="jumps"):  # the paper's own form
-        mj.forecast(fit, 30, jump_off="fitted")
+    with pytest.warns(mj.ForecastWarning):  # the paper's own form
+        assert "jump" in mj.check(mj.forecast(fit, 30, jump_off="fitted"))["check"].tolist()

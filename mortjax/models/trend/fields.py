@@ -56,7 +56,7 @@ PASSING = ByAge(1.7, 3.5, 1.3, 1.0, 1.0)
 #: A whole population's trend.
 TREND = Design(
     Field(7.0, ByAge(0.024, 0.032, 0.005, 0.004, 0.005), 0.6, 0.4, (6.0, 0.5)),
-    Field(14.0, ByAge(0.010, 0.024, 0.0075, 0.004, 0.003), 0.25, 0.4, (30.0, 0.25)),
+    Field(14.0, ByAge(0.008, 0.019, 0.006, 0.003, 0.0025), 0.25, 0.4, (30.0, 0.25)),
     Field(14.0, ByAge(0.011, 0.010, 0.010, 0.015, 0.024), 0.5, 0.7, (55.0, 0.4)),
     ByAge(0.035, 0.035, 0.02, 0.02, 0.012),
     0.1,
@@ -71,7 +71,7 @@ DEVIATION = Design(
     0.02,
 )
 #: The normal prior of the long-run slope at ages 55 to 75.
-LONG_RUN_SLOPE = (-0.016, 0.004)
+LONG_RUN_SLOPE = (-0.016, 0.0055)
 FIRST_SLOPE_LENGTH = 45.0
 
 

@@ -14,7 +14,7 @@ from mortjax.models.priors import RootInverseGamma
 #: A normal whose standard deviation is drawn from this is Student-t with three degrees of freedom.
 FRESH_SIZE = RootInverseGamma(1.5, 1.5)
 #: The beta prior of the share of a large shock that is left a year later.
-PERSISTENCE = (13.0, 7.0)
+PERSISTENCE = (14.0, 6.0)
 #: A shock of this size lasts half as well as a far larger one.
 _LASTING = 1.5
 #: After a size well above the first of these, the next is about their ratio to the power of the second.
