@@ -76,6 +76,7 @@ nav:
       - The age-period-cohort family:
           - models/gapc.md
           - models/lee-carter.md
+          - models/jump-lee-carter.md
           - models/cbd.md
           - models/apc.md
           - models/renshaw-haberman.md
@@ -94,6 +95,7 @@ nav:
       - models/maximum-entropy.md
       - models/graduation.md
       - docs/own-model.md
+      - docs/research.md
   - Notebooks:
       - notebooks/README.md
       - notebooks/quick-start.ipynb.md

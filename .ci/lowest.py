@@ -10,5 +10,5 @@ extras = [line for lines in project["optional-dependencies"].values() for line i
 if unbounded := [line for line in project["dependencies"] if ">=" not in line]:
     sys.exit(f"Give {', '.join(unbounded)} a lower bound in pyproject.toml.")
 for line in (*settings["build-system"]["requires"], *project["dependencies"], *extras):
-    if ">=" in line:
+    if ">=" in line and not line.startswith("jax["):  # there is no accelerator here
         print(line.replace(">=", "=="))

@@ -1,7 +1,6 @@
 """Backtest the zoo on twelve European countries, and print Markdown tables for docs/evaluation.md.
 
 python benchmarks/leaderboard.py HMD_FOLDER [MODEL ...]
-python benchmarks/leaderboard.py HMD_FOLDER [MODEL ...] --long
 python benchmarks/leaderboard.py HMD_FOLDER [MODEL ...] --annuity
 python benchmarks/leaderboard.py RECENT_HMD_FOLDER [MODEL ...] --after-2021
 """
@@ -33,6 +32,7 @@ ENTRIES: dict[str, tuple[str, dict[str, Any], dict[str, Any]]] = {
     "lee-carter": ("LeeCarter", {}, {}),
     "lee-carter-known-drift": ("LeeCarter", {}, {"parameter_uncertainty": False}),
     "lee-carter-observed": ("LeeCarter", {}, {"jump_off": "observed"}),
+    "jump-lee-carter": ("JumpLeeCarter", {}, {}),
     "apc": ("APC", {"clip": 3}, {}),
     "renshaw-haberman": ("RenshawHaberman", {"clip": 3}, {}),
     "plat": ("Plat", {"clip": 3}, {}),
@@ -47,7 +47,7 @@ ENTRIES: dict[str, tuple[str, dict[str, Any], dict[str, Any]]] = {
     "maximum-entropy": ("MaximumEntropy", {}, {}),
     "dysm": ("DYSM", {}, {"method": "mle"}),
 }
-SHORT_LIST = ("coherent-trend", "smooth-trend-cohort", "smooth-trend", "lee-carter")
+SHORT_LIST = ("coherent-trend", "smooth-trend-cohort", "lee-carter")
 
 
 def entry(name: str) -> tuple[Any, dict[str, Any]]:
@@ -193,14 +193,13 @@ def pandemic_shift(sexes: list[xr.Dataset], names: list[str]) -> None:
     "folder", type=click.Path(exists=True, path_type=Path), default=os.environ.get("MORTJAX_HMD_DIR")
 )
 @click.argument("names", nargs=-1, type=click.Choice(list(ENTRIES)))
-@click.option("--long", is_flag=True, help="Forecast 30 years from 1989.")
 @click.option(
     "--after-2021", "pandemic", is_flag=True, help="Forecast from 2021, with a folder of recent data."
 )
 @click.option("--annuity", is_flag=True, help="Score the annuity at 65 over 25 years.")
-def main(folder: Path, names: tuple[str, ...], long: bool, pandemic: bool, annuity: bool) -> None:
+def main(folder: Path, names: tuple[str, ...], pandemic: bool, annuity: bool) -> None:
     warnings.simplefilter("ignore", UserWarning)  # the tables count the windows that did not converge
-    chosen = list(names or (SHORT_LIST if long or pandemic or annuity else ENTRIES))
+    chosen = list(names or (SHORT_LIST if pandemic or annuity else ENTRIES))
     if annuity:
         annuities(folder, chosen)
     elif pandemic:
@@ -208,7 +207,7 @@ def main(folder: Path, names: tuple[str, ...], long: bool, pandemic: bool, annui
         pandemic_shift(recent(folder), chosen)
     else:
         sexes = by_sex(folder, (0, 90), (1960, 2019))
-        leaderboard(sexes, chosen, *(([1989], 30) if long else ([1989, 1999, 2009], 10)))
+        leaderboard(sexes, chosen, [1989, 1999, 2009], 10)
 
 
 if __name__ == "__main__":

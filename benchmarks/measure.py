@@ -9,9 +9,12 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
 import xarray as xr
 
 import mortjax as mj
+
+jax.config.update("jax_enable_compilation_cache", False)  # or a first call would not compile
 
 
 def hmd(countries: str | Sequence[str], sex: Any, ages: Any, years: Any) -> xr.Dataset:

@@ -59,7 +59,7 @@ def measure(name: str) -> dict[str, float]:
 def run(tree: Path, name: str) -> dict[str, float]:
     """Measure in a new process, with no compiled programs on disk."""
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, (tree, tree / "benchmarks")))}
-    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    environment["JAX_ENABLE_COMPILATION_CACHE"] = "false"
     command = [sys.executable, "-P", Path(__file__).absolute(), "--measure", name]
     done = subprocess.run(command, env=environment, cwd=tree, check=True, stdout=subprocess.PIPE, text=True)
     return json.loads(done.stdout.splitlines()[-1])

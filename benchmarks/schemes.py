@@ -72,7 +72,7 @@ def command() -> list[list[str]]:
         nation.to_dataframe()[["sex", "deaths", "exposure"]].droplevel(0).to_csv(folder / "nation.csv")
         words = ["scheme", "members.csv", "--reference", "nation.csv", "--spouse-share", "0.5"]
         run = partial(subprocess.run, [sys.executable, "-m", "mortjax", *words], cwd=folder, check=True)
-        cache = {"JAX_COMPILATION_CACHE_DIR": str(folder / "cache")}
+        cache = {"XDG_CACHE_HOME": str(folder / "cache")}
         first, later = (timed(partial(run, capture_output=True, env=os.environ | cache))[0] for _ in range(2))
     return [["`mortjax scheme`, 50,000 members and a nation's data", seconds(first), seconds(later), ""]]
 

@@ -231,7 +231,7 @@ def reports() -> Rows:
     for label, source in (("the simulated example", []), ("England and Wales", [country])):
         with tempfile.TemporaryDirectory() as folder:
             command = [sys.executable, "-m", "mortjax", "report", *source, "--out", folder]
-            cache = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
+            cache = os.environ | {"XDG_CACHE_HOME": f"{folder}/cache"}
             run = partial(subprocess.run, command, env=cache, check=True, capture_output=True)
             rows += _both(f"`mortjax report`, {label}", run, "Warm is with the cache on disk")
     return rows
@@ -258,7 +258,7 @@ def processes() -> Rows:
             "`mortjax forecast`, England": [*forecast, "--out", folder],
             "`mortjax forecast --method nuts`, England": [*forecast, "--out", folder, "--method", "nuts"],
         }
-        cache = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
+        cache = os.environ | {"XDG_CACHE_HOME": f"{folder}/cache"}
         run = partial(subprocess.run, env=cache, check=True, capture_output=True)
         return [
             row

@@ -1,7 +1,7 @@
 #!/bin/bash
 # Usage: sbatch inference/slurm.sh JOB.toml
 #        sbatch --ntasks=8 inference/slurm.sh JOB.toml     (eight Dask workers; needs Dask)
-# Add your site's partition and account, and --gpus-per-task=1 for a JAX built for GPUs.
+# Add your site's partition and account. For GPUs, add --gpus-per-task=1 together with --ntasks, even if that is 1.
 # A job that is pre-empted is queued again, and resumes from its output folder.
 #SBATCH --job-name=mortjax
 #SBATCH --cpus-per-task=4
@@ -28,8 +28,11 @@ trap 'kill $(jobs -p) 2>/dev/null || true; rm -f "$scheduler"' EXIT
 shared=(--scheduler-file "$scheduler" --no-dashboard --dashboard-address 127.0.0.1:0)
 dask scheduler "${shared[@]}" --host "${MORTJAX_SCHEDULER_HOST:-$(hostname)}" --port 0 &
 scheduler_process=$!
+# JAX otherwise takes three quarters of a GPU for the first process that uses it.
+export XLA_PYTHON_CLIENT_PREALLOCATE=${XLA_PYTHON_CLIENT_PREALLOCATE:-false}
 # One task's death must not take the other workers with it.
-SLURM_KILL_BAD_EXIT=0 srun dask worker "${shared[@]}" --nthreads 1 --memory-limit 0 --death-timeout 120 &
+SLURM_KILL_BAD_EXIT=0 srun --cpus-per-task "${SLURM_CPUS_PER_TASK:-1}" \
+    dask worker "${shared[@]}" --nthreads 1 --memory-limit 0 --death-timeout 120 &
 srun_process=$!
 mortjax run "$job" --scheduler "$scheduler" &
 job_process=$!

@@ -1,3 +1,4 @@
+from . import functional as functional
 from . import models as models
 from . import plots as plots
 from .actuarial.annuities import annuity as annuity
@@ -18,6 +19,9 @@ from .actuarial.portfolio import simulate_portfolio as simulate_portfolio
 from .actuarial.scheme.change import explain_change as explain_change
 from .actuarial.scheme.risk import capital as capital
 from .actuarial.scheme.valuation import value as value
+from .actuarial.summaries import decompose as decompose
+from .actuarial.summaries import disparity as disparity
+from .actuarial.summaries import modal_age as modal_age
 from .cli.jobs import run_job as run_job
 from .data.build import from_arrays as from_arrays
 from .data.combination import combine as combine
@@ -49,8 +53,11 @@ from .forecasting.ages_at_death import ages_at_death as ages_at_death
 from .forecasting.check import check as check
 from .forecasting.forecast import forecast as forecast
 from .inference.bootstrap import bootstrap as bootstrap
+from .inference.exchange import from_draws as from_draws
+from .inference.exchange import to_draws as to_draws
 from .inference.fit import fit as fit
-from .programs.simulate import simulate as simulate
+from .programs.density import log_density as log_density
+from .programs.synthetic import simulate as simulate
 from .readers.hmd import read_hmd as read_hmd
 from .readers.policies.example import example_records as example_records
 from .readers.policies.experience import from_records as from_records

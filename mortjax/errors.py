@@ -49,3 +49,7 @@ def named(message: str) -> str:
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn from inside a fit, which may be one of many."""
     warnings.warn(named(message), category, stacklevel=2)
+
+
+class MissingCovariateError(ValueError):
+    """A model asked for a covariate that neither the data nor the forecast's scenario has."""

@@ -77,6 +77,7 @@ CASES = {
     ("case", "method"),
     [(c, m) for c in CASES for m in ("nuts", "gibbs", "pmmh") if (c, m) != ("count", "gibbs")],
 )
+@pytest.mark.reproduction
 def test_ranks_are_uniform(case, method):
     kind, options, priors = CASES[case]
     model = kind(**options, priors={name: prior for name, (prior, _) in priors.items()})

@@ -21,9 +21,17 @@ OPTIONS = {
     "saem": {"iterations": (2, 3), "particles": 8, "paths": 4},
 }
 # Each pair compiles programs of its own, so the quick run takes the cheaper default methods, and CI the rest too.
-COSTLY = ("coherent-trend", "dysm")
+COSTLY = ("coherent-trend", "dysm", "jump-lee-carter")
+# These share Lee-Carter's program, so its particle engines stand for theirs.
+SIBLINGS = ("cbd", "apc", "renshaw-haberman", "m6", "m7", "m8", "plat", "common-age-effect")
 PAIRS = [
-    pytest.param(name, method, marks=[pytest.mark.slow] * (method != model.methods[0] or name in COSTLY))
+    pytest.param(
+        name,
+        method,
+        marks=[pytest.mark.slow] * (method != model.methods[0] or name in COSTLY)
+        + [pytest.mark.reproduction] * (name in SIBLINGS and method in ("saem", "pmmh"))
+        + [pytest.mark.newest] * ((name, method) == ("li-lee", "two_stage")),
+    )
     for name, model in CATALOGUE.items()
     for method in model.methods
 ]

@@ -8,6 +8,7 @@ import click
 
 from mortjax import __version__
 from mortjax.cli import options
+from mortjax.cli.doctor import doctor
 from mortjax.cli.process import log, reported, start_quickly
 from mortjax.cli.report import report
 from mortjax.cli.scheme import scheme
@@ -27,6 +28,7 @@ def main() -> None:
 
 main.add_command(report)
 main.add_command(scheme)
+main.add_command(doctor)
 
 
 @main.command()

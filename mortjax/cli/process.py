@@ -2,16 +2,14 @@
 
 import atexit
 import gc
-import os
 import signal
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
 import click
-import platformdirs
 
 from mortjax.runtime.cancellation import interruptible
 
@@ -54,23 +52,9 @@ def start_quickly() -> None:
     # Imports make millions of lasting objects, which the collector would search again and again, and at exit.
     gc.set_threshold(300_000)
     atexit.register(gc.freeze)
-    _use_compilation_cache()
+    import jax
+
     from mortjax.results.groups import trees_only
 
     trees_only.set()
-
-
-def _use_compilation_cache() -> None:
-    """Keep compiled programs between runs, unless JAX's own setting names a folder or switches that off."""
-    import jax
-
-    from mortjax.runtime.programs import mend_disk_cache
-
-    mend_disk_cache()
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        with suppress(OSError):  # a read-only home only costs time
-            folder = platformdirs.user_cache_path("mortjax") / "jax"
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            if os.access(folder, os.W_OK):
-                jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)  # should its own cache be in use

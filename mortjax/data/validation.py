@@ -12,11 +12,12 @@ from mortjax.errors import DataError
 DIMS = ("population", "year", "age")
 #: The coordinate ``rate_kind`` of rates that stand for probabilities, as ``-ln(1 - q) / n``.
 FORCE = "force"
+_NOT_COVARIATES = ("deaths", "exposure", "rate", "weight", "age_width", "year_width", "sex", "final_age")
 # Real death rates stay far below one up to this age, even in famines and wars.
 _OLDEST_AGE_WITH_LOW_RATES = 90
 
 
-def validate(data: xr.Dataset) -> xr.Dataset:
+def validate(data: xr.Dataset, covariates: bool = False) -> xr.Dataset:
     """Check mortality data and return them in canonical form.
 
     Parameters
@@ -24,6 +25,8 @@ def validate(data: xr.Dataset) -> xr.Dataset:
     data
         ``deaths`` and ``exposure`` (person-years), or ``rate`` alone, over ``year``, ``age`` and optionally
         ``population``, in any order. NaN marks a missing cell.
+    covariates
+        Whether to keep the variables that ``covariates_of`` finds.
 
     Returns
     -------
@@ -44,7 +47,7 @@ def validate(data: xr.Dataset) -> xr.Dataset:
     if (np.diff(ages) <= 0).any() or (np.diff(years) <= 0).any():
         for name, values in (("age", ages), ("year", years)):
             _refuse_repeats(name, values)
-        return validate(data.isel(age=np.argsort(ages), year=np.argsort(years)))
+        return validate(data.isel(age=np.argsort(ages), year=np.argsort(years)), covariates)
 
     coords: dict[str, Any] = {
         "age": ages,
@@ -72,7 +75,20 @@ def validate(data: xr.Dataset) -> xr.Dataset:
     if np.isnan(arrays[names[0]]).all():
         raise DataError("Every cell is missing. Choose other ages or years, or check the source.")
     attrs = {str(key): str(value) for key, value in data.attrs.items()}
-    return xr.Dataset({name: (dims, values) for name, values in arrays.items()}, coords, attrs)
+    variables: dict[str, Any] = {name: (dims, values) for name, values in arrays.items()}
+    if covariates:
+        variables |= {name: one.variable.astype(float) for name, one in covariates_of(data).items()}
+    return xr.Dataset(variables, coords, attrs)
+
+
+def covariates_of(data: xr.Dataset) -> dict[str, xr.DataArray]:
+    """The data's other variables that hold a finite number throughout, over some of ``DIMS`` and in their order."""
+    others = (data[name] for name in data.data_vars if name not in _NOT_COVARIATES)
+    return {
+        str(one.name): one.transpose(*DIMS, missing_dims="ignore")
+        for one in others
+        if set(one.dims) <= set(DIMS) and one.dtype.kind in "biuf" and np.isfinite(one.values).all()
+    }
 
 
 def observations(data: xr.Dataset) -> xr.DataArray:

@@ -23,6 +23,7 @@ from mortjax.evaluation.scales import ANNUITY_AGE, FITTED, INTEREST, SCALES
 from mortjax.evaluation.summary import mean_scores
 from mortjax.evaluation.tasks import check_fit, fingerprints, require_forecast_memory, with_checkpoint
 from mortjax.evaluation.windows import CELL, FORECAST_OPTIONS, Scoring, Window, cut, score_window
+from mortjax.forecasting.scenarios import by_year
 from mortjax.inference.weights import cell_weights, is_by_year
 from mortjax.models.base import Model
 from mortjax.models.checks import check_choice, check_count
@@ -56,7 +57,8 @@ def backtest(
 ) -> pd.DataFrame:
     """Fit models up to past years, and score their forecasts against the years that followed.
 
-    Deaths are drawn given the exposure that was later observed. Nothing else after an origin reaches a model.
+    Deaths are drawn given the exposure that was later observed. Any covariates take their true future values,
+    as the column ``covariates`` then says. Nothing else after an origin reaches a model.
 
     Parameters
     ----------
@@ -120,6 +122,8 @@ def backtest(
             first = f"The first is {model!r} on {population} up to {origin}. {text}"
             warnings.warn(f"{len(marked)} window(s) {fault}. {first}", category, stacklevel=2)
     table = mean_scores(cells, *keys)
+    if names := list(by_year(windows[0].future)):
+        table["covariates"] = f"true future values of {', '.join(names)}"
     table.attrs["level"] = level
     return table
 
@@ -139,7 +143,7 @@ def plan(
     interest: float = INTEREST,
 ) -> tuple[list[Window], list[str]]:
     """Check the arguments of `backtest`, and give its windows and the columns to group by."""
-    data = validate(data)
+    data = validate(data, covariates=True)
     scales = tuple(dict.fromkeys([scale] if isinstance(scale, str) else scale))
     for one in scales or [None]:
         check_choice("scale", one, SCALES)

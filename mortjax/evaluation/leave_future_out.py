@@ -79,7 +79,7 @@ def leave_future_out(
     check_count("seed", seed, least=0)
     if not isinstance(refit_above, int | float) or np.isnan(refit_above):
         raise ValueError(f"refit_above is a Pareto k, such as {MOST_K}, not {refit_above!r}.")
-    data = validate(data)
+    data = validate(data, covariates=True)
     origins, shares = _origins(model, data, first, steps), cell_weights(weights, data)
 
     def part(index: int, own: xr.Dataset) -> tuple[Job, Reweighter]:

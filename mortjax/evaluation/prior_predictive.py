@@ -57,7 +57,7 @@ def prior_predictive(
     choose_engine(model, None, {})
     check_count("draws", draws)
     check_count("seed", seed, least=0)
-    data = validate(data)
+    data = validate(data, covariates=True)
     like, labels = observations(data), Labels(model, data)
     require_memory(2.0 * draws * like.size, "The prior predictions", "Lower draws=.")
     held = fixed_values(fixed)

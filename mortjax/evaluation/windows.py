@@ -16,6 +16,7 @@ from mortjax.evaluation.scales import FITTED, on_scale
 from mortjax.evaluation.scores import SCORES, score_draws
 from mortjax.evaluation.tasks import derived_seed
 from mortjax.forecasting.forecast import project as forecast
+from mortjax.forecasting.scenarios import by_year
 from mortjax.forecasting.verdict import examine
 from mortjax.inference.fit import fit
 from mortjax.inference.weights import weights_within
@@ -157,6 +158,12 @@ def _predict(window: Window) -> tuple[dict[bool, np.ndarray], str, dict[int, str
 
     # Every window forecasts the whole horizon, so that all share one compiled program.
     horizon, draws = window.scoring.horizon, window.scoring.draws
+    last = np.minimum(
+        np.arange(horizon), window.future.sizes["year"] - 1
+    )  # years past the data are not scored
+    projection["covariates"] = {
+        name: one.isel(year=last).drop_vars("year") for name, one in by_year(window.future).items()
+    }
     out = forecast(
         result, horizon, draws, seed=seed, exposure=_exposure(window.future, horizon), **projection
     )

@@ -7,6 +7,7 @@ from ..data.selection import split_populations
 from ..results.groups import Result, data_of, group_names, record
 from .findings import Finding
 from .forecast import project
+from .scenarios import held_still
 from .verdict import examine
 
 _TRIAL_YEARS, _TRIAL_DRAWS = 30, 250
@@ -19,7 +20,7 @@ def check(result: Result) -> pd.DataFrame:
     ----------
     result : InferenceData or DataTree
         From ``fit``, ``bootstrap``, ``forecast``, ``ensemble_forecast`` or ``load``. A fit is judged by a
-        trial forecast of 30 years.
+        trial forecast of 30 years, in which any covariates keep their last values.
 
     Returns
     -------
@@ -30,7 +31,8 @@ def check(result: Result) -> pd.DataFrame:
     """
     problem, data = record(result).get("problem"), data_of(result)
     if "predictions" not in group_names(result):
-        result = project(result, max(_TRIAL_YEARS // int(data["year_width"][0]), 1), _TRIAL_DRAWS)
+        horizon = max(_TRIAL_YEARS // int(data["year_width"][0]), 1)
+        result = project(result, horizon, _TRIAL_DRAWS, covariates=held_still(data, horizon))
     names = list(split_populations(data))
     found = [(names[index], finding) for index, finding in examine(result)]
     if problem:  # not serious, since the fit has warned of it already

@@ -1,6 +1,8 @@
 """``forecast``: run a fitted program on into years with no data."""
 
 import zlib
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,9 +10,10 @@ import xarray as xr
 
 from mortjax.data.audit import origin
 from mortjax.data.plausibility import warn_of_long_span
-from mortjax.data.validation import observations, observed_rates
+from mortjax.data.validation import covariates_of, observations, observed_rates
 from mortjax.errors import DataError
 from mortjax.forecasting.jump_off import JUMP_OFFS, graduated
+from mortjax.forecasting.scenarios import continued
 from mortjax.forecasting.verdict import noted_extremes, warn_if_unsound
 from mortjax.models.checks import check_choice, check_count
 from mortjax.models.protocols import Staged
@@ -38,6 +41,7 @@ def forecast(
     seed: int = 0,
     *,
     exposure: Any = None,
+    covariates: Mapping[str, Any] | None = None,
     parameter_uncertainty: bool = True,
     path_uncertainty: bool = True,
     precision: str = "float64",
@@ -61,6 +65,9 @@ def forecast(
         Forecasts of one fit with one seed share their random numbers. Those of other data or models do not.
     exposure : DataArray or array ([population], year, age), optional
         Future person-years. With them, deaths are drawn too. They may lack a dimension, to hold for all of it.
+    covariates : mapping of str to array (horizon, ...) or (draw, horizon, ...), optional
+        The future values of the data's other variables by year, for a model that uses them. A number holds for
+        all years. Fewer draws than the forecast's are repeated.
     parameter_uncertainty : bool
         Whether to draw the parameters and the last state, or hold them at their estimates (a posterior's means).
     path_uncertainty : bool
@@ -80,7 +87,17 @@ def forecast(
         Once, with what is wrong and what to do, if ``check`` finds that the numbers are unusable.
     """
     switches = {"parameter_uncertainty": parameter_uncertainty, "path_uncertainty": path_uncertainty}
-    out = project(fit, horizon, draws, jump_off, seed, exposure=exposure, precision=precision, **switches)
+    out = project(
+        fit,
+        horizon,
+        draws,
+        jump_off,
+        seed,
+        exposure=exposure,
+        covariates=covariates,
+        precision=precision,
+        **switches,
+    )
     return warn_if_unsound(out)
 
 
@@ -92,6 +109,7 @@ def project(
     seed: int = 0,
     *,
     exposure: Any = None,
+    covariates: Mapping[str, Any] | None = None,
     parameter_uncertainty: bool = True,
     path_uncertainty: bool = True,
     precision: str = "float64",
@@ -115,6 +133,7 @@ def project(
     copies = 1 if exposure is None else 2
     require_memory(copies * float(draws) * future.size, "The forecast", "Lower draws= or horizon=.")
     person_years = None if exposure is None else _person_years(exposure, future)
+    scenario = continued(stored.data, covariates or {}, future["year"].values, draws // branches)
     labels = Labels(stored.model, future.to_dataset(name="rate"))
     labels.dims |= dict.fromkeys(("rate", "deaths"), future.dims[labels.separate :])  # type: ignore[arg-type]
 
@@ -122,9 +141,15 @@ def project(
     for index, part in enumerate(stored.parts):
         rng = np.random.default_rng([int(seed), index, *([_stream(stored, part)] if paired else [])])
         chosen = _choose_draws(part, draws // branches, parameter_uncertainty, paired, rng)
+        own = {"population": index} if labels.separate else {}
+        ahead = {name: one.isel(own, missing_dims="ignore").values for name, one in scenario.items()}
+        timeless = {
+            name: one.values for name, one in covariates_of(part.data).items() if "year" not in one.dims
+        }
+        cells = replace(part.cells.extended(horizon), others=timeless)
         with runtime.precision(precision):
             paths = continue_paths(
-                stored.model, part.cells.extended(horizon), chosen, rng, path_uncertainty, paired, branches
+                stored.model, cells, chosen, rng, path_uncertainty, paired, ahead, branches
             )
             chosen = take(chosen, np.arange(draws) // branches) if branches > 1 else chosen
             rate, ends = _limited(paths.rate)
@@ -134,8 +159,8 @@ def project(
         if person_years is not None:
             lived = person_years[index] if labels.separate else person_years
             end = 1 + np.nonzero(lived)[-2].max(initial=0) if branches > 1 else horizon
-            deaths, cells = np.zeros(rate.shape), (rate, np.nan_to_num(lived), paths.spread[..., 1:, :])
-            deaths[..., :end, :] = paths.draw(rng, *(x[..., :end, :] for x in cells))
+            deaths, given = np.zeros(rate.shape), (rate, np.nan_to_num(lived), paths.spread[..., 1:, :])
+            deaths[..., :end, :] = paths.draw(rng, *(x[..., :end, :] for x in given))
             deaths[:, np.isnan(lived)] = np.nan
             found["deaths"] = deaths
         arrays.append({name: array[None] for name, array in (found | paths.series).items()})
@@ -145,6 +170,7 @@ def project(
     predictions.attrs = {
         "jump_off": jump_off,
         "seed": int(seed),
+        **({"covariates": ", ".join(scenario)} if scenario else {}),
         **noted_extremes(extremes),
         "borrows": int(isinstance(stored.model, Staged)),
         "parameter_uncertainty": int(parameter_uncertainty),

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from ..errors import DataError
-from ..results.legacy.checkpoints import binding
+from ..results.legacy.checkpoints import binding, with_later_outputs
 from ..runtime.cancellation import Terminated, terminated
 from ..runtime.files import atomic_path
 
@@ -122,6 +122,7 @@ def iterate(
         columns = {
             name.removeprefix("output/"): rows for name, rows in saved.items() if name.startswith("output/")
         }
+        columns = with_later_outputs(columns)
         outputs = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
         tick(done / chunks)
     due = 0.0

@@ -55,6 +55,9 @@ def diagnose(
         faults.append(f"R-hat is {worst_rhat[0]:.3f} for {worst_rhat[1]}")
     if worst_ess[0] < MIN_ESS_PER_CHAIN * chains:
         faults.append(f"the effective sample size (ESS) is {worst_ess[0]:.0f} for {worst_ess[1]}")
+    if "reached_max_treedepth" in stats:
+        summary["reached_max_treedepth"] = float(stats["reached_max_treedepth"].mean())
+        summary["diverged_at_first"] = int(stats["diverged_at_first"].sum())
     if "diverging" in stats:
         summary["divergences"] = int(stats["diverging"].sum())
         if summary["divergences"]:

@@ -121,7 +121,7 @@ def fit(
     check_choice("batching", batching, BATCHINGS)
     check_choice("on_error", on_error, ("raise", "skip"))
     _warn_of_idle_priors(model, method)
-    data = validate(data)
+    data = validate(data, covariates=True)
     warn_of_units(data)
     held = fixed_values(fixed)
     parts, shares = split(model, data), cell_weights(weights, data)

@@ -26,6 +26,7 @@ class Job:
     stream: int = 0  # tells populations apart, so that their draws are independent
     tick: Callable[[float], None] = lambda _: None  # reports a share of the work as done
     checkpoint: Checkpoint | None = None
+    guess: Values | None = None  # of the sample sites, in place of the model's start
 
     @cached_property
     def arrays(self) -> Cells:
@@ -60,7 +61,7 @@ class Job:
 
     @cached_property
     def _first(self) -> tuple[np.ndarray, Outline]:
-        return self._unconstrain(self.model.start(self.cells))
+        return self._unconstrain(self.guess or self.model.start(self.cells))
 
     @property
     def start(self) -> np.ndarray:

@@ -39,7 +39,8 @@ def _marginal(vector: Array, last: Peak, near: Array, cells: Cells, *, model: Mo
     return Point(value, gradient, Peak(mode, loglik))
 
 
-def _objective(job: Job) -> Objective:
+def joint_objective(job: Job) -> Objective:
+    """The likelihood of a vector, with any random effects held at their values in it."""
     nothing = Peak(np.full(job.outline.shape, np.nan), np.float64(np.nan))
     return Objective(_marginal, (job.arrays,), {"model": job.model}, job.budget, nothing)
 
@@ -47,22 +48,24 @@ def _objective(job: Job) -> Objective:
 def evaluate(job: Job, vector: np.ndarray) -> Optimum:
     """The likelihood at ``vector``, by Kalman filter or Laplace's method. Its objective's memory is a ``Peak``."""
     whitening = first_whitening(vector, len(vector))
-    return maximise(_objective(job), whitening, np.inf, rounds=0, measure=lambda *_: (whitening, False))
+    return maximise(joint_objective(job), whitening, np.inf, rounds=0, measure=lambda *_: (whitening, False))
 
 
 def approximate_maximum(job: Job) -> Optimum:
     """The maximum without particles: exact if the system is linear and Gaussian, and otherwise Laplace's."""
     if job.outline.likelihood == "particle":
+        if job.model.penalised and job.outline.carried != "volatility":
+            return locate(job).optimum  # whose density is the penalised likelihood
         # A steady volatility is often a lesser maximum. The priors keep a second start clear of it.
         starts = None, locate(job).optimum.whitening.centre[: len(job.start)]
         return max((locate(job, False, start).optimum for start in starts), key=lambda found: found.value)
     n = len(job.start)
     if not isinstance(job.model, Structured):
-        return maximise(_objective(job), first_whitening(job.start, n), tolerance=1e-5, rounds=6)
+        return maximise(joint_objective(job), first_whitening(job.start, n), tolerance=1e-5, rounds=6)
     sites = job.model.site_roles()
     errors = [np.full(shape, sites.errors.get(name, 1.0)).ravel() for name, shape in job.outline.sites]
     whitening = first_whitening(job.start, n, np.concatenate([np.zeros(0), *errors]))
-    objective, paths = _objective(job), np.zeros((2, *job.outline.shape))
+    objective, paths = joint_objective(job), np.zeros((2, *job.outline.shape))
     compile_together(
         lambda: objective.ascend(whitening, np.inf),
         lambda: response.respond(job, job.start, paths[0], np.zeros((2, n)), paths),

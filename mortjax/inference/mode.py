@@ -52,7 +52,7 @@ def locate(job: Job, posterior: bool = True, start: np.ndarray | None = None) ->
         return objective(around), np.append(position[:n], np.zeros(around.reference.size))
 
     first, position = refresh(vector)
-    if job.outline.likelihood == "particle" and start is None:
+    if job.outline.carried == "volatility" and start is None:
         # From a poor start the volatility would take up the misfit, so first ascend with it on its mean path.
         steady = objective(jax.tree.map(np.zeros_like, first.arrays[1]))
         held = first_whitening(position, n)._replace(diagonal=np.zeros(len(position)))

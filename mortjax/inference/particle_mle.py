@@ -88,7 +88,8 @@ def polish(job: Job, top: np.ndarray, axes: np.ndarray, particles: int, proposal
         latent = take(stack(parallel_map(lambda row: some_paths(*row)[0], rows)), (slice(None), 0))
         at_top = stack(parallel_map(lambda key: some_paths(key, top)[0], job.keys(20, 9)))
         for every, mean in zip(latent, at_top, strict=True):
-            every[0] = mean.mean((0, 1))
+            if every is not None:
+                every[0] = mean.mean((0, 1))
     else:
         found = evaluate(job, top)
         vectors = point.around(job, top, axes, found.follow)

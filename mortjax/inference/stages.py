@@ -17,6 +17,8 @@ from mortjax.statespace.system import Latent
 #: How a sampler's statistics and an optimiser's summaries combine over the stages. The others are summed.
 _COMBINED: dict[str, Callable[..., Any]] = {
     "diverging": np.any,
+    "diverged_at_first": np.any,
+    "reached_max_treedepth": np.any,
     "acceptance_rate": np.mean,
     "step_size": np.min,
     "tree_depth": np.max,

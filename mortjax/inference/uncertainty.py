@@ -27,13 +27,19 @@ def matched_normals(rng: np.random.Generator, count: int, size: int) -> np.ndarr
 
 
 def screened_draws(
-    rng: np.random.Generator, count: int, follow: Callable[..., Any] | None, top: np.ndarray, axes: np.ndarray
+    rng: np.random.Generator,
+    count: int,
+    follow: Callable[..., Any] | None,
+    top: np.ndarray,
+    axes: np.ndarray,
+    each: bool = True,
 ) -> np.ndarray:
     """Draws ``(count, size)`` from the normal at ``top`` with principal ``axes (size, size)``, in columns.
 
     Near a boundary, such as a variance of zero, the curvature can promise room that the likelihood does
     not give. So each long axis is shortened, on each side apart, until the likelihood bears it out. Moves that
-    are harmless alone can then be absurd together, so each draw is put to it too. ``follow`` is ``Optimum.follow``.
+    are harmless alone can then be absurd together, so ``each`` draw may be put to it too.
+    ``follow`` is ``Optimum.follow``.
     """
     normals, lengths = matched_normals(rng, count, len(top)), np.linalg.norm(axes, axis=0)
     long = np.flatnonzero(lengths > _SURELY_QUADRATIC)
@@ -44,7 +50,7 @@ def screened_draws(
     below, above = np.split(follow(top, 2 * sides, floor=peak - 4, tries=58).lengths, 2)
     reach = np.where(normals[:, long] < 0, below, above)
     normals[:, long] = np.where(reach < 1, reach * np.clip(normals[:, long], -2, 2), normals[:, long])
-    if (reach == 1).all():
+    if (reach == 1).all() or not each:
         return top + normals @ axes.T
     doubtful = lengths > _FLAT
     doubtful[long] |= (reach < 1).any(0)

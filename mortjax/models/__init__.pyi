@@ -21,6 +21,7 @@ from .gapc import Cohort as Cohort
 from .gapc import Term as Term
 from .graduation import Graduation as Graduation
 from .integrated.model import IntegratedLeeCarter as IntegratedLeeCarter
+from .jump import JumpLeeCarter as JumpLeeCarter
 from .lexis import LexisStateSpace as LexisStateSpace
 from .multipopulation import CommonAgeEffect as CommonAgeEffect
 from .multipopulation import LiLee as LiLee
@@ -33,8 +34,10 @@ from .state_space import StateSpaceLeeCarter as StateSpaceLeeCarter
 from .toolkit import Binomial as Binomial
 from .toolkit import Dynamics as Dynamics
 from .toolkit import Gaussian as Gaussian
+from .toolkit import Markov as Markov
 from .toolkit import NegativeBinomial as NegativeBinomial
 from .toolkit import Observation as Observation
 from .toolkit import Poisson as Poisson
+from .toolkit import Regimes as Regimes
 from .toolkit import Volatility as Volatility
 from .toolkit import random_walk as random_walk

@@ -10,11 +10,13 @@ import xarray as xr
 
 from ..data.validation import validate
 from ..errors import DataError, DataWarning, warn
-from ..runtime.compile import PRECISIONS, precision, to_host
+from ..runtime.compile import PRECISIONS, in_double, precision, to_host
+from ..runtime.constants import separate_precisions
 from ..statespace.weights import is_graded, step_weights
 from .cells import Cells
 from .checks import check_cells
 from .default_priors import LEVEL, standard_log_rates
+from .plain import StartingAt, centres
 from .priors import Customise, Priors
 
 Values = dict[str, Any]
@@ -186,13 +188,26 @@ class Model(Options):
             For ``MCMC``, ``SVI`` or ``Predictive``. Wrap it in ``numpyro.handlers.uncondition`` to draw the
             site ``"observed"`` instead of conditioning on it.
         """
-        data = validate(data)
-        if "population" in data.dims and not self.joint:
-            if data.sizes["population"] > 1:
-                raise DataError(
-                    f"{type(self).__name__} is a program for one population. Choose one with data.sel(population=...)."
-                )
-            data = data.isel(population=0)
         with precision():
-            cells = self.cells(data)
-        return lambda: self.run(jax.tree.map(jax.numpy.asarray, cells))
+            cells = self.cells(self.alone(data))
+            start = {name: np.asarray(value, float) for name, value in self.start(cells).items()}
+            found = to_host(centres(cells, start, model=self))
+
+        def program() -> None:
+            if not in_double():
+                separate_precisions()
+            with StartingAt(found):
+                self.run(jax.tree.map(jax.numpy.asarray, cells))
+
+        return program
+
+    def alone(self, data: xr.Dataset) -> xr.Dataset:
+        """Validated data for one run of the program: one population, or all that it fits together."""
+        data = validate(data, covariates=True)
+        if "population" not in data.dims or self.joint:
+            return data
+        if data.sizes["population"] > 1:
+            raise DataError(
+                f"{type(self).__name__} is a program for one population. Choose one with data.sel(population=...)."
+            )
+        return data.isel(population=0)

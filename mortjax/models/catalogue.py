@@ -8,6 +8,7 @@ from .extrapolation.hyndman_ullah import HyndmanUllah
 from .extrapolation.maximum_entropy import MaximumEntropy
 from .extrapolation.oeppen import Oeppen
 from .integrated.model import IntegratedLeeCarter
+from .jump import JumpLeeCarter
 from .lexis import LexisStateSpace
 from .multipopulation import CommonAgeEffect, LiLee
 from .smooth_trend import SmoothTrend
@@ -17,6 +18,7 @@ CATALOGUE: dict[str, Model] = {
     "smooth-trend": SmoothTrend(),
     "coherent-trend": CoherentTrend(),
     "lee-carter": LeeCarter(),
+    "jump-lee-carter": JumpLeeCarter(),
     "cbd": CBD(),
     "apc": APC(),
     "renshaw-haberman": RenshawHaberman(),

@@ -8,12 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
+from ..data.validation import covariates_of
+from ..errors import MissingCovariateError
 from ..statespace.families import Counts
 from ..statespace.weights import year_weights
 
 _STATIC = {"static": True}
 #: A model may keep in this constant which years its user left out. Cross-validation adds none to them.
 LEFT_OUT = "left_out"
+
+
+class _Covariates(dict):
+    def __missing__(self, name: str) -> Any:
+        raise MissingCovariateError(
+            f"The model needs the covariate {name!r}. To fit, add it to the data with no missing value, as in "
+            f"data[{name!r}] = ('year', values). To forecast, pass covariates={{{name!r}: future_values}}."
+        )
 
 
 @jax.tree_util.register_dataclass
@@ -43,6 +53,8 @@ class Cells:
         Parameters that the user holds at given values.
     step_scale : array (year - 1,) or None
         Where some years count in part, how much wider than usual each step of the path may be.
+    others : dict of arrays
+        The values behind ``covariates``.
     """
 
     counts: Counts
@@ -55,6 +67,7 @@ class Cells:
     constants: dict[str, Any] = field(default_factory=dict)
     fixed: dict[str, Any] = field(default_factory=dict)
     step_scale: Any = None
+    others: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def from_data(cls, data: xr.Dataset) -> "Cells":
@@ -70,7 +83,13 @@ class Cells:
             step=int(data.variables["year_width"].values[0]),
             n_populations=data.sizes.get("population"),
             has_counts=has_counts,
+            others={name: one.values for name, one in covariates_of(data).items()},
         )
+
+    @property
+    def covariates(self) -> dict[str, Any]:
+        """The data's other variables, by year, age or both, in that order. Years being forecast are included."""
+        return _Covariates(self.others)
 
     @property
     def n_years(self) -> int:

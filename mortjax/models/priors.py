@@ -204,6 +204,8 @@ class Customise(Messenger):
     def process_message(self, msg: dict[str, Any]) -> None:
         if msg["type"] != "sample" or msg["is_observed"]:
             return
+        if shape := msg["kwargs"].get("sample_shape"):
+            msg["fn"], msg["kwargs"]["sample_shape"] = msg["fn"].expand_by(shape), ()
         name, default = msg["name"].removesuffix(RAW), msg["fn"]
         prior = self.priors.get(name)
         try:

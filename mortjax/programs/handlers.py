@@ -11,8 +11,14 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
-from numpyro.distributions.transforms import AffineTransform, ComposeTransform, Transform, biject_to
-from numpyro.primitives import Messenger
+from numpyro.distributions.transforms import (
+    AffineTransform,
+    ComposeTransform,
+    IndependentTransform,
+    Transform,
+    biject_to,
+)
+from numpyro.primitives import Messenger, apply_stack, get_mask
 
 from mortjax.models.base import Model, Values
 from mortjax.models.cells import Cells
@@ -23,6 +29,8 @@ from mortjax.statespace.system import Latent, System
 
 Site = dict[str, Any]  # a NumPyro message
 Choose = Callable[[Site], Any]
+#: Before a random effect's name, the constant that says which of its elements are left in their centred form.
+CENTRED = "centred_"
 
 
 class _Finished(Exception):
@@ -45,13 +53,16 @@ class Run(Messenger):
 
     system: System
     latent: Latent
+    path_name: str
 
     def __init__(
         self, model: Model, cells: Cells, choose: Choose, latent: Callable[[System], Latent] | None = None
     ) -> None:
         super().__init__()
         self._choose, self._latent, self._step_scale = choose, latent, cells.step_scale
+        self._constants = cells.constants
         self._sites: list[Site] = []
+        self._names: set[str] = set()
         self.values: Values = {}
         self.derived: Values = {}
         self.priors: dict[str, dist.Distribution] = {}
@@ -69,7 +80,18 @@ class Run(Messenger):
                 )
 
     def process_message(self, msg: Site) -> None:
+        if msg["type"] == "param":
+            raise ValueError(
+                f"numpyro.param({msg['name']!r}) is not fitted by any engine. Use numpyro.sample with a wide prior, "
+                "which method='mle' ignores."
+            )
+        if msg["type"] in ("sample", "deterministic") and msg["name"] in self._names:
+            raise ValueError(f"Two sites are named {msg['name']!r}. Give each a name of its own.")
+        if msg["type"] in ("sample", "deterministic"):
+            self._names.add(msg["name"])
         if msg["type"] == "latent_path":
+            _refuse_handlers()
+            self.path_name = msg["path"]
             self.system = msg["args"][0].widened(self._step_scale)
             if self._latent is None:
                 raise _Finished
@@ -85,8 +107,15 @@ class Run(Messenger):
                 return
             if not msg["is_observed"]:
                 self.priors[name] = msg["fn"]
+                if CENTRED + name in self._constants:
+                    msg["infer"] = msg["infer"] | {"centred": self._constants[CENTRED + name]}
                 msg["value"] = self.values[name] = self._choose(msg)
             self._sites.append(msg)
+
+    @property
+    def effects(self) -> tuple[str, ...]:
+        """The free random effects that come with no formula for their volume."""
+        return tuple(site["name"] for site in self._sites if "integrated" in site["infer"])
 
     def log_prior(self) -> Array:
         """The log density of everything but the path and its data."""
@@ -111,14 +140,52 @@ class Run(Messenger):
         return sum(int(np.prod(_free_shape(prior))) for prior in free)
 
 
+def _refuse_handlers() -> None:
+    """Ask the handlers around ``latent_path`` what they would do to its sites, since the engines would not."""
+    probe = {
+        "type": "plate",
+        "name": "",
+        "fn": lambda: 0,
+        "args": (),
+        "kwargs": {},
+        "value": 0,
+        "scale": None,
+    }
+    found = apply_stack(probe | {"cond_indep_stack": [], "infer": {}})
+    for construct, is_used in (
+        ("handlers.scale", found["scale"] is not None),
+        ("handlers.mask", get_mask() is not None),
+        ("plate", bool(found["cond_indep_stack"])),
+    ):
+        if is_used:
+            raise ValueError(
+                f"No engine can honour numpyro.{construct} around latent_path. Move the call out of it. To discount "
+                "or leave out data, pass weights= to fit."
+            )
+
+
 def _log_prob(site: Site) -> Array:
     return ((1.0 if site["scale"] is None else site["scale"]) * site["fn"].log_prob(site["value"])).sum()
 
 
 def _bijection(site: Site) -> Transform:
     """From real numbers to a site's values. A program may straighten a curved ridge by ``infer={"origin": x}``."""
+    prior = elementwise(site["fn"])
+    if prior.support.is_discrete:
+        raise ValueError(
+            f"The site {site['name']!r} is discrete, and no engine samples a discrete parameter. Sum it out, as with "
+            "a mixture, hold it with fixed=, or use Regimes for one that changes each year."
+        )
     transform = biject_to(site["fn"].support)
-    if "origin" in site["infer"] and elementwise(site["fn"]).support is dist.constraints.real:
+    if (
+        site["infer"].get("non_centred")
+        and isinstance(prior, dist.Normal)
+        and not isinstance(site["fn"], Restricted)
+    ):
+        centred = site["infer"].get("centred", False)
+        standard = AffineTransform(jnp.where(centred, 0.0, prior.loc), jnp.where(centred, 1.0, prior.scale))
+        return ComposeTransform([transform, IndependentTransform(standard, site["fn"].event_dim)])
+    if "origin" in site["infer"] and prior.support is dist.constraints.real:
         return ComposeTransform([transform, AffineTransform(site["infer"]["origin"], 1.0)])
     return transform
 
@@ -140,7 +207,7 @@ class Unconstrained(Run):
     """A run whose parameters are read, one after another, from a vector of real numbers."""
 
     def __init__(self, model: Model, cells: Cells, vector: Array) -> None:
-        self._rest, self.log_jacobian = vector, jnp.zeros(())
+        self._rest, self.log_jacobian, self._effects_jacobian = vector, jnp.zeros(()), 0.0
         super().__init__(model, cells, self._next)
 
     def _next(self, site: Site) -> Array:
@@ -148,15 +215,22 @@ class Unconstrained(Run):
         size = int(np.prod(shape))
         free, self._rest = self._rest[:size].reshape(shape), self._rest[size:]
         value = transform(free)
-        self.log_jacobian += transform.log_abs_det_jacobian(free, value).sum()
+        log_jacobian = transform.log_abs_det_jacobian(free, value).sum()
+        self.log_jacobian += log_jacobian
+        if "integrated" in site["infer"]:
+            self._effects_jacobian += log_jacobian
         return value
+
+    def log_penalty(self, keep_priors: bool) -> Array:
+        """An effect is integrated over its unconstrained coordinates, so its Jacobian belongs to the likelihood."""
+        return super().log_penalty(keep_priors) + self._effects_jacobian
 
     def log_weight(self, posterior: bool, penalised: bool) -> Array:
         """What is added to the likelihood of the path, for the posterior or for maximum likelihood."""
         if posterior:
             return self.log_prior() + self.log_jacobian
         # With the Jacobian, a penalised scale cannot have its maximum at zero.
-        return self.log_penalty(penalised) + penalised * self.log_jacobian
+        return self.log_penalty(penalised) + penalised * (self.log_jacobian - self._effects_jacobian)
 
 
 def given(model: Model, cells: Cells, values: Values, latent: Latent | None = None) -> Run:
@@ -181,6 +255,10 @@ class Outline:
     likelihood: str  # the most exact way to integrate it out
     n_params: int
     sites: tuple[tuple[str, tuple[int, ...]], ...]  # the name and the unconstrained shape of each free site
+    effects: tuple[str, ...]  # those of them that maximum likelihood must integrate out
+    path_name: str
+    #: What particles carry: "volatility", "states" under Markov, "regimes", or nothing in particular.
+    carried: str
 
 
 @compiled_lightly
@@ -210,7 +288,15 @@ def unconstrain(cells: Cells, values: Values, *, model: Model) -> tuple[Array, V
     return (
         jnp.concatenate(pieces),
         possible,
-        Outline(run.system.shape, run.system.likelihood, run.n_params(), sites),
+        Outline(
+            run.system.shape,
+            run.system.likelihood,
+            run.n_params(),
+            sites,
+            run.effects,
+            run.path_name,
+            run.system.carried,
+        ),
     )
 
 

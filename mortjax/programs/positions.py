@@ -18,6 +18,7 @@ from mortjax.statespace.dynamics import Steps
 from mortjax.statespace.linalg import invert_lower, matvec
 from mortjax.statespace.recursions import lagged
 from mortjax.statespace.smoother import smooth
+from mortjax.statespace.system import Latent
 
 
 def _noise(key: Array, steps: Steps, around: Linearisation, path: Array) -> Array:
@@ -27,10 +28,7 @@ def _noise(key: Array, steps: Steps, around: Linearisation, path: Array) -> Arra
     """
     assert around.expansion is not None
     guide = smooth(steps, around.reference, around.expansion)
-    noisy = jnp.diagonal(steps.scale, axis1=-2, axis2=-1) != 0
-    residual = path - matvec(steps.transition, lagged(path)) - steps.intercept
-    scale = steps.scale + jnp.eye(path.shape[1]) * ~noisy[..., None]
-    innovations = jnp.where(noisy, matvec(invert_lower(scale), residual), jax.random.normal(key, path.shape))
+    innovations = steps.innovations(path, jax.random.normal(key, path.shape))
     expected = guide.advance(lagged(path - around.reference), 0.0)[1]
     return matvec(invert_lower(guide.root.mT).mT, innovations) - expected
 
@@ -43,6 +41,12 @@ def _encode(keys: Array, draws: Draws, cells: Cells, around: Linearisation, *, m
             return vector
         system = given(model, cells, draw.values).system
         steps, path = system.steps, draw.latent.path
+        if system.law is not None:
+            if system.law.discrete:
+                raise ValueError(
+                    "With Regimes there is no smooth posterior to integrate. Compare models by backtest."
+                )
+            steps = system.law.near(Latent(around.reference))
         if system.volatility is not None:
             steps, path = (
                 system.volatility.linearised(around.reference[:, 0]),

@@ -1,6 +1,5 @@
 """A program's prior: draws from it, and the constant that makes it integrate to one."""
 
-import zlib
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +15,7 @@ from mortjax.models.primitives import RAW
 from mortjax.models.priors import Restricted, elementwise
 from mortjax.programs.draws import Draws
 from mortjax.programs.handlers import Run, Site
+from mortjax.programs.simulate import site_key
 from mortjax.runtime.compile import compiled, compiled_lightly
 from mortjax.runtime.parallel import in_chunks
 from mortjax.statespace.linalg import inverse_cholesky, log_diagonal, matvec
@@ -43,7 +43,7 @@ def _site_key(key: Array, site: Site) -> Array:
             f"The prior of {name.removesuffix(RAW)!r} is improper: it has no finite integral, so the model has no "
             "marginal likelihood and no prior predictions. Give it a proper prior, such as a wide Normal."
         )
-    return jax.random.fold_in(key, zlib.crc32(name.encode()))
+    return site_key(key, name)
 
 
 @compiled

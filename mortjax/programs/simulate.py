@@ -1,7 +1,7 @@
-"""Run a program forwards: on from fitted draws, or from its start."""
+"""Run a program on from fitted draws."""
 
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,20 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-import xarray as xr
 from jax import Array
 from jax.tree_util import Partial
 
-from mortjax.data.validation import observations, validate
 from mortjax.models.base import Model, Values
 from mortjax.models.cells import Cells
-from mortjax.models.checks import check_count
 from mortjax.models.primitives import RAW
-from mortjax.models.priors import elementwise
+from mortjax.models.priors import Restricted, elementwise
 from mortjax.programs.draws import Draws
 from mortjax.programs.handlers import Run, Site, mean_of
-from mortjax.programs.populations import is_separate, split
-from mortjax.runtime.compile import compiled, compiled_lightly, precision, take, to_host
+from mortjax.runtime.compile import compiled, compiled_lightly
 from mortjax.runtime.parallel import in_chunks
 from mortjax.statespace.weights import filter_gains
 
@@ -37,34 +33,55 @@ class Simulated(NamedTuple):
     rebase: Callable[..., np.ndarray]
 
 
+def site_key(key: Array, name: str) -> Array:
+    """A site's own random key, which does not depend on what other sites there are."""
+    return jax.random.fold_in(key, zlib.crc32(name.encode()))
+
+
+def observed(run: Run, cells: Cells) -> Simulated:
+    """The rates of all the years of a finished run, and how deaths are drawn from them."""
+    observation = run.system.given(run.latent.log_volatility).observation
+    rate, spread = observation.rate(run.latent.path), jnp.asarray(observation.spread())
+    spread = jnp.broadcast_to(spread, rate.shape if spread.ndim else (len(rate), cells.n_populations or 1))
+    rate, spread = (cells.grid(rows, run.system.series) for rows in (rate, spread))
+    return Simulated(rate, spread, {}, Partial(observation.draw), Partial(observation.rebase))
+
+
 def _simulated(
-    keys: Array, draws: Draws | None, noises: Array, cells: Cells, gains: Any = None, *, model: Model
+    keys: Array,
+    draws: Draws,
+    noises: Array,
+    covariates: Values,
+    cells: Cells,
+    gains: Any = None,
+    *,
+    model: Model,
 ) -> Simulated:
     """Each draw's normal shocks are multiplied by its entry of ``noises``: one, minus one, or zero for none.
 
     With ``keys (draw, branch, 2)``, a draw's branches differ only in those shocks, and so share one system.
     """
 
-    def one(key: Array, path_key: Array, draw: Draws | None, noise: Array) -> Simulated:
-        values, past = ({}, None) if draw is None else draw
+    def one(key: Array, path_key: Array, draw: Draws, noise: Array, own: Values) -> Simulated:
+        values, past = draw
 
         def choose(site: Site) -> Array:
             name, prior = site["name"], site["fn"]
-            if name in values:
+            if name in values and values[name].shape == prior.shape():
                 return values[name]
-            value, mean = prior.sample(jax.random.fold_in(key, zlib.crc32(name.encode()))), mean_of(prior)
+            value, mean = prior.sample(site_key(key, name)), mean_of(prior)
             if isinstance(elementwise(prior), dist.Normal):
                 value = jnp.where(noise < 0, 2 * mean - value, value)
-            return jnp.where((noise != 0) | ~jnp.isfinite(mean), value, mean)
+            value = jnp.where((noise != 0) | ~jnp.isfinite(mean), value, mean)
+            return _after(values[name], value, site) if name in values else value
 
-        run = Run(model, cells, choose, lambda system: system.extend(path_key, past, noise, gains))
-        path, count = run.latent.path, run.system.series
-        observation = run.system.given(run.latent.log_volatility).observation
-        first = 0 if draw is None else cells.n_fitted
-        rate, spread = observation.rate(path), jnp.asarray(observation.spread())
-        spread = jnp.broadcast_to(
-            spread, rate.shape if spread.ndim else (len(rate), cells.n_populations or 1)
+        run = Run(
+            model,
+            replace(cells, others=cells.others | own),
+            choose,
+            lambda system: system.extend(path_key, past, noise, gains),
         )
+        path, first = run.latent.path, cells.n_fitted
         series = {}
         for name, value in run.derived.items():
             default = (
@@ -72,18 +89,30 @@ def _simulated(
                 if value.shape in (path.shape, (cells.n_years,)) and len(value) == cells.n_years
                 else ()
             )
-            dims = model.dims.get(name, default)
+            dims = ({"regime": ("year",)} | dict(model.dims)).get(name, default)
             if "year" in dims and not name.endswith(RAW):
                 series[name] = jax.lax.slice_in_dim(value, first, None, axis=dims.index("year"))
-        rate, spread = (cells.grid(rows, count)[..., max(first - 1, 0) :, :] for rows in (rate, spread))
-        return Simulated(rate, spread, series, Partial(observation.draw), Partial(observation.rebase))
+        whole = observed(run, cells)
+        return whole._replace(
+            rate=whole.rate[..., first - 1 :, :], spread=whole.spread[..., first - 1 :, :], series=series
+        )
 
     if keys.ndim == 2:
-        return jax.vmap(one)(keys, keys, draws, noises)
-    return jax.vmap(jax.vmap(one, (None, 0, None, None)))(keys[:, 0], keys, draws, noises)
+        return jax.vmap(one)(keys, keys, draws, noises, covariates)
+    return jax.vmap(jax.vmap(one, (None, 0, None, None, None)))(keys[:, 0], keys, draws, noises, covariates)
 
 
 _simulate, _simulate_one = compiled(_simulated), compiled_lightly(_simulated)
+
+
+def _after(fitted: Array, fresh: Array, site: Site) -> Array:
+    """A site with a value for each year keeps its ``fitted`` ones, and takes the later years' from its prior."""
+    if elementwise(site["fn"]).event_shape or isinstance(site["fn"], Restricted):
+        raise ValueError(
+            f"The site {site['name']!r} grows with the years, and its prior ties them together, so a forecast cannot "
+            "continue it. Make it a state of latent_path, or give it independent values and sum them."
+        )
+    return fresh.at[tuple(map(slice, fitted.shape))].set(fitted)
 
 
 def continue_paths(
@@ -93,12 +122,14 @@ def continue_paths(
     rng: np.random.Generator,
     shocks: bool,
     paired: bool,
+    covariates: Values,
     branches: int = 1,
 ) -> Simulated:
     """Carry each of ``draws`` through the last ``cells.horizon`` years, with random shocks or with none.
 
     If they are ``paired``, every second draw takes the normal shocks of the one before, with their signs reversed.
     With several ``branches``, each draw gives that many paths in a row, whose shocks are all independent.
+    ``covariates`` run over all the years, after an axis of draws or of size one.
     """
     count, steps, states = draws.latent.path.shape
     keys = rng.integers(2**32, size=(count, 2), dtype=np.uint32)
@@ -111,48 +142,9 @@ def continue_paths(
     if branches > 1:
         keys = rng.integers(2**32, size=(count, branches, 2), dtype=np.uint32)
         numbers += 2 * branches * np.size(cells.counts.weight)
+    covariates = {name: np.broadcast_to(one, (count, *one.shape[1:])) for name, one in covariates.items()}
     run = _simulate_one if count * branches == 1 else _simulate
-    found = in_chunks(lambda rows: run(*rows, cells, gains, model=model), (keys, draws, noises), numbers)
+    found = in_chunks(
+        lambda rows: run(*rows, cells, gains, model=model), (keys, draws, noises, covariates), numbers
+    )
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), found) if branches > 1 else found
-
-
-def simulate(
-    model: Model, data: xr.Dataset, parameters: Mapping[str, Any] | None = None, seed: int = 0
-) -> xr.Dataset:
-    """Draw new deaths from a model's own program.
-
-    Parameters
-    ----------
-    model : Model
-    data : xarray.Dataset
-        Gives the grid, the exposures, the missing cells and whatever the model works out from data.
-    parameters : mapping of str to float or array, optional
-        As for ``fixed`` in ``fit``. Any that are left out are drawn from their priors, and so is the path.
-    seed : int
-
-    Returns
-    -------
-    xarray.Dataset
-        ``data`` with simulated deaths (or rates, if it has no counts).
-    """
-    check_count("seed", seed, least=0)
-    data = validate(data)
-    name = observations(data).name
-    parts = []
-    for index, own in enumerate(split(model, data)):
-        rng = np.random.default_rng([int(seed), index])
-        with precision():
-            cells = replace(
-                model.cells(own), fixed={k: np.asarray(v, float) for k, v in (parameters or {}).items()}
-            )
-            key = rng.integers(2**32, size=(1, 2), dtype=np.uint32)
-            made = take(to_host(_simulate(key, None, np.ones(1), cells, model=model)), 0)
-        exposure = np.nan_to_num(own["exposure"].values) if name == "deaths" else np.ones(own[name].shape)
-        if not (made.rate < 1e6).all():
-            raise ValueError(
-                "The simulated rates overflow, as they do under vague priors. Give more of the parameters=."
-            )
-        parts.append(made.draw(rng, made.rate, exposure, made.spread))
-    drawn = np.stack(parts) if is_separate(model, data) else parts[0]
-    simulated = data.assign({name: data[name].copy(data=np.where(data[name].isnull(), np.nan, drawn))})
-    return simulated.assign_attrs(label=f"Simulated from {type(model).__name__}")

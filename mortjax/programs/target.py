@@ -30,6 +30,7 @@ class Linearisation(NamedTuple):
 
     reference: Array  # (steps, d), and empty if there is nothing to approximate
     expansion: Expansion | None
+    regime: Array | None = None  # the most probable ones, on which the density is then conditional
 
 
 def _latent(
@@ -43,6 +44,14 @@ def _latent(
     if around.expansion is None:
         return Latent(jnp.zeros(system.shape)), marginal_loglik(system)
     noise = position[-around.reference.size :].reshape(around.reference.shape)
+    if system.law is not None:
+        steps = system.law.near(Latent(around.reference, None, around.regime))
+        guide = smooth(steps, around.reference, around.expansion)
+        path, innovations = guide.draw(noise)
+        latent = Latent(path, None, around.regime)
+        return latent, system.log_prob(latent) - steps.path_log_prob(path).sum() + guide.log_prior(
+            innovations
+        )
     if system.volatility is None:
         guide = smooth(system.steps, around.reference, around.expansion)
         path, innovations = guide.draw(noise)
@@ -74,6 +83,9 @@ def linearise(vector: Array, cells: Cells, *, model: Model) -> Linearisation:
     system = Unconstrained(model, cells, vector).system
     if system.volatility is not None:
         return Linearisation(*expand_volatility(system))
+    if system.law is not None:
+        peak = system.law.peak(system)
+        return Linearisation(peak.path, system.observation.expand(peak.path), peak.regime)
     if system.observation.linear_gaussian:
         return Linearisation(jnp.zeros((0, 0)), None)
     mode = find_mode(system)
@@ -88,7 +100,7 @@ def decode(keys: Array, positions: Array, cells: Cells, around: Linearisation, *
         key, position = row
         run = Unconstrained(model, cells, position)
         latent = _latent(run.system, around, position)[0]
-        if run.system.observation.linear_gaussian:
+        if run.system.observation.linear_gaussian and run.system.law is None:
             smoother = approximate(run.system.given(latent.log_volatility))
             latent = latent._replace(path=smoother.draw(jax.random.normal(key, run.system.shape))[0])
         return Draws(run.values, latent)

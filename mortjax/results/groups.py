@@ -73,4 +73,5 @@ def observed_grid(result: Result) -> xr.Dataset:
 def data_of(result: Result) -> xr.Dataset:
     """The data that a result was fitted to."""
     data, constant = observed_grid(result), group(result, "constant_data")
-    return data.assign(exposure=constant["exposure"]) if "exposure" in constant else data
+    others = {name: one for name, one in constant.data_vars.items() if name != "weight"}
+    return data.assign(others) if others else data

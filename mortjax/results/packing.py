@@ -26,7 +26,7 @@ from mortjax.statespace.system import Latent
 
 DRAW = ("chain", "draw")
 #: The names under which the fields of a ``Latent`` are stored.
-LATENT = Latent("latent_path", "latent_log_volatility")
+LATENT = Latent("latent_path", "latent_log_volatility", "latent_regime")
 
 
 @functools.lru_cache(maxsize=8)
@@ -42,7 +42,7 @@ class Labels:
         self.coords = {str(name): data.variables[name] for name in data.coords}
         self.indexes = dict(data.xindexes)
         self.coords |= {name: xr.Variable(name, np.asarray(own)) for name, own in model.coords(data).items()}
-        self.dims = {"log_volatility": ("year",), **model.dims}
+        self.dims = {"log_volatility": ("year",), "regime": ("year", "regime_number"), **model.dims}
 
     def _adopt(self, coords: xr.Coordinates) -> None:
         self.coords |= {str(name): variable for name, variable in coords.variables.items()}

@@ -93,7 +93,7 @@ def unpack(result: Result, projected: bool = False) -> Stored:
             return {name: pick(source.variables[name]) for name in names if name in source.data_vars}
 
         cells = replace(Cells.from_data(own).reweighted(pick(weight)), **prepared.get(index, {}))
-        latent = Latent(*arrays(raw, LATENT).values())
+        latent = Latent(*map(arrays(raw, LATENT).get, LATENT))
         draws = Draws(arrays(posterior, sites) | arrays(raw, sites), latent)
         if not spread.data_vars:
             return Part(own, cells, draws, None)
@@ -104,7 +104,7 @@ def unpack(result: Result, projected: bool = False) -> Stored:
             return np.broadcast_to(point[0], (spread.sizes["draw"], *point.shape[2:]))
 
         values = {name: varied(name, point) for name, point in draws.values.items()}
-        paths = (varied(name, point) for name, point in zip(LATENT, latent, strict=True) if point is not None)
+        paths = (None if x is None else varied(name, x) for name, x in zip(LATENT, latent, strict=True))
         return Part(own, cells, draws, Draws(values, Latent(*paths)))
 
     parts = [part(index, own) for index, own in enumerate(split(model, data))]

@@ -13,8 +13,9 @@ import numpy as np
 
 from .cancellation import deferring_interrupts, raise_if_cancelled
 from .constants import separate_precisions
+from .disk_cache import load_or_compile
 from .memory import require_memory
-from .programs import mend_disk_cache, program_for
+from .programs import Program, program_for
 
 PRECISIONS = ("float64", "float32")
 
@@ -84,7 +85,8 @@ def compiled(function: Callable[..., Any], light: bool = False, guarded: bool = 
             raise_if_cancelled()
             _thread.tracing = True
             try:
-                with jax.default_matmul_precision("highest"):  # accelerators otherwise round float32 further
+                # Accelerators otherwise round float32 further, and our raw keys are those of one generator.
+                with jax.default_matmul_precision("highest"), jax.default_prng_impl("threefry2x32"):
                     return function(*arrays, **options)
             finally:
                 _thread.tracing = False
@@ -92,7 +94,6 @@ def compiled(function: Callable[..., Any], light: bool = False, guarded: bool = 
     def build() -> Callable[..., Any]:
         # JAX keeps a function's programs for as long as the function lives, so each shape gets a function of its own.
         own = functools.wraps(function)(lambda *arrays, **options: traced(*arrays, **options))
-        mend_disk_cache()
         return jax.jit(own, static_argnames=static, compiler_options=_compiler_options(light))
 
     @functools.wraps(function)
@@ -105,23 +106,17 @@ def compiled(function: Callable[..., Any], light: bool = False, guarded: bool = 
         key = (traced, structure, *shapes, *sorted(options.items()), in_double())
         if (collect := collector.get()) is not None:
             return collect(key, function, arrays, tuple(sorted(options.items())))
-        program = program_for(key, build)
+        program = program_for((key, _device()), build)
+        if program.executable is None:
+            with program.compiling, deferring_interrupts():  # or two threads would both compile it
+                raise_if_cancelled()
+                if program.executable is None:
+                    program.executable = _executable(program.run.lower(*arrays, **options), light, guarded)
         if getattr(_thread, "rehearsing", False):
-            if not program.ready:
-                with program.compiling:
-                    program.run.lower(*arrays, **options).compile()  # type: ignore[attr-defined]
             raise _Rehearsed
         for calls in _recorders:
             calls.append((traced, arrays, options))
-        if program.ready:
-            result = program.run(*arrays, **options)
-        else:
-            with program.compiling, deferring_interrupts():  # or two threads would both compile it
-                raise_if_cancelled()
-                if guarded:
-                    _require_room(program.run, arrays, options)
-                result = program.run(*arrays, **options)
-                program.ready = True
+        result = _run(program, arrays, options)
         # This wait notices Ctrl-C. NumPy's, when it copies the result, does not.
         jax.block_until_ready(jax.tree.leaves(result)[:1])
         return result
@@ -143,11 +138,26 @@ def rehearse(work: Callable[[], Any]) -> None:
         _thread.rehearsing = False
 
 
-def _require_room(jitted: Any, arrays: tuple, options: dict[str, Any]) -> None:
-    if (use := jitted.lower(*arrays, **options).compile().memory_analysis()) is not None:
+def _device() -> Any:
+    """The device that this thread was told to use, if any."""
+    return jax.config.jax_default_device  # type: ignore[attr-defined]
+
+
+def _executable(lowered: Any, light: bool, guarded: bool) -> Any:
+    found = load_or_compile(lowered, _compiler_options(light)) if _device() is None else lowered.compile()
+    if guarded and (use := found.memory_analysis()) is not None:
         size = use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes
         cure = "Lower particles= or chains=, or fit fewer ages or years."
         require_memory(size / 8, "One call to the device", cure, on_device=True)
+    return found
+
+
+def _run(program: Program, arrays: tuple, options: dict[str, Any]) -> Any:
+    if jax.local_device_count() == 1:  # with several, the arrays' own device decides
+        with suppress(TypeError):  # these arrays have other types than the first ones had
+            return program.executable(*arrays)
+    with deferring_interrupts():
+        return program.run(*arrays, **options)
 
 
 def wait_for_tracing() -> None:

@@ -46,6 +46,15 @@ def atomic_folder(folder: Path) -> Iterator[Path]:
             undo.pop_all()
 
 
+def prune(folder: Path, most: int) -> None:
+    """Delete the files in ``folder`` that were least recently used, until the rest take ``most`` bytes or fewer."""
+    files = [(entry.stat(), entry.path) for entry in os.scandir(folder) if entry.is_file()]
+    for status, path in sorted(files, key=lambda file: -max(file[0].st_atime, file[0].st_mtime)):
+        most -= status.st_size
+        if most < 0:
+            Path(path).unlink(missing_ok=True)
+
+
 def _flush(paths: list[Path]) -> None:
     for path in paths:
         with path.open("rb+") as written:

@@ -1,6 +1,5 @@
-"""Keep the compiled programs that are in use, release the others, and mend JAX's cache of them on disk."""
+"""Keep the compiled programs that are in use, and release the others."""
 
-import functools
 import gc
 import itertools
 import threading
@@ -10,8 +9,6 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
-
-import jax
 
 #: A fit and its forecast take from three programs to about ten, for each model and shape of data.
 MOST_PROGRAMS = 160
@@ -25,8 +22,8 @@ _RELEASES_BETWEEN_SWEEPS = 32
 class Program:
     """One function for one shape of its arguments. JAX frees its code when nothing refers to it."""
 
-    run: Callable[..., Any]
-    ready: bool = False
+    run: Any  # jitted
+    executable: Any = None  # compiled for the first arguments, on the default device
     compiling: threading.Lock = field(default_factory=threading.Lock)
 
 
@@ -68,27 +65,3 @@ def _short_of_maps() -> bool:
         return Path("/proc/self/maps").read_bytes().count(b"\n") > SHARE_OF_MAPS * allowed
     except OSError:
         return False
-
-
-@functools.cache
-def mend_disk_cache() -> None:
-    """Have JAX delete an entry of its compilation cache that it cannot read, so that it writes a new one.
-
-    JAX writes entries in place and never replaces them, so one that a killed process cut short would cost a warning
-    and a compilation in every later run. There is no public hook. Without this private one, JAX's way stands.
-    """
-    with suppress(ImportError, AttributeError):
-        from jax._src import compilation_cache
-
-        read = compilation_cache.get_executable_and_time
-
-        def read_or_delete(cache_key: str, *arguments: Any, **options: Any) -> Any:
-            try:
-                return read(cache_key, *arguments, **options)
-            except Exception:
-                with suppress(OSError):
-                    Path(jax.config.values["jax_compilation_cache_dir"], f"{cache_key}-cache").unlink()
-                    return None, None
-                raise
-
-        compilation_cache.get_executable_and_time = read_or_delete  # type: ignore[assignment]

@@ -38,6 +38,13 @@ class Steps(NamedTuple):
         """Log density ``(N,)`` of each step of ``path (N, d)``."""
         return self.log_prob(lagged(path), path)
 
+    def innovations(self, path: Array, unknown: ArrayLike = 0.0) -> Array:
+        """The noise ``(N, d)`` that drives ``path``, and ``unknown`` for the states that get none."""
+        noisy = jnp.diagonal(self.scale, axis1=-2, axis2=-1) != 0
+        residual = path - matvec(self.transition, lagged(path)) - self.intercept
+        scale = self.scale + jnp.eye(path.shape[1]) * ~noisy[..., None]
+        return jnp.where(noisy, matvec(invert_lower(scale), residual), unknown)
+
     def simulate(self, noise: Array, given: Array | None = None, known: ArrayLike = False) -> Array:
         """The path ``(N, d)`` driven by ``noise (N, d)``, held at ``given`` on the ``known (N,)`` steps."""
         # For many states, XLA would lay out matvec's product in full for every path that shares these steps.
@@ -114,11 +121,11 @@ def random_walk(drift: Any, sigma: Any, initial_mean: Any = 0.0, initial_sigma: 
     Parameters
     ----------
     drift, sigma : float or array (d,)
-        Mean and standard deviation of one step.
+        Mean and standard deviation of one step. With the shape ``(years, d)`` they vary by year.
     initial_mean, initial_sigma : float or array (d,)
         Mean and standard deviation of the first state.
     """
-    drift, sigma, mean, spread = jnp.broadcast_arrays(
-        *(jnp.atleast_1d(value) for value in (drift, sigma, initial_mean, initial_sigma))
-    )
-    return Dynamics(mean, jnp.diag(spread), jnp.eye(len(drift)), drift, jnp.diag(sigma))
+    arrays = [jnp.atleast_1d(value) for value in (drift, sigma, initial_mean, initial_sigma)]
+    (d,) = np.broadcast_shapes(*(array.shape[-1:] for array in arrays))
+    drift, sigma, mean, spread = (jnp.broadcast_to(array, (*array.shape[:-1], d)) for array in arrays)
+    return Dynamics(mean, jnp.diag(spread), jnp.eye(d), drift, sigma[..., None] * jnp.eye(d))

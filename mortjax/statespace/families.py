@@ -66,15 +66,27 @@ class Family(Observation):
 
     @property
     def design(self) -> Array:
-        """The loadings as a matrix ``(M, d)``."""
+        """The loadings as a matrix ``(M, d)``, or one for each step ``(N, M, d)``."""
+        if jnp.ndim(self.loadings) == 3 and jnp.shape(self.loadings)[:2] == self.weight.shape:
+            return jnp.asarray(self.loadings)
         return jnp.reshape(self.loadings, (self.weight.shape[1], -1))
+
+    def check_states(self, d: int) -> None:
+        shape, (steps, cells) = jnp.shape(self.loadings), self.weight.shape
+        if np.prod(shape) != cells * d and shape != (steps, cells, d):
+            raise ValueError(
+                f"The dynamics have {d} state(s), so the loadings need the shape {(cells, d)}, or {(steps, cells, d)} "
+                f"to vary by year. They have {shape}. A drift that varies by year has the shape (years, states), "
+                "even with one state."
+            )
 
     def _cells(self, value: Any, at: Any = ALL) -> Array:
         return jnp.broadcast_to(value, self.weight.shape)[at]
 
     def predictor(self, states: Array, at: Any = ALL) -> Array:
         """The linear predictor ``(..., M)``."""
-        return self._cells(self.offset, at) + matvec(self.design, states)
+        design = self.design
+        return self._cells(self.offset, at) + matvec(design[at] if design.ndim == 3 else design, states)
 
     def _weighted(self, eta: Array, at: Any = ALL) -> Array:
         weight = self._cells(self.weight, at)
@@ -105,6 +117,9 @@ class Family(Observation):
     def _project(self, slope: Array, curvature: Array) -> Expansion:
         """Carry each step's cells onto its states, so that the filters work in ``d`` dimensions."""
         design = self.design
+        if design.ndim == 3:
+            information = jnp.matmul(design.mT * curvature[:, None], design, precision="highest")
+            return Expansion(matvec(design.mT, slope), information)
         d = design.shape[1]
         outer = (design[:, :, None] * design[:, None, :]).reshape(-1, d * d)
         information = jnp.matmul(curvature, outer, precision="highest").reshape(-1, d, d)
@@ -137,7 +152,7 @@ class Poisson(Family):
     counts : Counts
         ``cells.counts``.
     offset : array broadcastable to (N, M)
-    loadings : array (M, d), or (M,) for one state
+    loadings : array (M, d), or (M,) for one state, or (N, M, d) if they vary by year
     """
 
     def cell_log_prob(self, eta: Array, at: Any = ALL) -> Array:

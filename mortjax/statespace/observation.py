@@ -48,6 +48,9 @@ class Observation:
         """The NumPyro distribution of the data, with batch shape that of ``weight``, and the data."""
         raise NotImplementedError
 
+    def check_states(self, d: int) -> None:
+        """Refuse dynamics with a number of states that does not suit."""
+
     def pointwise(self, path: Array) -> Array:
         """Weighted log density on the scale of ``measure``, in the shape of ``weight``."""
         return self.log_prob(path)

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from blackjax.smc import resampling
 from jax import Array
 from jax.lax import stop_gradient
 from jax.scipy.special import logsumexp
@@ -48,6 +47,8 @@ def particle_filter(
     With ``keep_first`` (a traced flag) resampling is multinomial at every step, and if the flag is set
     the first particle is its own ancestor, as a conditional filter needs.
     """
+    from blackjax.smc import resampling  # slow to import, and most fits never need it
+
     count, size = scheme.noise.shape[:2]
     even = -jnp.log(size)
 

@@ -18,6 +18,8 @@ def particle_smoother(
     With a volatility, the particles carry it alone and ``proposal`` plays no part. Under ``jit``, a caller
     that uses only the ``FilterInfo`` does not pay for the paths.
     """
+    if system.law is not None:
+        return system.law.smoother(key, system, particles, proposal, draws)
     keys = jax.random.split(key, 4)
     if system.volatility is None:
         scheme = state_scheme(keys[0], system, particles, proposal)

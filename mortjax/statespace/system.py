@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -73,6 +73,32 @@ class Latent(NamedTuple):
 
     path: Any  # (N, d)
     log_volatility: Any = None  # (N - 1,), where there is one
+    regime: Any = None  # (N, K), one for each step's regime, where there are regimes
+
+
+class Law(Protocol):
+    """Dynamics that are not linear and Gaussian, laid out over the steps."""
+
+    @property
+    def discrete(self) -> bool:
+        """Whether it has regimes."""
+
+    def log_prob(self, latent: Latent) -> Array:
+        """Log density of the path and any regimes."""
+
+    def near(self, latent: Latent | None) -> Steps:
+        """A linear-Gaussian stand-in, at its best near ``latent``."""
+
+    def peak(self, system: "System") -> Latent:
+        """About the most probable path, given the data."""
+
+    def simulate(self, key: Array, past: Latent | None, noise: Any) -> Latent:
+        """As ``System.extend``."""
+
+    def smoother(
+        self, key: Array, system: "System", particles: int, proposal: str, draws: int
+    ) -> tuple[Latent, Any]:
+        """As ``particle_smoother``."""
 
 
 @dataclass(frozen=True)
@@ -84,15 +110,23 @@ class System:
     volatility: Volatility | None = None
     series: int = 1
     full_rank: bool = True
+    #: Where there is one, ``steps`` only stand in for it.
+    law: Law | None = None
 
     @classmethod
-    def build(
-        cls, dynamics: Dynamics, observation: Observation, volatility: Volatility | None = None
-    ) -> "System":
+    def build(cls, dynamics: Any, observation: Observation, volatility: Volatility | None = None) -> "System":
         """Lay the dynamics out over the steps of the observation."""
         if volatility is not None and not observation.linear_gaussian:
             raise ValueError("A stochastic volatility needs the Gaussian family, so that it can be filtered.")
-        steps = dynamics.steps(len(observation.weight))
+        law = None if isinstance(dynamics, Dynamics) else dynamics.law(len(observation.weight))
+        steps = dynamics.steps(len(observation.weight)) if law is None else law.near(None)
+        observation.check_states(steps.intercept.shape[1])
+        if law is not None:
+            if volatility is not None:
+                raise ValueError(
+                    "A Volatility needs Dynamics. With Markov, make the volatility one of the states."
+                )
+            return cls(steps, observation, law=law)
         return cls(steps, observation, volatility, dynamics.series, dynamics.full_rank)
 
     @property
@@ -103,9 +137,16 @@ class System:
     @property
     def likelihood(self) -> str:
         """The most exact way to integrate the path out."""
-        if self.volatility is not None:
+        if self.volatility is not None or self.law is not None:
             return "particle"
         return "kalman" if self.observation.linear_gaussian else "laplace"
+
+    @property
+    def carried(self) -> str:
+        """What makes it need particles: ``"volatility"``, ``"states"`` or ``"regimes"``; or else nothing."""
+        if self.law is not None:
+            return "regimes" if self.law.discrete else "states"
+        return "volatility" * (self.volatility is not None)
 
     def given(self, log_volatility: Array | None) -> "System":
         """The system with its volatility held at ``log_volatility (N - 1,)``."""
@@ -122,6 +163,10 @@ class System:
         """The system with the noise of each series' last ``len(factors)`` steps multiplied by them."""
         if factors is None:
             return self
+        if self.law is not None:
+            raise ValueError(
+                "Under Markov or Regimes a year cannot count in part. Give it a weight of 0 or 1."
+            )
         scale = self.steps.scale * self._by_step(factors, 0, 1.0)[:, None, None]
         return replace(self, steps=self.steps._replace(scale=scale))
 
@@ -132,6 +177,8 @@ class System:
 
     def log_prob(self, latent: Latent) -> Array:
         """Joint log density of the latent variables and the data."""
+        if self.law is not None:
+            return self.law.log_prob(latent) + self.observation.log_prob(latent.path).sum()
         system = self.given(latent.log_volatility)
         total = system.steps.path_log_prob(latent.path).sum() + system.observation.log_prob(latent.path).sum()
         if self.volatility is not None and latent.log_volatility is not None:
@@ -143,6 +190,8 @@ class System:
 
         With ``gains`` from ``weights.filter_gains``, the last years of ``past`` are followed only in part.
         """
+        if self.law is not None:
+            return self.law.simulate(key, past, noise)
         count, d = self.shape
         length = count // self.series
         path = jnp.zeros((self.series, 0, d)) if past is None else past.path.reshape(self.series, -1, d)

@@ -12,6 +12,8 @@ from mortjax.cli import commands, main
 from mortjax.cli.outputs import file_names
 from mortjax.models.catalogue import CATALOGUE
 
+pytestmark = pytest.mark.newest
+
 SMALL = ["--ages", "60-69", "--years", "2005-2019", "--horizon", "5", "--draws", "200"]
 
 
@@ -122,7 +124,7 @@ def test_refusals(run, arguments, message):
 
 
 def test_the_compilation_cache_outlives_the_process(tmp_path):
-    code = "from mortjax.cli.process import start_quickly as use; use(); import jax; jax.jit(abs)(1.0)"
+    code = "from mortjax.runtime.compile import compiled; compiled(lambda x: -x)(1.0)"
     environment = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
     subprocess.run(
         [sys.executable, "-c", code],
@@ -130,6 +132,12 @@ def test_the_compilation_cache_outlives_the_process(tmp_path):
         check=True,
     )
     assert list(tmp_path.rglob("mortjax/jax/*"))
+
+
+@pytest.mark.slow
+def test_the_doctor_checks_both_precisions(run):
+    result = run("doctor")
+    assert result.exit_code == 0 and result.stdout.count("agrees with the CPU") == 2
 
 
 def test_an_incomplete_year_is_warned_of_in_flags_and_can_be_skipped(run, tmp_path):

@@ -5,6 +5,8 @@ import xarray as xr
 import mortjax as mj
 from mortjax.data.validation import validate
 
+pytestmark = pytest.mark.lowest
+
 
 def test_every_cell_is_kept_and_the_rest_are_missing():
     nation = mj.example_data(sex="male", ages=(50, 90), years=(1990, 2015))

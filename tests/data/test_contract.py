@@ -5,6 +5,8 @@ import xarray as xr
 import mortjax as mj
 from mortjax.data.validation import observed_rates, validate
 
+pytestmark = pytest.mark.lowest
+
 DEATHS = np.arange(12.0).reshape(4, 3)
 
 

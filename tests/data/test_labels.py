@@ -11,6 +11,8 @@ import mortjax as mj
 from mortjax.data.dates import split_date
 from mortjax.data.labels import known_sex, parse_age, parse_year, without_shared_ends
 
+pytestmark = pytest.mark.lowest
+
 # {a} is the first age, {z} the last, and {n} the first of the next group.
 SINGLE = (
     "{a}|{a}.0|X{a}|Y{a}|age {a}|{a} years|{a} year-olds|{a}-Jährige|{a} Jahre|{a} ans|{a} años|{a} anos|{a} anni|"

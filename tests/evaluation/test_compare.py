@@ -4,6 +4,8 @@ import pytest
 import mortjax as mj
 from mortjax.results.groups import arviz
 
+pytestmark = pytest.mark.newest
+
 DATA = mj.example_data(ages=(60, 69), years=(2005, 2019), sex="male")
 LC = mj.models.LeeCarter()
 

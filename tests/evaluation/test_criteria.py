@@ -6,6 +6,8 @@ import scipy.stats
 import mortjax as mj
 from tests.toys import LOADINGS, NOISE, OFFSET, Walk, walk_data
 
+pytestmark = pytest.mark.newest
+
 
 def test_point_criteria_follow_from_the_fitted_rates(small):
     data = small.assign(deaths=small["deaths"].round())

@@ -11,6 +11,8 @@ from mortjax.evaluation.pareto import smooth_weights
 from tests.exact import gaussian_evidence, poisson_evidences
 from tests.toys import Walk, monte_carlo_error, walk_data
 
+pytestmark = pytest.mark.newest
+
 DATA = walk_data()
 YEAR = DATA["year"].values[:, None]
 
@@ -143,6 +145,7 @@ def test_a_year_is_scored_without_a_look_at_later_ones(model, small):
 @pytest.mark.filterwarnings(
     "ignore::mortjax.DataWarning", "ignore::mortjax.ConvergenceWarning"
 )  # short chains
+@pytest.mark.reproduction
 def test_dysms_variants_are_ranked_with_every_high_k_treated(hmd_dir):
     data = mj.read_hmd(hmd_dir / "SWE", sex="male", years=(1990, 1999))
     fits = {"whole": mj.models.DYSM(), "no adults": mj.models.DYSM(adult=False)}

@@ -13,7 +13,7 @@ from mortjax.models import DYSM, LeeCarter, LiLee
 from mortjax.models.catalogue import CATALOGUE
 from tests.toys import LOADINGS, NOISE, OFFSET, Walk, walk_data
 
-pytestmark = pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+pytestmark = [pytest.mark.filterwarnings("ignore:Estimated shape parameter"), pytest.mark.newest]
 OLD_ARVIZ = az.__version__.startswith("0.")
 SHORT = {"chains": 2, "draws": 100, "warmup": 100}
 

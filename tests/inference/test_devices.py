@@ -54,7 +54,7 @@ def test_four_devices_agree_with_one(tmp_path):
     [
         (mj.models.LeeCarter(), "two_stage", {}),
         (mj.models.IntegratedLeeCarter(), "moments", {}),
-        (Walk(counts=True), "mle", {}),
+        pytest.param(Walk(counts=True), "mle", {}, marks=pytest.mark.lowest),
         (Walk(counts=True), "mle", {"likelihood": "particle", "steps": 10, "particles": 8}),
         (Walk(counts=True), "saem", {"iterations": 2, "particles": 8}),
         (Walk(counts=True), "nuts", SHORT),
@@ -95,6 +95,15 @@ def test_a_models_constants_take_each_precision_in_turn():
     np.testing.assert_allclose(single, double, atol=0.1 * fits[0]["standard_errors"]["drift"].item())
 
 
+def test_the_users_choice_of_random_generator_changes_no_forecast(small):
+    def rates():
+        return mj.forecast(mj.fit(mj.models.LeeCarter(), small), 13, 7)["predictions"]["rate"]
+
+    with jax.default_prng_impl("rbg"):
+        found = rates()
+    assert found.equals(rates())
+
+
 @pytest.fixture(scope="module")
 def americans(hmd_dir):
     return mj.read_hmd(hmd_dir / "USA", sex="male", ages=(0, 100), years=(1960, 2019))
@@ -111,7 +120,7 @@ def test_float32_gives_the_rates_of_float64(americans, method):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mortjax.ModelWarning")
-@pytest.mark.parametrize("country", ["USA", "DNK"])
+@pytest.mark.parametrize("country", [pytest.param("USA", marks=pytest.mark.reproduction), "DNK"])
 @pytest.mark.parametrize("name", CATALOGUE)
 def test_every_model_has_the_rates_of_float64_in_float32(hmd_dir, name, country):
     model = CATALOGUE[name]
@@ -125,6 +134,7 @@ def test_every_model_has_the_rates_of_float64_in_float32(hmd_dir, name, country)
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["lee-carter", "lcsv-h", "dysm"])
+@pytest.mark.reproduction
 def test_nuts_converges_in_float32(hmd_dir, americans, name):
     model, data = CATALOGUE.get(name), americans
     if name == "lcsv-h":

@@ -64,6 +64,17 @@ def test_stochastic_optimisers_find_the_maximum(data, maximum, method, options):
         assert fit["trace"]["drift"].sizes == {"iteration": 150}
 
 
+@pytest.mark.slow
+def test_saem_finds_the_maximum_alone_and_only_by_its_m_step(data, maximum, monkeypatch):
+    def errors():
+        return np.abs(estimates(mj.fit(Walk(), data, "saem", start="cold")) - maximum[0]) / maximum[2]
+
+    monkeypatch.delattr("mortjax.inference.engines.saem.approximate_maximum")
+    assert errors().max() < 4 / np.sqrt(750)
+    monkeypatch.setattr("mortjax.inference.engines.saem._newton_step", lambda _, axes: 0 * axes.centre)
+    assert errors().max() > 4 / np.sqrt(750)
+
+
 @pytest.fixture(scope="module")
 def posterior_moments(data):
     """The first two moments of both parameters, by quadrature."""

@@ -12,6 +12,8 @@ from mortjax.inference.diagnostics import rhat_and_ess
 from mortjax.results.groups import arviz
 from tests.toys import Walk, walk_data, walk_loglik
 
+pytestmark = pytest.mark.newest
+
 SHORT = {"chains": 2, "draws": 50, "warmup": 50}
 
 

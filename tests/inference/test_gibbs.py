@@ -128,7 +128,7 @@ def test_each_ridge_move_is_reversible_and_has_the_jacobian_of_its_derivative(na
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("volatility", "thin"),
-    [(None, 3), ("period", 10)],
+    [(None, 3), pytest.param("period", 10, marks=pytest.mark.reproduction)],
     ids=["LC-H", "LCSV-H"],
 )
 def test_gibbs_and_nuts_give_one_posterior(volatility, thin):

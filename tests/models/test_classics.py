@@ -210,6 +210,7 @@ def test_a_likelihood_with_no_maximum_says_so_and_offers_hunt_villegas(data):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mortjax.errors.ModelWarning")
+@pytest.mark.reproduction
 def test_renshaw_haberman_converges_for_every_population(hmd_dir):
     for folder in sorted(path for path in hmd_dir.iterdir() if path.is_dir()):
         for sex in ("male", "female"):
@@ -227,6 +228,7 @@ def test_float32_is_close_to_float64(hmd_dir):
 @pytest.mark.parametrize(
     ("model", "ages"), [(M7(), (55, 89)), (LeeCarter(family="negative_binomial"), (0, 100))], ids=label
 )
+@pytest.mark.reproduction
 def test_nuts_converges_near_the_classical_fit(hmd_dir, model, ages):
     data = england(hmd_dir, ages)
     fit = mj.fit(model, data, "nuts")

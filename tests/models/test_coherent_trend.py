@@ -92,6 +92,7 @@ def test_a_reference_has_the_fit_that_it_has_alone(nation):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mortjax.ConvergenceWarning")  # short chains
+@pytest.mark.reproduction
 def test_nuts_agrees_with_mle_and_resumes_from_its_checkpoints(nation, tmp_path):
     data = mj.combine({"a": nation, "b": fund_of(nation, 0.8, 0.2)})
     options = {"chains": 2, "draws": 200, "warmup": 200, "checkpoint": tmp_path / "run.npz"}

@@ -104,6 +104,7 @@ def test_refusals(old):
 
 
 @pytest.mark.slow
+@pytest.mark.reproduction
 def test_hyndman_ullah_forecasts_as_well_as_in_r(hmd_dir):
     countries = ["AUT", "CHE", "GBRTENW", "DEUTW", "DNK", "FIN", "FRATNP", "ITA", "NLD", "NOR", "ESP", "SWE"]
     data = mj.read_hmd(

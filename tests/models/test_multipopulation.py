@@ -65,6 +65,7 @@ def test_fits_match_the_reference_and_meet_their_constraints(hmd_dir, model, log
         pytest.param(2000, 10, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.reproduction
 def test_li_lee_reaches_one_maximum_from_every_seed(hmd_dir, last, seeds):
     data = six_countries(hmd_dir, last)
     assert np.ptp([mj.criteria(mj.fit(LiLee(), data, seed=seed))["loglik"] for seed in range(seeds)]) < 1e-3
@@ -172,6 +173,7 @@ def test_populations_with_different_years_are_aligned(data):
 
 
 @pytest.mark.slow
+@pytest.mark.reproduction
 def test_nuts_converges_for_the_common_age_effect(hmd_dir):
     assert mj.criteria(mj.fit(CommonAgeEffect(), six_countries(hmd_dir), "nuts"))["r_hat"] <= 1.01
 

@@ -54,6 +54,7 @@ def test_danish_maximum_likelihood(danes, heteroscedastic, loglik, drift, varian
 
 
 @pytest.mark.slow
+@pytest.mark.reproduction
 def test_danish_volatility_converges_and_peaks_in_the_papers_periods(danes):
     fit = mj.fit(StateSpaceLeeCarter(heteroscedastic=True, volatility="period"), danes)
     assert mj.criteria(fit)["r_hat"] <= 1.01
@@ -65,6 +66,7 @@ def test_danish_volatility_converges_and_peaks_in_the_papers_periods(danes):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mortjax.ConvergenceWarning")
+@pytest.mark.reproduction
 def test_pmmh_mixes_on_the_danish_volatility_and_agrees_with_nuts(danes):
     model = StateSpaceLeeCarter(heteroscedastic=True, volatility="period")
     pmmh, nuts = mj.fit(model, danes, "pmmh"), mj.fit(model, danes, "nuts", draws=500)
@@ -183,6 +185,7 @@ def check_recovery(name, method):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["mle", "saem", "nuts", "gibbs", "pmmh"])
 @pytest.mark.parametrize("name", VARIANTS)
+@pytest.mark.reproduction
 def test_each_variant_recovers_its_parameters_under_each_engine(name, method):
     check_recovery(name, method)
 
@@ -190,6 +193,7 @@ def test_each_variant_recovers_its_parameters_under_each_engine(name, method):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mortjax.ConvergenceWarning")
 @pytest.mark.parametrize(("volatility", "sigma", "freedom"), [("period", 0.8, 1), ("observation", 0.25, 9)])
+@pytest.mark.reproduction
 def test_a_long_series_gives_back_its_volatilitys_parameters(volatility, sigma, freedom):
     years, transition, rng = 600, 0.9, np.random.default_rng(0)
     h, g = np.full(years, -5.0), np.ones(years)
@@ -223,6 +227,7 @@ def test_a_long_series_gives_back_its_volatilitys_parameters(volatility, sigma, 
 
 
 @pytest.mark.slow
+@pytest.mark.reproduction
 def test_a_volatilitys_maximum_is_no_lower_than_one_with_a_parameter_held():
     model = StateSpaceLeeCarter(**VARIANTS["LCSV-cohort"])
     held = mj.fit(model, simulated(model)[0], "mle", fixed={"transition_volatility": 0.7})

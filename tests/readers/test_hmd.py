@@ -9,7 +9,7 @@ import xarray as xr
 import mortjax as mj
 from mortjax.readers import options
 
-pytestmark = pytest.mark.filterwarnings("ignore::mortjax.errors.DataWarning")
+pytestmark = [pytest.mark.filterwarnings("ignore::mortjax.errors.DataWarning"), pytest.mark.lowest]
 
 TITLES = {
     "Deaths": "Deaths",

@@ -12,6 +12,8 @@ import xarray as xr
 
 import mortjax as mj
 
+pytestmark = pytest.mark.lowest
+
 COUNTS = [["year", "age", "deaths", "exposure"], [2018, 60, 80, 10000], [2018, 61, 90, 9900]]
 COUNTS += [[2019, 60, 78, 10100], [2019, 61, 88, 9950]]
 FRAME = pd.DataFrame(COUNTS[1:], columns=COUNTS[0])

@@ -11,6 +11,8 @@ from click.testing import CliRunner
 import mortjax as mj
 from mortjax.cli import main
 
+pytestmark = pytest.mark.lowest
+
 AGES, YEARS, SEXES = [60, 61, 62, 63], [2000, 2001, 2002], ["Female", "Male"]
 RNG = np.random.default_rng(0)
 DEATHS = RNG.integers(100, 900, (2, 3, 4)).astype(float)

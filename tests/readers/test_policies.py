@@ -67,7 +67,10 @@ def read(table, **how):
     return mj.from_records(table, **COLUMNS | {"window": WINDOW} | how)
 
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*no time at risk:mortjax.errors.DataWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:.*no time at risk:mortjax.errors.DataWarning"),
+    pytest.mark.lowest,
+]
 
 
 @pytest.mark.parametrize("seed", range(8))

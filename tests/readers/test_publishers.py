@@ -13,7 +13,7 @@ from mortjax.cli import main
 from mortjax.readers import options
 from tests.manual import ROOT
 
-pytestmark = pytest.mark.filterwarnings("ignore::mortjax.errors.DataWarning")
+pytestmark = [pytest.mark.filterwarnings("ignore::mortjax.errors.DataWarning"), pytest.mark.lowest]
 
 
 @pytest.fixture

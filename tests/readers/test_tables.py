@@ -10,6 +10,8 @@ import xarray as xr
 
 import mortjax as mj
 
+pytestmark = pytest.mark.lowest
+
 AGES, YEARS = ["0", "1-4", "5-9", "10+"], [2000, 2001, 2002]
 DEATHS = np.array([[1234.5, 20, 3, 9000], [1100, 18.25, 0, 9100], [1000, 17, 2, 9200]])
 EXPOSURE = np.array([[60_000, 240_000.5, 300_000, 1_234_567]] * 3)

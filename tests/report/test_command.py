@@ -108,6 +108,7 @@ def test_other_kinds_of_data_with_no_options(report, kind):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("country", ["SWE", "ISL", "USA"])
+@pytest.mark.reproduction
 def test_nations_with_no_options(report, hmd_dir, country):
     recent = mj.read_hmd(hmd_dir / country, ages=(0, 100), years=(2017, 2019))
     assert_sound(report(hmd_dir / country), mj.life_expectancy(recent, 65).mean())

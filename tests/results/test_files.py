@@ -12,6 +12,8 @@ import xarray as xr
 import mortjax as mj
 from mortjax.results.groups import groups
 
+pytestmark = pytest.mark.newest
+
 STORED = Path(__file__).parent / "format_1"
 
 
@@ -22,6 +24,7 @@ def result():
     return mj.forecast(mj.fit(model, data, fixed={"drift": -0.1}), 3, draws=10, exposure=100.0)
 
 
+@pytest.mark.lowest
 def test_a_result_comes_back_whole(result, tmp_path):
     mj.save(result, tmp_path / "new" / "run.nc")
     loaded = mj.load(tmp_path / "new" / "run.nc")
@@ -44,6 +47,7 @@ def test_files_of_format_1_open_and_forecast_as_they_did(name):
         assert mj.criteria(stored)["loglik"] == pytest.approx(np.mean(written[()]), rel=1e-12)
 
 
+@pytest.mark.lowest
 def test_a_full_disk_leaves_the_earlier_file_whole(result, tmp_path, monkeypatch):
     path = tmp_path / "run.nc"
     mj.save(result, path)
@@ -73,6 +77,7 @@ def path(saved, tmp_path):
     return tmp_path / "run.nc"
 
 
+@pytest.mark.lowest
 def test_a_flipped_bit_anywhere_is_found(saved, path):
     with h5py.File(path) as file:
         in_array = file["posterior/kappa"].id.get_offset() + 3
@@ -88,6 +93,7 @@ def test_a_flipped_bit_anywhere_is_found(saved, path):
         mj.load(path)
 
 
+@pytest.mark.lowest
 def test_plain_arviz_opens_a_file_and_what_it_saves_again_still_loads(result, path, tmp_path):
     opened = az.from_netcdf(path, engine="h5netcdf")
     np.testing.assert_array_equal(opened["posterior"]["kappa"], result["posterior"]["kappa"])
@@ -97,6 +103,7 @@ def test_plain_arviz_opens_a_file_and_what_it_saves_again_still_loads(result, pa
     np.testing.assert_array_equal(changed["posterior"]["kappa"], result["posterior"]["kappa"] + 1)
 
 
+@pytest.mark.lowest
 def test_a_file_that_is_changed_in_place_still_loads(saved, path):
     with h5py.File(path, "r+") as file:
         file["posterior/kappa"][...] = 7.0
@@ -108,6 +115,7 @@ def test_a_file_that_is_changed_in_place_still_loads(saved, path):
 
 @pytest.mark.parametrize("place", ["stolen", "posterior/stolen", "posterior/deeper/stolen"])
 @pytest.mark.parametrize("cause", ["external storage", "external link", "virtual dataset"])
+@pytest.mark.lowest
 def test_a_file_that_would_read_another_is_refused(path, tmp_path, cause, place):
     other = str(tmp_path / "other.h5")
     with h5py.File(other, "w") as file:
@@ -125,6 +133,7 @@ def test_a_file_that_would_read_another_is_refused(path, tmp_path, cause, place)
         mj.load(path)
 
 
+@pytest.mark.lowest
 def test_a_small_file_that_declares_a_vast_array_is_refused(path):
     with h5netcdf.File(path, "a") as file:
         file["posterior"].dimensions["vast"] = 10**13
@@ -134,6 +143,7 @@ def test_a_small_file_that_declares_a_vast_array_is_refused(path):
 
 
 @pytest.mark.parametrize("seed", [2**64 - 1, 2**127 + 1])
+@pytest.mark.lowest
 def test_a_seed_of_any_size_is_saved(small, tmp_path, seed):
     made = mj.forecast(mj.fit(mj.models.LeeCarter(), small, seed=seed), 3, draws=10, seed=seed + 1)
     mj.save(made, tmp_path / "run.nc")
@@ -142,6 +152,7 @@ def test_a_seed_of_any_size_is_saved(small, tmp_path, seed):
     assert loaded["predictions"].attrs == made["predictions"].attrs
 
 
+@pytest.mark.lowest
 def test_files_that_cannot_be_read_get_the_reason(result, tmp_path):
     path = tmp_path / "run.nc"
     with pytest.raises(FileNotFoundError, match="There is no file"):

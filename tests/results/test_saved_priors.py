@@ -8,6 +8,8 @@ from mortjax.models import RootInverseGamma
 from mortjax.models.priors import Priors
 from mortjax.results.saved_priors import priors_from_json, priors_to_json
 
+pytestmark = pytest.mark.newest
+
 PRIORS = {
     "plain": dist.Normal(0, 2.5),
     "array": dist.Normal(np.array([1.0, 2.0]), np.array([0.5, 3.0])).to_event(1),

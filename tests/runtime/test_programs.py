@@ -1,6 +1,5 @@
 import gc
 import os
-import subprocess
 import sys
 from collections import OrderedDict
 from pathlib import Path
@@ -11,11 +10,14 @@ import numpy as np
 import pytest
 from jax._src.interpreters.partial_eval import trace_to_jaxpr
 
-from mortjax.runtime import parallel, programs
+from mortjax.runtime import disk_cache, parallel, programs
 from mortjax.runtime.compile import compiled_lightly
 from mortjax.runtime.parallel import parallel_map
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="counts Linux's memory maps")
+pytestmark = [
+    pytest.mark.skipif(sys.platform != "linux", reason="counts Linux's memory maps"),
+    pytest.mark.newest,
+]
 
 
 def maps():
@@ -27,6 +29,7 @@ def maps():
 def compilations(monkeypatch):
     """Count compilations, and keep the other tests' programs out of reach."""
     monkeypatch.setattr(programs, "_programs", OrderedDict())
+    monkeypatch.setattr(disk_cache, "cache_folder", lambda: None)
     seen = []
 
     def listen(event, *_, **__):
@@ -80,35 +83,30 @@ def test_two_threads_compile_a_shape_once(compilations, two_threads):
     assert len(compilations) == 1
 
 
-TWICE = """
-import pathlib, sys, warnings
-import jax, numpy as np
-from mortjax.runtime.compile import compiled
+@pytest.mark.lowest
+def test_the_cache_on_disk_is_used_mended_bounded_and_not_needed(compilations, monkeypatch, tmp_path):
+    def compiles(factor=2):
+        compilations.clear()
+        assert compiled_lightly(lambda x: factor * x)(np.float32(2)) == 2 * factor
+        return bool(compilations)
 
-warnings.simplefilter("error")
-hits = []
-jax.monitoring.register_event_listener(lambda event, **_: hits.append(event.endswith("cache_hits")))
+    folder = tmp_path / "cache"
+    monkeypatch.setattr(disk_cache, "cache_folder", lambda: folder)
+    assert compiles() and not compiles()
+    (entry,) = folder.iterdir()
+    for damage in (lambda whole: whole[: len(whole) // 2], lambda whole: b"", lambda whole: whole[::-1]):
+        entry.write_bytes(damage(entry.read_bytes()))
+        assert compiles() and not compiles()
 
-def double(x):
-    return 2 * x
+    monkeypatch.setattr(disk_cache, "MOST_BYTES", 1.5 * entry.stat().st_size)
+    os.utime(entry, (0, 0))
+    assert compiles(3) and not compiles(3)  # an edited function of the same name
+    assert not entry.exists()
 
-def from_disk():
-    hits.clear()
-    assert compiled(double)(np.float32(2)) == 4
-    return any(hits)
-
-from_disk()
-(entry,) = pathlib.Path(sys.argv[1]).glob("jit_double-*-cache")
-for damage in (lambda whole: whole[: len(whole) // 2], lambda whole: b"", lambda whole: whole[::-1]):
-    entry.write_bytes(damage(entry.read_bytes()))
-    assert not from_disk() and from_disk()
-"""
-
-
-@pytest.mark.slow
-def test_a_damaged_entry_in_the_compilation_cache_is_written_again(tmp_path):
-    cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
-    subprocess.run([sys.executable, "-c", TWICE, tmp_path], env=os.environ | cache, check=True)
+    folder.chmod(0o777)  # others could have planted code there
+    assert compiles(3)
+    folder = next(folder.iterdir()) / "under a file"
+    assert compiles() and compiles()
 
 
 def test_programs_compiled_together_are_not_run_then_nor_compiled_again(compilations, monkeypatch):

@@ -28,6 +28,7 @@ DRIFTS = {
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mortjax.ConvergenceWarning")
 @pytest.mark.parametrize("method", RUNS)
+@pytest.mark.lowest
 def test_a_checkpoint_resumes_to_the_draws_of_its_own_version(method, tmp_path, monkeypatch):
     path, save, saves = shutil.copy(RELEASED / f"{method}.npz", tmp_path), Checkpoint.save, []
     monkeypatch.setattr(Checkpoint, "save", lambda *arguments: (saves.append(arguments[1]), save(*arguments)))

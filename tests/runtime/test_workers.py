@@ -69,6 +69,7 @@ def test_a_task_that_kills_its_dask_worker_fails_alone(run):
 
 
 @pytest.mark.slow
+@pytest.mark.lowest
 def test_a_cluster_with_no_workers_is_reported_and_then_given_up(run, monkeypatch):
     from distributed import LocalCluster
 

@@ -8,6 +8,8 @@ from mortjax.statespace.laplace import approximate, marginal_loglik
 from mortjax.statespace.system import System
 from tests.statespace.systems import direction, moved, ours, random_parts, slope_of_theirs, theirs
 
+pytestmark = pytest.mark.newest
+
 SHAPES = [(1, 1), (3, 3), (10, 2)]  # states, and how many get noise
 
 

@@ -1,11 +1,15 @@
 """The engine ``mle``: maximise the likelihood with the path integrated out."""
 
+from typing import Any
+
 import numpy as np
 
-from mortjax.inference import point
+from mortjax.inference import effects, point
 from mortjax.inference.job import Job
-from mortjax.inference.marginal import approximate_maximum
+from mortjax.inference.marginal import Peak, approximate_maximum
+from mortjax.inference.optimise import Optimum
 from mortjax.models.checks import check_choice, check_count
+from mortjax.programs.density import check_likelihood
 from mortjax.results.outcome import Outcome
 from mortjax.runtime.compile import in_double
 from mortjax.statespace.proposals import PROPOSALS
@@ -29,15 +33,14 @@ def run(
         particles, or 100 if each carries a Kalman filter.
     """
     natural = job.outline.likelihood
-    likelihood = natural if likelihood is None else likelihood
-    check_choice("likelihood", likelihood, ("kalman", "laplace", "particle"))
+    likelihood = check_likelihood(likelihood, natural)
     check_choice("proposal", proposal, PROPOSALS)
     check_count("steps", steps, least=10)
-    if likelihood not in (natural, "particle") and natural != "kalman":
-        reason = "has a stochastic volatility" if natural == "particle" else "is not linear and Gaussian"
-        raise ValueError(
-            f"This model {reason}, so likelihood={likelihood!r} does not apply. Use likelihood={natural!r}."
-        )
+    if job.outline.effects and likelihood != "particle":
+        optimum = effects.integrated_maximum(job)
+        given: Any = optimum.objective.memory
+        found = given.path._replace(loglik=given.path.loglik + given.log_volume)
+        return _outcome(job, optimum, found, *effects.around_maximum(job, optimum, point.DRAWS))
     optimum = approximate_maximum(job)
     axes = optimum.whitening.principal_axes()
     top = optimum.whitening.centre[: len(axes)]
@@ -45,9 +48,13 @@ def run(
         from mortjax.inference.particle_mle import polish  # BlackJAX takes a while to import
 
         particles = particles or (100 if natural == "particle" else 350)
-        return polish(job, top, axes, particles, proposal, steps)
+        return effects.flagged(job, polish(job, top, axes, particles, proposal, steps))
+    return _outcome(
+        job, optimum, optimum.objective.memory, point.around(job, top, axes, optimum.follow), axes
+    )
 
-    found, vectors = optimum.objective.memory, point.around(job, top, axes, optimum.follow)
+
+def _outcome(job: Job, optimum: Optimum, found: Peak, vectors: np.ndarray, axes: np.ndarray) -> Outcome:
     draws, uncertainty, errors = point.describe(
         job, vectors, point.gaussian_paths(job, vectors, found.mode), axes
     )

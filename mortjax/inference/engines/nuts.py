@@ -16,6 +16,7 @@ from mortjax.inference import adaptation
 from mortjax.inference.adaptation import Sums
 from mortjax.inference.chains import CHUNK, advance, chunks_of, collect
 from mortjax.inference.checkpoint import Arrays, iterate
+from mortjax.inference.effects import suitably_centred
 from mortjax.inference.job import Job
 from mortjax.inference.mode import locate
 from mortjax.inference.optimise import Optimum
@@ -35,6 +36,8 @@ _ALL_DENSE = 300
 # half turn each draw is near the mirror image of the last, so spreads mix slowly and R-hat raises false alarms.
 _ENOUGH, _TURN = 0.77 * np.pi, 0.87 * np.pi
 _LONGEST_STEP = _TURN / 3
+#: Marks a draw that was made again with a shorter step, because it diverged the first time.
+_REDRAWN = "diverged_at_first"
 
 
 class Chain(NamedTuple):
@@ -130,6 +133,9 @@ def run(
     if not 0 < target_accept < 1:
         raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
     check_count("max_depth", max_depth)
+    if job.outline.carried == "regimes":
+        raise ValueError("NUTS cannot sample Regimes, which are discrete. Use method='pmmh' or method='mle'.")
+    job = suitably_centred(job)
     warm, found = chunks_of(warmup), locate(job)
     whitening = found.optimum.whitening
     size, n = whitening.dense.shape
@@ -155,12 +161,12 @@ def run(
         if index >= warm and state.provisional and out["diverging"].any():
             # The warm-up is too short to meet the steepest tails, which long steps cannot follow.
             shorter = _restart(chains, _fitting_step(0.75 * out["step_size"].max()))
-            return step(
-                state._replace(chains=state.chains._replace(step=shorter), provisional=np.False_), index
-            )
+            state = state._replace(chains=state.chains._replace(step=shorter), provisional=np.False_)
+            state, again = step(state, index)
+            return state, (again or {}) | {_REDRAWN: out["diverging"]}
         state, gradient = state._replace(chains=moved), out.pop("gradient")
         if index >= warm:
-            return state, out
+            return state, out | {_REDRAWN: np.zeros_like(out["diverging"])}
         state = state._replace(
             positions=state.positions.plus(out["position"]),
             gradients=state.gradients.plus(gradient),
@@ -178,6 +184,7 @@ def run(
     older = state._replace(pull=np.float64(0), provisional=np.False_)
     state, outputs = iterate(step, state, warm + chunks_of(draws), job.checkpoint, job.tick, older)
     stats = collect(outputs, draws)
+    stats["reached_max_treedepth"] = stats["tree_depth"] >= max_depth
     rows = job.keys(chains * draws, 2), state.whitening(stats.pop("position").reshape(-1, size))
     decoded = in_chunks(
         lambda chunk: decode(*chunk, job.arrays, state.around, model=job.model), rows, 10 * size
@@ -233,4 +240,6 @@ def advice(job: Job, summary: Mapping[str, float]) -> str:
     """What to try when the chains have not converged."""
     if summary.get("divergences"):
         return "Raise target_accept= towards 0.99, or give tighter priors=."
+    if summary.get("reached_max_treedepth", 0) > 0.1:
+        return f"{summary['reached_max_treedepth']:.0%} of trajectories were cut short. Raise max_depth=."
     return "Raise draws= and warmup=, or hold weakly identified parameters with fixed=."

@@ -18,6 +18,7 @@ from mortjax.inference import adaptation
 from mortjax.inference.adaptation import Sums
 from mortjax.inference.chains import CHUNK, advance, chunks_of, collect
 from mortjax.inference.checkpoint import Arrays, iterate
+from mortjax.inference.effects import suitably_centred
 from mortjax.inference.job import Job
 from mortjax.inference.mode import locate
 from mortjax.inference.particle_likelihood import collapse, repeated
@@ -166,6 +167,7 @@ def run(
         By default the fewest that keep the variance of the log-likelihood near a half.
     proposal : {"laplace", "t", "bootstrap"}
     """
+    job = suitably_centred(job)
     n, warm = len(job.start), chunks_of(warmup)
     found = locate(job)
     centre, dense, _ = found.optimum.whitening
@@ -186,7 +188,7 @@ def run(
         shared = (job.arrays, found.around, state.whitening, rate)
         keys, guided = job.keys(chains, 1, index), bool(state.guided)
         # Laplace's approximation is a poor guide to a volatility's own parameters, so they move slowly.
-        proposals = thin * (3 if guided and job.outline.likelihood == "particle" else 1)
+        proposals = thin * (3 if guided and job.outline.carried == "volatility" else 1)
         moved, out = advance(
             _chunk, keys, state.chains, *shared, thin=proposals, guided=guided, **statics(state)
         )

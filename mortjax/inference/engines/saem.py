@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from mortjax.inference.checkpoint import Arrays, iterate
+from mortjax.inference.effects import flagged
 from mortjax.inference.job import Job
 from mortjax.inference.marginal import approximate_maximum, evaluate
 from mortjax.inference.optimise import Objective, first_whitening, maximise
@@ -16,7 +17,7 @@ from mortjax.inference.search import Point
 from mortjax.inference.whitening import Whitening
 from mortjax.models.base import Model, Values
 from mortjax.models.cells import Cells
-from mortjax.models.checks import check_count
+from mortjax.models.checks import check_choice, check_count
 from mortjax.models.primitives import RAW
 from mortjax.models.protocols import ClosedForm
 from mortjax.programs.draws import Draws
@@ -29,6 +30,7 @@ from mortjax.statespace.system import Latent
 DECAY = 0.6
 #: In log-likelihood: a first phase that ends this near the maximum is continued, and a fit this far off has failed.
 _NEAR_ENOUGH, _TOO_FAR = 0.2, 1.0
+_MOST_DOUBLINGS = 6
 
 
 class State(NamedTuple):
@@ -56,6 +58,7 @@ def run(
     particles: int | Sequence[int] | None = None,
     paths: int = 50,
     proposal: str = "laplace",
+    start: str = "laplace",
 ) -> Outcome:
     """Maximise the likelihood by the two-phase schedule of Andersson and Lindholm.
 
@@ -68,7 +71,11 @@ def run(
     paths : int
         Smoothed paths drawn in each iteration.
     proposal : {"laplace", "t", "bootstrap"}
+    start : {"laplace", "cold"}
+        Whether to lean on the maximum of the Laplace approximation, or to run alone from the model's own start.
+        Alone, the first phase is repeated for as long as the likelihood rises.
     """
+    check_choice("start", start, ("laplace", "cold"))
     model = job.model
     first, second = _pair("iterations", iterations)
     sizes = _pair("particles", (50, getattr(model, "particles", 350)) if particles is None else particles)
@@ -81,22 +88,43 @@ def run(
             model.closed_form(job.cells, Moments(products), values) if isinstance(model, ClosedForm) else {}
         )
 
+    numerical = not set(free) <= closed_form(np.eye(2 * d + 1), initial).keys()
     # EM crawls along ridges and towards boundaries, so in the end it is left only the approximation's error to remove.
-    best = approximate_maximum(job)
-    top = best.whitening.centre[: len(vector)]
-    if numerical := not set(free) <= closed_form(np.eye(2 * d + 1), initial).keys():
+    best = approximate_maximum(job) if start == "laplace" else None
+    top = vector if best is None else best.whitening.centre[: len(vector)]
+    if numerical:
         vector = top
 
     def shortfall(vector: np.ndarray) -> float:
-        """How far below the approximate maximum this is, where one evaluation can tell."""
-        return 0.0 if job.outline.likelihood == "particle" else best.value - evaluate(job, vector).value
+        """How far below the approximate maximum this is, where there is one and one evaluation can tell."""
+        if best is None or job.outline.likelihood == "particle":
+            return 0.0
+        return best.value - evaluate(job, vector).value
 
     def step(state: State, index: int) -> tuple[State, Arrays]:
+        if index == first and best is None:
+            state = climb(state)
+        elif index == first and not numerical and shortfall(state.vector) > _NEAR_ENOUGH:
+            state = state._replace(vector=top)
+        return update(state, index, job.key(1, index))
+
+    def climb(state: State) -> State:
+        """Repeat the first phase in ever longer stretches, until two in a row have gained next to nothing."""
+        levels = [-np.inf, -np.inf]
+        for stretch in range(_MOST_DOUBLINGS + 1):
+            logliks = []
+            for count in range(first * 2**stretch):
+                state, output = update(state, count % first, job.key(3, stretch, count))
+                logliks.append(output["loglik"])
+            levels.append(float(np.mean(logliks[-first:])))
+            if levels[-1] < levels[-3] + _NEAR_ENOUGH / 2:
+                break
+        return state
+
+    def update(state: State, index: int, key: np.ndarray) -> tuple[State, Arrays]:
         vector, products, root = state
-        if index == first and not numerical and shortfall(vector) > _NEAR_ENOUGH:
-            vector = top
         gain = max(index - first + 1, 1) ** -DECAY
-        latent, info = smoothed(job, job.key(1, index), vector, sizes[index >= first], proposal, paths)
+        latent, info = smoothed(job, key, vector, sizes[index >= first], proposal, paths)
         products = products + gain * (Moments.of(latent.path).products - products)
         if numerical:
             objective = Objective(_complete, (latent, job.arrays), {"model": model}, job.budget)
@@ -124,9 +152,8 @@ def run(
         problem = f"The log-likelihood is {gap:.2g} below its maximum. {cure}"
     penalty = float(_penalty(vector, job.arrays, model=model))
     summary = {"n_params": job.outline.n_params, **estimate_summary(info.loglik, penalty)}
-    return Outcome(
-        draws, problem, summary=summary, uncertainty=uncertainty, trace=traces | {"loglik": history["loglik"]}
-    )
+    trace = traces | {"loglik": history["loglik"]}
+    return flagged(job, Outcome(draws, problem, summary=summary, uncertainty=uncertainty, trace=trace))
 
 
 def _pair(name: str, value: int | Sequence[int]) -> tuple[int, int]:

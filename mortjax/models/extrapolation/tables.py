@@ -82,6 +82,9 @@ class Curved(Poisson):
 
     function: Callable[[Array], Array]
 
+    def check_states(self, d: int) -> None:
+        """It has no loadings."""
+
     def predictor(self, states: Array, at: Any = ALL) -> Array:
         return self.function(states)
 

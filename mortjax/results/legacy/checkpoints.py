@@ -4,6 +4,8 @@ import json
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from mortjax.models.base import Model
 from mortjax.models.record import to_json
 from mortjax.models.smooth_trend import SmoothTrend
@@ -40,3 +42,10 @@ def binding(options: dict[str, Any], version: int) -> dict[str, Any]:
     if version == 1 and options.get("target_accept") == 0.85:
         return {name: value for name, value in options.items() if name != "target_accept"}
     return options
+
+
+def with_later_outputs(outputs: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """A checkpoint's statistics, with the one that NUTS did not record up to revision 2."""
+    if "diverging" not in outputs:
+        return outputs
+    return {"diverged_at_first": np.zeros_like(outputs["diverging"])} | outputs

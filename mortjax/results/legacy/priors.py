@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 from numpyro.primitives import Messenger
 
@@ -29,6 +30,14 @@ class VaguePriors(Model):
         cells = replace(cells, constants=_completed(cells))
         with Customise(self.priors, cells.fixed), _Vague(self, cells):
             self.define(cells)
+
+
+class CentredEffects(Model):
+    """A mixin for a user's model, whose checkpoints up to revision 2 hold random effects as they were written."""
+
+    def run(self, cells: Cells) -> None:
+        with numpyro.handlers.infer_config(config_fn=lambda _: {"non_centred": False}):
+            super().run(cells)
 
 
 class VagueDYSM(DYSM):

@@ -30,6 +30,7 @@ def _twin(kind: type, revision: int) -> type:
     from mortjax.results.legacy import priors, trend  # they import most of the zoo
 
     mixins: list[Any] = [trend.UniformSmoothTrend, trend.UniformCoherentTrend]
+    mixins += [priors.CentredEffects] * (not kind.__module__.startswith("mortjax."))
     mixins += [priors.VagueDYSM, priors.VaguePriors] * (revision == 1)
     mixins = [mixin for mixin in mixins if issubclass(kind, mixin.__base__)]
     if not mixins:

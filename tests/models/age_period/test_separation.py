@@ -41,6 +41,7 @@ def test_renshaw_haberman_and_its_bootstrap_forecast_what_happened(hmd_dir, tmp_
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mortjax.ModelWarning")
+@pytest.mark.reproduction
 def test_on_the_leaderboard_both_are_about_as_good_as_lee_carter(hmd_dir):
     models = {"lc": LeeCarter(), "ll": LiLee(), "rh": RenshawHaberman(clip=3)}
     design = {"origins": [1989, 1999, 2009], "window": 30, "scale": ["log_rate", "life_expectancy"]}

@@ -194,15 +194,20 @@ def simulated(model, data):
     "options",
     [
         {},
-        {"old_age": "beta"},
-        {"infancy": "half_normal"},
-        {"adult": False},
-        {"correlated": True},
-        {"steps": "student_t"},
-        {"flat_priors": True},
-        {"pooling": True},
-        {"max_age": 110},
-        {"family": "dirichlet_multinomial"},
+        *(
+            pytest.param(one, marks=pytest.mark.reproduction)
+            for one in [
+                {"old_age": "beta"},
+                {"infancy": "half_normal"},
+                {"adult": False},
+                {"correlated": True},
+                {"steps": "student_t"},
+                {"flat_priors": True},
+                {"pooling": True},
+                {"max_age": 110},
+                {"family": "dirichlet_multinomial"},
+            ]
+        ),
     ],
     ids=str,
 )
@@ -233,6 +238,7 @@ def test_each_variant_recovers_its_parameters(options):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["nuts", "saem", "pmmh"])
+@pytest.mark.reproduction
 def test_the_engines_agree(data, fit, method):
     options = {"thin": 10} if method == "pmmh" else {}  # five proposals a draw leave R-hat near 1.01
     other = mj.fit(DYSM(), data, method, **options)["posterior"].mean(("chain", "draw"))
@@ -265,6 +271,7 @@ def test_swedish_males_match_the_reference_if_cut_at_110_with_constant_hazards(h
 
 @pytest.mark.slow
 @pytest.mark.parametrize("sex", ["male", "female"])
+@pytest.mark.reproduction
 def test_the_papers_countries_converge(hmd_dir, sex):
     data = mj.read_hmd([hmd_dir / code for code in PAPER], sex=sex, years=(1980, 1999))
     found = mj.criteria(mj.fit(DYSM(), data))
@@ -273,6 +280,7 @@ def test_the_papers_countries_converge(hmd_dir, sex):
 
 
 @pytest.mark.slow
+@pytest.mark.reproduction
 def test_the_papers_forecast_carries_life_expectancy_on_and_warns_of_its_oldest_rates(hmd_dir):
     data = mj.read_hmd(hmd_dir / "SWE", sex="male", years=(1980, 2018))
     with pytest.warns(mj.ForecastWarning):

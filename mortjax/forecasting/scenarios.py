@@ -1,0 +1,58 @@
+"""The future values of a fit's covariates."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mortjax.data.validation import covariates_of
+from mortjax.errors import DataError
+
+
+def by_year(data: xr.Dataset) -> dict[str, xr.DataArray]:
+    """The covariates that need future values."""
+    return {name: one for name, one in covariates_of(data).items() if "year" in one.dims}
+
+
+def held_still(data: xr.Dataset, horizon: int) -> dict[str, xr.DataArray]:
+    """The scenario in which each covariate keeps its last value."""
+    return {name: one.isel(year=[-1] * horizon).drop_vars("year") for name, one in by_year(data).items()}
+
+
+def continued(
+    data: xr.Dataset, scenario: Mapping[str, Any], years: np.ndarray, draws: int
+) -> dict[str, xr.DataArray]:
+    """Each covariate of ``scenario`` over the data's years and these ``years``, with a first dimension ``draw``.
+
+    That has a size of one, or else of ``draws``, over which the scenario's own draws are repeated.
+    """
+    known = by_year(data)
+    if unknown := sorted(set(scenario) - set(known)):
+        raise DataError(
+            f"covariates= names {unknown[0]!r}, but the fit's covariates by year are: {', '.join(known) or 'none'}. "
+            "Add it to the data, with no missing value, and fit again."
+        )
+    found = {}
+    for name, given in scenario.items():
+        past = known[name]
+        shape = tuple(len(years) if dim == "year" else size for dim, size in past.sizes.items())
+        try:
+            if isinstance(given, xr.DataArray):
+                given = given.sel(year=years) if "year" in given.coords else given
+                given = given.transpose(..., *past.dims)
+            future = np.asarray(given, float)
+            future = np.broadcast_to(future, shape) if future.ndim == 0 else future
+            if future.shape[future.ndim - len(shape) :] != shape or not np.isfinite(future).all():
+                raise ValueError(f"it has shape {future.shape}")
+        except (KeyError, ValueError) as error:
+            raise DataError(
+                f"The covariate {name!r} needs finite values over {past.dims} of shape {shape}, for {years[0]} to "
+                f"{years[-1]}, after any axis of draws ({error})."
+            ) from None
+        future = future.reshape(-1, *shape)
+        future = future if len(future) == 1 else future[np.arange(draws) % len(future)]
+        before = np.broadcast_to(past.values, (len(future), *past.shape))
+        whole = np.concatenate([before, future], 1 + past.dims.index("year"))
+        found[name] = xr.DataArray(whole, dims=("draw", *past.dims))
+    return found

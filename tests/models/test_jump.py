@@ -1,0 +1,59 @@
+from dataclasses import dataclass
+
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+import xarray as xr
+
+import mortjax as mj
+from tests.test_calibration import RANKS, departures
+
+pytestmark = pytest.mark.slow
+
+
+def test_a_planted_jump_is_found_and_leaves_the_drift_alone(small):
+    struck = small.copy(deep=True)
+    struck["deaths"].loc[{"year": 2019}] *= 1.25
+    calm, found = (mj.fit(mj.models.JumpLeeCarter(), data)["posterior"] for data in (small, struck))
+    assert found["jump"].sel(year=2019) > 0.9 and found["jump"].sel(year=slice(None, 2018)).max() < 0.5
+    # Under Lee-Carter, the jump would raise the drift by its size over the number of steps.
+    assert abs(found["drift"] - calm["drift"]) < 0.25 * 8 * np.log(1.25) / 19
+
+
+@pytest.mark.parametrize(
+    ("country", "years", "year"), [("SWE", (1906, 1935), 1918), ("GBRTENW", (1991, 2020), 2020)]
+)
+def test_it_finds_the_pandemics(hmd_dir, country, years, year):
+    fit = mj.fit(
+        mj.models.JumpLeeCarter(), mj.read_hmd(hmd_dir / country, sex="male", ages=(20, 89), years=years)
+    )
+    jump = fit["posterior"]["jump"]
+    assert jump.sel(year=year) > 0.9 and jump.mean() < 0.15
+
+
+@dataclass(frozen=True)
+class Anchored(mj.models.JumpLeeCarter):
+    """Calibration needs a prior that does not look at the data, as the first year's level does."""
+
+    def prepare(self, cells, data):
+        return {"alpha": np.full(cells.n_ages, -3.0), "slope": np.full(cells.n_ages, -0.01)}
+
+
+@pytest.mark.filterwarnings("ignore::mortjax.ConvergenceWarning", "ignore::mortjax.errors.SlipWarning")
+def test_true_values_have_uniform_ranks_and_jumps_are_as_common_as_their_probabilities(small):
+    model, grid = (
+        Anchored(priors={"jump_probability": dist.Beta(4.0, 16.0)}),
+        small.isel(age=[0, 1], year=slice(8)),
+    )
+    grid = grid.assign(exposure=0 * grid["exposure"] + 2e4)
+    made = [mj.simulate(model, grid, seed=seed, truth=True) for seed in range(80)]
+    data, truth = (xr.concat(parts, "population", data_vars="all") for parts in zip(*made, strict=True))
+    options = {"chains": 1, "draws": 10 * (RANKS - 1), "warmup": 100, "thin": 2, "particles": 8}
+    found = mj.fit(model, data, "pmmh", log_likelihood=False, **options)["posterior"].isel(chain=0)
+    for name in ("drift", "sigma_kappa", "jump_mean", "persistence", "sigma_obs"):
+        ranks = (found[name].values[::10] < truth[name].values).sum(0)
+        assert np.abs(departures(ranks)).max() < 4, name
+    chance, jumped = found["jump"].mean("draw").values, truth["jump"].values
+    for weight in (1.0, chance):  # by population, since the years of one are not independent
+        surprise = (weight * (jumped - chance)).sum(1)
+        assert abs(surprise.mean()) < 4 * surprise.std() / np.sqrt(len(surprise))
