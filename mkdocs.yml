@@ -48,27 +48,32 @@ plugins:
             show_source: false
 
 nav:
-  - Start:
-      - Overview: README.md
+  - Overview: README.md
+  - For an actuary:
       - docs/report.md
-      - docs/glossary.md
-      - docs/from-r.md
-  - Data:
+      - docs/scheme.md
+      - docs/capital.md
+  - For a researcher:
+      - docs/evaluation.md
+      - docs/comparison.md
+      - docs/own-model.md
+      - docs/research.md
+  - For running jobs:
+      - docs/cli.md
+      - docs/clusters.md
+      - docs/benchmarks.md
+  - Look-up:
       - docs/data.md
       - docs/layouts.md
-      - docs/agencies.md
       - docs/policies.md
-  - Fitting and forecasting:
       - docs/engines.md
       - docs/forecasting.md
       - docs/checks.md
-      - docs/evaluation.md
-      - docs/comparison.md
-  - Actuarial work:
-      - docs/scheme.md
       - docs/valuation.md
-      - docs/improvement.md
-      - docs/capital.md
+      - docs/from-r.md
+      - docs/glossary.md
+      - docs/reference.md
+      - docs/upgrading.md
   - Models:
       - models/README.md
       - models/smooth-trend.md
@@ -94,8 +99,6 @@ nav:
       - models/oeppen.md
       - models/maximum-entropy.md
       - models/graduation.md
-      - docs/own-model.md
-      - docs/research.md
   - Notebooks:
       - notebooks/README.md
       - notebooks/quick-start.ipynb.md
@@ -108,12 +111,6 @@ nav:
       - notebooks/enchev-kleinow-cairns.ipynb.md
       - notebooks/kanazawa-kurosawa.ipynb.md
       - notebooks/aliverti-mazzuco-scarpa.ipynb.md
-  - Look-up:
-      - docs/reference.md
-      - docs/cli.md
-      - docs/clusters.md
-      - docs/benchmarks.md
-      - docs/upgrading.md
   - Development:
       - docs/architecture.md
       - CONTRIBUTING.md

@@ -331,7 +331,7 @@ def test_oversized_xml_is_refused_before_it_is_parsed(file):
 
 @pytest.mark.slow
 def test_the_manuals_commands_end_in_a_forecast(formats_dir, tmp_path):
-    page = (ROOT / "docs" / "agencies.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "data.md").read_text(encoding="utf-8")
     commands = re.findall(r"^mortjax (forecast .*)", page, re.MULTILINE)
     assert len(commands) == 2
     for command, bounds in zip(commands, [(80, 83), (81, 84)], strict=True):
