@@ -168,7 +168,7 @@ def scale_in(name: str, quantity: str) -> float:
         return (
             1e3 if re.search(r"(?<!per )\b(thousands?|000s?|(in|x) 1000|tausend|milliers)\b", said) else 1.0
         )
-    if match := re.search(r"\b(?:per|pour|por|je|pro) (10{2,6})\b|^(1000) ?q", said):
+    if match := re.search(r"\b(?:per|pour|por|je|pro|pr) (10{2,6})\b|^(1000) ?q", said):
         return 1 / int(match[1] or match[2])
     if "\u2030" in name or re.search(r"\bper (mille|thousand)\b", said):
         return 1e-3

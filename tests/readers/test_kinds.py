@@ -417,6 +417,13 @@ def test_destatis_flat_files_with_their_label_columns(write):
         assert cell(quietly([deaths, write(text, "b.csv")]), year=2019, age=61) == [88, 9950]
 
 
+def test_danish_probabilities_per_100_000(write):
+    data = quietly(
+        write("Dødshyppighed (pr. 100.000)\nAlder;2016:2017;2018:2019\n0 år;380;350\n1 år;20;18\n"), holds="q"
+    )
+    assert cell(data, year=2018, age=0) == pytest.approx([-np.log(1 - 0.0035)])
+
+
 def test_korean_labels(write):
     text = "연령별,2012,2012\n연령별,생존자(남자),생존자(여자)\n75,69000,86000\n80,53000,76000\n85이상,34000,59000\n"
     data = quietly(write(text), holds="survivors")
