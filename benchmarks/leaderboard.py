@@ -100,8 +100,6 @@ def leaderboard(sexes: list[xr.Dataset], names: list[str], origins: list[int], h
         *(f"60-90: {name}" for name in rates),
         "e0 coverage",
         "e0 MAE",
-        "Annuity coverage",
-        "Annuity score",
         *counts,
     ]
     row(*columns)
@@ -109,8 +107,8 @@ def leaderboard(sexes: list[xr.Dataset], names: list[str], origins: list[int], h
     design = {"origins": origins, "window": 30, "horizon": horizon, "by": ["population", "origin", "age"]}
     for name in names:
         start = time.process_time()
-        table = scores(sexes, {name: entry(name)}, scale=["log_rate", "life_expectancy", "annuity"], **design)
-        every, years, annuity = mean_scores(table).itertuples()
+        table = scores(sexes, {name: entry(name)}, scale=["log_rate", "life_expectancy"], **design)
+        every, years = mean_scores(table).itertuples()
         old = next(mean_scores(table[table["age"] >= 60]).itertuples())
         windows = table[table["scale"] == "log_rate"].drop_duplicates(["sex", "population", "origin"])
         row(
@@ -118,7 +116,6 @@ def leaderboard(sexes: list[xr.Dataset], names: list[str], origins: list[int], h
             *(f"{x:.3f}" for x in (every.coverage, every.interval_score, every.mae, every.crps)),
             *(f"{x:.3f}" for x in (old.coverage, old.interval_score, old.mae)),
             *(f"{x:.2f}" for x in (years.coverage, years.mae)),
-            *(f"{x:.3f}" for x in (annuity.coverage, annuity.interval_score)),
             (windows["warning"] != "").sum(),
             (~windows["converged"] & ~windows["failed"]).sum(),
             windows["failed"].sum(),

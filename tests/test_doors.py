@@ -19,7 +19,7 @@ from mortjax.models.catalogue import CATALOGUE
 from mortjax.programs.handlers import given
 from mortjax.runtime.compile import take
 from mortjax.statespace.system import Latent
-from tests.test_contract import data_for
+from tests.test_contract import SIBLINGS, data_for
 from tests.toys import LOADINGS, NOISE, OFFSET, YEARS, Walk, monte_carlo_error, walk_data, walk_loglik
 
 
@@ -198,7 +198,9 @@ def test_simulate_takes_and_returns_the_truth(small):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", CATALOGUE)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.reproduction] * (name in SIBLINGS)) for name in CATALOGUE]
+)
 def test_numpyro_reads_each_model_as_the_engines_do(name):
     model, data = CATALOGUE[name], data_for(name)
     program = model.program(data)

@@ -113,7 +113,7 @@ class _FindCentres(Messenger):
         system = system.given(volatility)
         try:
             path, innovations = approximate(system).draw()
-        except ValueError:  # a model that is fitted in stages has no mode of its whole path
+        except ValueError:  # a model with an estimator of its own may have no search for the mode
             path, innovations = system.steps.simulate(jnp.zeros(system.shape)), jnp.zeros(system.shape)
         self.centres |= {msg["path"]: path, msg["path"] + INNOVATIONS: innovations}
         msg["value"] = Latent(path, volatility, system.extend(jax.random.key(0), None).regime)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 import jax.numpy as jnp
 import numpy as np
@@ -87,6 +87,9 @@ class Curved(Poisson):
 
     def predictor(self, states: Array, at: Any = ALL) -> Array:
         return self.function(states)
+
+    def guess(self, d: int) -> NoReturn:
+        raise ValueError("This model's path cannot be integrated out. Fit it by method='two_stage'.")
 
 
 def leading_components(centred: np.ndarray, years: np.ndarray, count: int) -> np.ndarray:
