@@ -190,7 +190,7 @@ class _Law:
         kept = jax.random.categorical(keys[4], log_weights, shape=(draws,))
         loglik = info.loglik + logsumexp(log_weights) - np.log(tried)
         return Latent(paths[kept], None, regimes[kept]), info._replace(
-            loglik=jnp.nan_to_num(loglik, nan=-jnp.inf)
+            loglik=jnp.where(jnp.isfinite(loglik), loglik, -jnp.inf)
         )
 
 

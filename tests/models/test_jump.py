@@ -36,9 +36,10 @@ class Anchored(mj.models.JumpLeeCarter):
     """Calibration needs a prior that does not look at the data, as the first year's level does."""
 
     def prepare(self, cells, data):
-        return {"alpha": np.full(cells.n_ages, -3.0), "slope": np.full(cells.n_ages, -0.01)}
+        return super().prepare(cells, data) | {"alpha": np.full(cells.n_ages, -3.0)}
 
 
+@pytest.mark.reproduction
 @pytest.mark.filterwarnings("ignore::mortjax.ConvergenceWarning", "ignore::mortjax.errors.SlipWarning")
 def test_true_values_have_uniform_ranks_and_jumps_are_as_common_as_their_probabilities(small):
     model, grid = (
@@ -48,7 +49,7 @@ def test_true_values_have_uniform_ranks_and_jumps_are_as_common_as_their_probabi
     grid = grid.assign(exposure=0 * grid["exposure"] + 2e4)
     made = [mj.simulate(model, grid, seed=seed, truth=True) for seed in range(80)]
     data, truth = (xr.concat(parts, "population", data_vars="all") for parts in zip(*made, strict=True))
-    options = {"chains": 1, "draws": 10 * (RANKS - 1), "warmup": 100, "thin": 2, "particles": 8}
+    options = {"chains": 1, "draws": 10 * (RANKS - 1), "warmup": 150, "particles": 8}
     found = mj.fit(model, data, "pmmh", log_likelihood=False, **options)["posterior"].isel(chain=0)
     for name in ("drift", "sigma_kappa", "jump_mean", "persistence", "sigma_obs"):
         ranks = (found[name].values[::10] < truth[name].values).sum(0)

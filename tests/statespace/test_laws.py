@@ -99,6 +99,7 @@ def test_regimes_have_the_likelihood_of_every_sequence_summed(exposure):
     assert_unbiased(estimates(Switching(), data, 200), scipy.special.logsumexp(terms))
 
 
+@pytest.mark.reproduction
 def test_the_four_engines_agree_with_the_grid_on_student_t_steps():
     data = counts(20, 1e5)
     drifts, logs = np.linspace(-0.06, 0.02, 17), np.linspace(np.log(0.008), np.log(0.1), 15)

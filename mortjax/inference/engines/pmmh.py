@@ -38,6 +38,7 @@ TARGET_ACCEPT, TRAJECTORY_ACCEPT = 0.25, 0.45
 #: Up to this many parameters a random walk does as well as a trajectory, and compiles faster.
 _FEW = 10
 _STEPS = 4  # of a trajectory, which is at most a quarter turn long
+_DIVERGED = 1000.0  # a change in the kinetic energy
 PILOT, MOST_PARTICLES = 32, 2048
 
 
@@ -109,7 +110,9 @@ def _chunk(
             True, False
         )
         log_ratio = value - chain.log_density + correction
-        chance = jnp.where(jnp.isnan(log_ratio), 0.0, jnp.exp(jnp.minimum(log_ratio, 0.0)))
+        # A trajectory that diverged may end where rounding decides the likelihood. The rule is its own reverse.
+        lost = jnp.isnan(log_ratio) | (jnp.abs(correction) > _DIVERGED)
+        chance = jnp.where(lost, 0.0, jnp.exp(jnp.minimum(log_ratio, 0.0)))
         log_steps = jnp.minimum(chain.log_steps.at[kind].add(rate * (chance - targets[kind])), longest)
         moved = Chain(proposed, value, key, log_steps)
         return jax.tree.map(
