@@ -15,7 +15,7 @@ from mortjax.readers.block import Block, period_widths
 from mortjax.readers.cohorts import by_calendar_year, refuse_by_shape
 from mortjax.readers.duplicates import one_row_per_cell
 from mortjax.readers.head_counts import between_counts
-from mortjax.readers.headers import QUANTITIES, place_in_title, plain
+from mortjax.readers.headers import held, place_in_title, plain
 from mortjax.readers.layout import Layout, is_whole
 from mortjax.readers.meanings import refuse_by_size
 from mortjax.readers.notes import note
@@ -55,9 +55,7 @@ def _converted(table: Table, layout: Layout, options: Options) -> list[Block]:
     """The blocks of a long table, with head counts as person-years and probabilities as rates."""
     table = rows_where(table, options.where)
     table = table.facts.finish(table, options) if table.facts.finish else table
-    starts, ends = (
-        _either_side_of_borders(table) if layout.get("exposure_kind") == "january" else (table, table)
-    )
+    starts, ends = _either_side_of_borders(table, layout)
     blocks = list(_blocks(starts, layout, options))
     closing = blocks if ends is starts else _blocks(ends, layout, options)
     blocks = [
@@ -66,11 +64,12 @@ def _converted(table: Table, layout: Layout, options: Options) -> list[Block]:
     return blocks if "year" in table.roles else [*map(by_calendar_year, blocks)]
 
 
-def _either_side_of_borders(table: Table) -> tuple[Table, Table]:
+def _either_side_of_borders(table: Table, layout: Layout) -> tuple[Table, Table]:
     """The counts that start years and those that end them: in HMD, ``1925-`` ends 1924 and ``1925+`` starts 1925."""
-    column = table.roles.get("year", 0)
+    if layout.get("exposure_kind") != "january" or (column := table.roles.get("year")) is None:
+        return table, table
     sign = table.each(column, lambda label: label[-1:] if label[:-1].isdigit() else "")
-    if "year" not in table.roles or not np.isin(sign, ["+", "-"]).any():
+    if not np.isin(sign, ["+", "-"]).any():
         return table, table
     bare = table.with_column(column, table.each(column, lambda label: label.rstrip("+-")))
     return bare.rows(sign != "-"), bare.rows(sign != "+")
@@ -107,13 +106,11 @@ def _blocks(table: Table, layout: Layout, options: Options) -> Iterator[Block]:
         check_cells(size := size + len(years) * len(ages), table.name)
         absent += len(years) * len(ages) - len(rows)
         cell = np.searchsorted(years, rows["year"]), np.searchsorted(ages, rows["age"])
-        for quantity in (quantity for quantity in QUANTITIES if quantity in table.roles):
+        for quantity in held(table.roles):
             if (scale := scales.get(quantity, 1) if isinstance(scales, dict) else scales) != 1:
                 note(table.name, f"its {quantity} values were multiplied by {scale:g}, to undo their unit.")
-            values, breaks = (
-                np.full((len(years), len(ages)), np.nan),
-                np.zeros((len(years), len(ages)), dtype=bool),
-            )
+            values = np.full((len(years), len(ages)), np.nan)
+            breaks = np.zeros(values.shape, dtype=bool)
             values[cell], breaks[cell] = rows[quantity] * scale, rows.get("break", False)
             kind = layout.get("exposure_kind", "central") if quantity == "exposure" else "central"
             axes, about = (years, year_widths, ages, age_widths), (named.get("sex"), named.get("population"))

@@ -6,24 +6,20 @@ import numpy as np
 import pandas as pd
 
 from mortjax.errors import DataError
-from mortjax.readers import headers
 from mortjax.readers.block import Block
-from mortjax.readers.layout import Layout
+from mortjax.readers.headers import BY_BIRTH, COUNTS, HMD_COHORTS, held
+from mortjax.readers.layout import Layout, has_years
 from mortjax.readers.meanings import own_words
 from mortjax.readers.notes import note
 from mortjax.readers.table import Table
 
-_COUNTS = {"deaths", "exposure"}
-
 
 def refuse_by_words(table: Table, layout: Layout, given: Layout) -> None:
     """Refuse a proposed layout whose years the table itself calls years of birth."""
-    if given.keys() & {"year", "born"} or "age" not in layout:
+    if has_years(given) or "age" not in layout:
         return
     said = own_words(table)
-    match = headers.HMD_COHORTS.search(said) or (
-        not layout.keys() & _COUNTS and headers.BY_BIRTH.search(said)
-    )
+    match = HMD_COHORTS.search(said) or (COUNTS.isdisjoint(layout) and BY_BIRTH.search(said))
     if "born" in layout and "year" not in layout:
         raise _refusal(table.name, layout, "a column is named for the year of birth")
     if match and ("period" not in said.split() or "(cohort" in table.title):
@@ -34,16 +30,14 @@ def refuse_by_shape(block: Block, layout: Layout, given: Layout) -> None:
     """Refuse a block whose known cells start or end in one calendar year only if its years are years of birth."""
     known = block.values > 0 if "survivors" in layout or "q" in layout else ~np.isnan(block.values)
     years, known = block.years[known.any(axis=1)], known[known.any(axis=1)]
-    if given.keys() & {"year", "born"} or len(years) < 3:
+    if has_years(given) or len(years) < 3:
         return
     first, last = block.ages[known.argmax(axis=1)], block.ages[::-1][known[:, ::-1].argmax(axis=1)]
     for ages, edge, fewest in ((first, first.min(), 3), (last, last.max(), 7)):
         ends = years + ages
         ragged = ends[ages != edge]
-        is_diagonal = len(ragged) and np.ptp(ragged) <= (
-            len(ragged) > 20
-        )  # a long edge may have a step in it
-        if is_diagonal and np.isin(ends, ragged).sum() >= fewest:
+        step = int(len(ragged) > 20)  # a long edge may have one
+        if len(ragged) and np.ptp(ragged) <= step and np.isin(ends, ragged).sum() >= fewest:
             raise _refusal(
                 block.source, layout, "its numbers stop along a diagonal, where year plus age is constant"
             )
@@ -60,7 +54,7 @@ def _refusal(source: str, layout: Layout, why: str) -> DataError:
     )
     return DataError(
         f"{source} seems to hold cohort data, by year of birth: {why}. The models need period data, by calendar "
-        "year. " + along * (not layout.keys() & _COUNTS) + "If its years are calendar years, pass "
+        "year. " + along * COUNTS.isdisjoint(layout) + "If its years are calendar years, pass "
         f"""layout='{{year = "{years}"}}'."""
         + " To read other sheets, name them with sheet=."
         * source.endswith("]")
@@ -70,10 +64,7 @@ def _refusal(source: str, layout: Layout, why: str) -> DataError:
 def by_age_last_birthday(source: str, records: pd.DataFrame, layout: Layout) -> pd.DataFrame:
     """Records by the age reached in the year, which only head counts at the turn of the year can be turned from."""
     kind = layout.get("exposure_kind")
-    if records.keys().intersection(headers.QUANTITIES).tolist() != ["exposure"] or kind not in (
-        "january",
-        "december",
-    ):
+    if held(records) != ["exposure"] or kind not in ("january", "december"):
         cure = " If they are head counts at the turn of the year, say so with exposure_kind=." * (
             "exposure" in records
         )

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mortjax.errors import DataError
-from mortjax.readers.headers import KEYS, QUANTITIES, plain, quantity_named, says_person_years
+from mortjax.readers.headers import COUNTS, KEYS, held, plain, quantity_named, says_person_years
 from mortjax.readers.notes import note
 from mortjax.readers.numbers import looks_numeric
 from mortjax.readers.options import Options, listing, warn
@@ -22,8 +22,8 @@ def one_row_per_cell(table: Table, records: pd.DataFrame, options: Options) -> p
     summed = [table.column(name) for name in options.sum_over]
     if not records.duplicated(keys).any():
         return fill_hidden(table, records, series)
-    numbers = [quantity for quantity in QUANTITIES if quantity in records]
-    counts = {*numbers} <= {"deaths", "exposure"}
+    numbers = held(records)
+    counts = COUNTS.issuperset(numbers)
     # Equal counts may be those of two districts, but equal rates say nothing new.
     repeats = records.duplicated([*keys, *numbers]).to_numpy()
     if not summed and (table.facts.repeats_rows or not counts) and repeats.any():
@@ -78,7 +78,7 @@ def _are_triangles(table: Table, column: int, records: pd.DataFrame) -> bool:
 
 def _sum(table: Table, records: pd.DataFrame, keys: list[str], over: int, triangles: bool) -> pd.DataFrame:
     cells = records.groupby([*keys, "year_width"], dropna=False, sort=False)
-    columns, name = [quantity for quantity in QUANTITIES if quantity in records], table.header[over]
+    columns, name = held(records), table.header[over]
     sizes = cells.size()
     totals = cells[columns].sum().where(cells[columns].count().eq(sizes, axis=0))
     if triangles:

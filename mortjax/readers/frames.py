@@ -32,9 +32,7 @@ def load_objects(name: str, content: bytes, kind: str) -> dict[str | None, Any]:
     """The objects in a file. Only those of an R workspace have names."""
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore", UnicodeWarning
-            )  # old Stata files are Latin-1, as pandas then assumes
+            warnings.simplefilter("ignore", UnicodeWarning)  # old Stata files are Latin-1, as pandas assumes
             warnings.simplefilter("ignore", UserWarning)  # R classes arrive as plain lists, as wanted
             if kind == "R data":
                 return _r_objects(content)
@@ -111,9 +109,8 @@ def _long(name: str, matrices: dict[str, Any], ages: Any, years: Any, sex: str |
             raise DataError(
                 f"{name} lists {len(ages)} ages and {len(years)} years, but its matrix is {np.shape(matrix)}."
             )
-        if isinstance(matrix, xr.DataArray) and (last := str(matrix[matrix.dims[0]].values[-1])).endswith(
-            "+"
-        ):
+        last = str(matrix[matrix.dims[0]].values[-1]) if isinstance(matrix, xr.DataArray) else ""
+        if last.endswith("+"):
             ages[-1] = last
     index = pd.MultiIndex.from_product([ages, years], names=["age", "year"])
     columns = {quantity: _floats(matrix).ravel() for quantity, matrix in matrices.items()}

@@ -47,9 +47,8 @@ def between_counts(start: Block, end: Block, options: Options) -> Block:
     after = np.where(broken, after * old / np.where(new > 0, new, 1), after)
     known = ~np.isnan(before + after)
     old, new = (np.where(known, counts, 0).sum(axis=1) for counts in (before, after))
-    jumps = (
-        (abs(new - old) > _JUMP * old) & (known.sum(axis=1) >= 20) & (old > 1e5)
-    )  # a fund may well grow so
+    is_large = (known.sum(axis=1) >= 20) & (old > 1e5)  # a fund may well grow so fast
+    jumps = is_large & (abs(new - old) > _JUMP * old)
     if named := [year for year in years[jumps] if options.wants(year, year)]:
         caution(
             start.source,

@@ -66,11 +66,9 @@ def joined(rows: Rows) -> list[str]:
         if all(cell is None for cell in column):
             break
         levels = _texts(column)
-        keys = [
-            x for x in levels if key_named(x) and not any(map(quantity_named, levels))
-        ]  # "years" may be a unit
+        keys = [*filter(key_named, levels)]
         top = next((i for i, level in enumerate(levels) if level and level != reaching[i]), len(levels))
-        if keys:
+        if keys and not any(map(quantity_named, levels)):  # "years" may be a unit
             reaching = ["" if new in keys else new or old for new, old in zip(levels, reaching, strict=True)]
             names.append(keys[-1])
             continue

@@ -1,6 +1,7 @@
 """What column names, titles and file names say about a table."""
 
 import re
+from collections.abc import Container
 from functools import lru_cache
 from typing import Any
 
@@ -29,6 +30,7 @@ _NAMES = {
 NAMES = {role: names.split() for role, names in _NAMES.items()}
 KEYS = ("age", "year", "sex", "population")
 QUANTITIES = ("deaths", "exposure", "rate", "q", "survivors")
+COUNTS = frozenset(["deaths", "exposure"])
 
 _QUANTITY_WORDS = {
     "q": r"n?qx|q x|probabilit(y|ies) of (dying|death)|(death|mortality) ?prob(s|abilit(y|ies))|"
@@ -76,6 +78,11 @@ _NOT_AN_AGE = re.compile(
 _ABOUT_A_NUMBER = re.compile(
     r"\b(margin|error|se|lower|upper|confidence|ci|standardi[sz]ed|adjusted|flags?|log)\b"
 )
+
+
+def held(keys: Container[str]) -> list[str]:
+    """The quantities among the keys of a layout, or the columns of a table."""
+    return [quantity for quantity in QUANTITIES if quantity in keys]
 
 
 def text(cell: Any) -> str:
@@ -181,10 +188,8 @@ def quantity_in(name: str) -> str | None:
     found = [
         quantity for quantity, pattern in _QUANTITY_WORDS.items() if re.search(rf"\b({pattern})\b", said)
     ]
-    if "total population" in said and len(found) > 1:  # as opposed to civilian, in HMD's titles
-        return quantity_in(said.replace("total population", ""))
-    if "civilian population" in said and len(found) > 1:
-        return quantity_in(said.replace("civilian population", ""))
+    if len(found) > 1 and (who := re.search("(total|civilian) population", said)):  # in HMD's titles
+        return quantity_in(said.replace(who[0], ""))
     if "q" in found and ("survivors" in found or re.search(r"\bmx\b", said)):
         return "life table"
     # Rates are of deaths in a population, so those words do not count against them.

@@ -5,14 +5,14 @@ import math
 import os
 import re
 import tomllib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from mortjax.data.labels import known_sex
 from mortjax.errors import DataError
-from mortjax.readers.headers import QUANTITIES
+from mortjax.readers.headers import QUANTITIES, held
 from mortjax.readers.options import EXPOSURE_KINDS, check_choice, listing
 
 Layout = dict[str, Any]
@@ -31,6 +31,7 @@ _KEYS: dict[str, Any] = {
     "year_width": int,
 }
 _AREA = re.compile(r"([A-Z]{1,3})([1-9]\d*)|([A-Z]{0,3})([1-9]\d*)?:([A-Z]{0,3})([1-9]\d*)?")
+_DIGITS = {"year": r"\d{4}", "age": r"\d"}  # that a label must have
 _HOW = "Write a column as 'A:A', a row as '4:4', a cell as 'B2' and a range as 'C5:L90', or 'C5:L' to the last row."
 
 
@@ -95,7 +96,7 @@ def across(layout: Layout) -> dict[str, Area]:
 def numbers(layout: Layout, width: int) -> dict[str, tuple[list[int], list[tuple[int, float]]]]:
     """The columns and the spans of rows that hold each quantity, in a grid of this width."""
     found = {}
-    for quantity in (key for key in QUANTITIES if key in layout):
+    for quantity in held(layout):
         areas = [cells for part in layout[quantity].split(",") if (cells := area(part))]
         spans, sides = {(x.top, x.bottom) for x in areas}, {(x.left, x.right) for x in areas}
         if len(spans) * len(sides) > len(areas):
@@ -113,7 +114,17 @@ def numbers(layout: Layout, width: int) -> dict[str, tuple[list[int], list[tuple
 
 def is_whole(layout: Layout) -> bool:
     """Whether a layout says where the numbers are. One that does not only corrects the proposed layout."""
-    return any(quantity in layout for quantity in QUANTITIES)
+    return bool(held(layout))
+
+
+def has_years(axes: Container[str]) -> bool:
+    """Whether a layout, or a table's roles, give calendar years or years of birth."""
+    return "year" in axes or "born" in axes
+
+
+def has_ages(axes: Container[str]) -> bool:
+    """Whether they give ages, or both kinds of year, which imply them."""
+    return "age" in axes or ("year" in axes and "born" in axes)
 
 
 def parse_layouts(given: Any) -> list[Layout]:
@@ -149,15 +160,10 @@ def _suits(key: str, value: Any) -> bool:
     cells = area(value)
     if key in QUANTITIES:
         return all(map(area, value.split(",")))
-    if (
-        key in AXES and cells is None
-    ):  # a lone letter or a small number is a column or a row that lacks its colon
-        constant = {
-            "sex": known_sex(value),
-            "year": re.search(r"\d{4}", str(value)),
-            "age": re.search(r"\d", str(value)),
-        }
-        return value in ("sheet", "sections") or bool(len(str(value)) > 1 and constant.get(key, True))
+    if key in AXES and cells is None:
+        # A lone letter or a small number is a column or a row that lacks its colon.
+        is_label = known_sex(value) if key == "sex" else re.search(_DIGITS.get(key, ""), str(value))
+        return value in ("sheet", "sections") or bool(len(str(value)) > 1 and is_label)
     if key in (*AXES, "header"):
         return cells is not None and (cells.bottom < math.inf or (cells.is_column and key != "header"))
     if key == "scale":

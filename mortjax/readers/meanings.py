@@ -10,7 +10,7 @@ from mortjax.errors import DataError
 from mortjax.readers import headers
 from mortjax.readers.block import Block
 from mortjax.readers.duplicates import triangle_column
-from mortjax.readers.headers import QUANTITIES, key_named, plain
+from mortjax.readers.headers import COUNTS, QUANTITIES, held, key_named, plain
 from mortjax.readers.headings import label_in
 from mortjax.readers.layout import Layout, across, columns_at, down, numbers
 from mortjax.readers.notes import caution, note
@@ -41,13 +41,10 @@ def quantity_of(table: Table, said: str | None, name: str, options: Options) -> 
     """What a column holds: as its name ``said``, or by its publisher, the caller, the title or the file's name."""
     texts = hints(table)
     hinted = next(filter(None, map(headers.quantity_in, texts)), None)
-    if said == "rate" and "rate" not in table.facts.columns:
-        # Actuaries call q a rate too, so only mx and the caller's own word are proof against it.
-        vague = (
-            not re.search(r"mx|central", plain(name)) and not options.holds and "rate" not in options.columns
-        )
-        if options.holds == "q" or (vague and hinted == "q"):
-            return "q"
+    # Actuaries call q a rate too, so only mx and the caller's own word are proof against it.
+    is_sure = re.search(r"mx|central", plain(name)) or options.holds or "rate" in options.columns
+    if said == "rate" and (options.holds == "q" or (hinted == "q" and not is_sure)):
+        return "q"
     if said in QUANTITIES:
         return str(said)
     if headers.place_in_title(table.title):  # HMD's own title outranks any name
@@ -70,19 +67,10 @@ def quantity_of(table: Table, said: str | None, name: str, options: Options) -> 
 
 def refuse_by_size(block: Block, layout: Layout, options: Options) -> None:
     """Refuse numbers that a name or a title made counts, if they are the size of rates."""
-    is_guess = (
-        len(layout.keys() & {*QUANTITIES}) == 1
-        and not options.holds
-        and block.quantity not in options.columns
-    )
+    is_guess = len(held(layout)) == 1 and not options.holds and block.quantity not in options.columns
     known = block.values[block.values > 0]
-    if (
-        is_guess
-        and block.quantity != "rate"
-        and len(known) > 1
-        and known.max() <= 1
-        and np.median(known) < 0.5
-    ):
+    is_small = len(known) > 1 and known.max() <= 1 and np.median(known) < 0.5
+    if is_guess and block.quantity in COUNTS and is_small:
         raise _unknown(block.source, f": its words suggest {block.quantity}, but none is above 1")
 
 
@@ -114,7 +102,7 @@ def meanings(table: Table, layout: Layout, options: Options) -> Layout:
     if table.facts.last_age_open or flags:
         found["open"] = table.facts.last_age_open or columns_at(flags[:1])
     said = own_words(table)
-    of_counts = layout.keys() & {"deaths", "exposure"} and triangle_column(table, down(layout)) is None
+    of_counts = layout.keys() & COUNTS and triangle_column(table, down(layout)) is None
     of_counts = of_counts and not any(key_named(name) == "born" for name in table.header[1:])
     if match := _AGE_REACHED.search(said) or (
         of_counts and "born" not in layout and headers.BY_BIRTH.search(said)
@@ -160,7 +148,7 @@ def _exposure_kind(
 
 def _kind_of_dates(table: Table, layout: Layout, columns: list[int], options: Options) -> str | None:
     """The day on which heads were counted. Beside deaths, a date is only a way to write the year."""
-    if len(layout.keys() & set(QUANTITIES)) > 1:
+    if len(held(layout)) > 1:
         return None
     names = np.array([*table.header, *[""] * table.cells.shape[1]])[columns]
     labels = [label_in(name, "year", ["year"]) for name in names]

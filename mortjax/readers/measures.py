@@ -5,13 +5,12 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from mortjax.errors import DataError
-from mortjax.readers.headers import NAMES, QUANTITIES, plain, quantity_named
+from mortjax.readers.headers import COUNTS, NAMES, held, plain, quantity_named
 from mortjax.readers.headings import split_heading
 from mortjax.readers.layout import columns_at
 from mortjax.readers.notes import caution
 from mortjax.readers.options import Options, listing
 
-_COUNTS = ("deaths", "exposure")
 _SYMBOLS = frozenset(["dx", "ndx", "d", "ex", "e", "nx"])  # counts to some, and life-table columns to others
 _LONGEST_LIFE = 130
 Numbers = Callable[[int], np.ndarray]
@@ -23,15 +22,13 @@ def choose_measures(
     """The position of each quantity to read. Those in ``named`` win over any guess from ``names``."""
     free = {i: name for i, name in names.items() if i not in named.values()}
     free = {i: name for i, name in free.items() if plain(name) != "lx" or _is_survivors(name, numbers(i))}
-    found = {
-        q: i for q in ("q", "survivors", "rate") if (i := _guess(source, q, free, q not in named)) is not None
-    }
-    found |= named
-    if (
-        "rate" in found.keys() - named
-        and "q" in found
-        and not _agree(numbers(found["rate"]), numbers(found["q"]))
-    ):
+
+    def guesses(*quantities: str) -> dict[str, int]:
+        return {q: i for q in quantities if q not in named and (i := _guess(source, q, free)) is not None}
+
+    guessed = guesses("q", "survivors", "rate")
+    found = {**guessed, **named}
+    if "rate" in guessed and "q" in found and not _agree(numbers(found["rate"]), numbers(found["q"])):
         del found["rate"]  # M(x) is a commutation column
 
     symbols = {plain(name): i for i, name in free.items()}
@@ -42,13 +39,13 @@ def choose_measures(
         died = [np.nansum(numbers(i)) for i, name in names.items() if quantity_named(name) == "deaths"]
         of_life |= not any(total < 2 * implied for total in died)
     expectancy = of_life and lived is not None and np.nanmax(numbers(lived), initial=0) <= _LONGEST_LIFE
-    if named.keys() & set(_COUNTS):
+    if named.keys() & COUNTS:
         free = {i: name for i, name in free.items() if not (expectancy and i == lived)}
     elif symbols.keys() & {"mx", "nmx"} and symbols.keys() & {"lx", "qx", "nqx"}:
         free = {}
     elif expectancy or ("survivors" in found and lived is None):
         free = {i: name for i, name in free.items() if plain(name) not in _SYMBOLS}
-    counts = {q: i for q in _COUNTS if (i := _guess(source, q, free, q not in named)) is not None}
+    counts = guesses("deaths", "exposure")
     if not (
         "deaths" in counts
         and "survivors" in found
@@ -60,7 +57,7 @@ def choose_measures(
 
 def _best(found: dict[str, int], named: Mapping[str, int], options: Options) -> dict[str, int]:
     """One account of the deaths, with the exposure; or deaths and rates, which imply the exposure."""
-    events = [quantity for quantity in QUANTITIES if quantity in found and quantity != "exposure"]
+    events = held(found.keys() - {"exposure"})
     asked = [q for q in events if q in named] or [
         q for q in events if q == options.holds and q not in ("deaths", "rate")
     ]
@@ -70,12 +67,10 @@ def _best(found: dict[str, int], named: Mapping[str, int], options: Options) -> 
     if alone and not options.beside_exposure:
         events = [quantity for quantity in events if quantity != "deaths"] or events
     chosen = [*(asked or events)[:1], "exposure"]
-    return {quantity: found[quantity] for quantity in QUANTITIES if quantity in chosen and quantity in found}
+    return {quantity: found[quantity] for quantity in held(found.keys() & chosen)}
 
 
-def _guess(source: str, quantity: str, names: Mapping[int, str], wanted: bool) -> int | None:
-    if not wanted:
-        return None
+def _guess(source: str, quantity: str, names: Mapping[int, str]) -> int | None:
     for usual in NAMES[quantity]:
         if found := [i for i, name in names.items() if plain(name) == usual]:
             if len(found) > 1 and quantity not in ("q", "survivors"):

@@ -80,11 +80,11 @@ def read_numbers(table: Table, columns: Sequence[int], decimal: str | None) -> n
         mark = "."
     values = np.array([np.nan if i in written else cell for i, cell in enumerate(distinct)], dtype=float)
     for i, cell in numbers.items():
-        if not (_WRITTEN[mark].fullmatch(cell) and looks_numeric(cell)):
+        values[i] = _to_float(cell, mark)
+        if np.isnan(values[i]):
             raise DataError(
                 f"{where(i)} is not a number with {mark!r} as decimal mark. Correct it, or leave it blank."
             )
-        values[i] = _to_float(cell, mark)
     if withheld:
         kinds = " or ".join(sorted({written[i] for i in withheld}))
         warn(
@@ -97,12 +97,7 @@ def rough_numbers(cells: np.ndarray) -> np.ndarray:
     """Floats for judging what a column holds, with NaN for whatever is not plainly a number."""
     written = [_bare(cell) for cell in cells]
     mark = _decimal_mark([cell for cell in written if looks_numeric(cell)]) or "."
-    return np.array(
-        [
-            _to_float(cell, mark) if looks_numeric(cell) and _WRITTEN[mark].fullmatch(cell) else np.nan
-            for cell in written
-        ]
-    )
+    return np.array([_to_float(cell, mark) for cell in written])
 
 
 def holds_numbers(column: np.ndarray) -> bool:
@@ -115,6 +110,8 @@ def _bare(cell: object) -> str:
 
 
 def _to_float(cell: str, mark: str) -> float:
+    if not (_WRITTEN[mark].fullmatch(cell) and looks_numeric(cell)):
+        return np.nan
     return float(cell.replace("," if mark == "." else ".", "").replace(",", "."))
 
 

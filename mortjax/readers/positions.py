@@ -7,9 +7,9 @@ import numpy as np
 
 from mortjax.data.labels import is_age, known_sex
 from mortjax.errors import DataError
-from mortjax.readers.headers import KEYS, NAMES, QUANTITIES, key_named, plain
+from mortjax.readers.headers import KEYS, NAMES, QUANTITIES, held, key_named, plain
 from mortjax.readers.headings import LEVELS, YEAR, Heading, is_flag, is_year_heading, split_heading
-from mortjax.readers.layout import Layout, across, columns_at, down
+from mortjax.readers.layout import Layout, across, columns_at, down, has_ages
 from mortjax.readers.meanings import quantity_of
 from mortjax.readers.notes import caution
 from mortjax.readers.numbers import holds_numbers, looks_numeric
@@ -23,9 +23,9 @@ from mortjax.readers.table import Table
 
 def positions(table: Table, found: Layout, options: Options) -> list[Layout]:
     """The table's layouts. The axes are added to ``found`` as they are met, so that a refusal can show them."""
-    names = {role: name for role, name in table.facts.columns.items() if name not in options.columns.values()}
-    places = {role: table.find(name) for role, name in (*names.items(), *options.columns.items())}
-    named = {role: column for role, column in places.items() if column is not None}
+    asked = {role: table.find(name) for role, name in options.columns.items()}
+    published = {role: column for role, column in table.roles.items() if column not in asked.values()}
+    named = {role: column for role, column in {**published, **asked}.items() if column is not None}
     keys = _keys(table, named, down(found), options)
     by_age = "year" in keys or ("born" in keys and not any(map(is_year_heading, table.header)))
     axis = "year" if not by_age else "age" if "age" not in keys else None
@@ -48,19 +48,16 @@ def positions(table: Table, found: Layout, options: Options) -> list[Layout]:
         if not found.keys() & others and sections(table, role) is not None:
             found[role] = "sections"
     parts = in_wide(table, found, spread, options) if spread else []
-    if not parts and not named.keys() & {*QUANTITIES}:
+    if not parts and not held(named):
         parts = side_by_side(table, found, headings, options)
 
     layouts, labels = [], list(table.header)
     for chosen, more in parts or in_long(table, found, named, options):
         labels += (said := list(more.get("where", {}).values()))
-        ranges = {
-            quantity_of(table, quantity, said[0] if said else table.header[x[0]], options): columns_at(
-                x, *rows
-            )
-            for quantity, x in chosen.items()
-        }
-        layouts.append(ranges | more | found)
+        layouts.append(layout := more | found)
+        for quantity, columns in chosen.items():
+            name = said[0] if said else table.header[columns[0]]
+            layout[quantity_of(table, quantity, name, options)] = columns_at(columns, *rows)
     for role, name in options.columns.items():
         is_across = name == "heading" or (spread and role in ("age", "year"))
         if [*map(plain, table.header)].count(plain(name)) > 1 and table.header.count(name) != 1:
@@ -174,7 +171,7 @@ def _unnamed_ages(table: Table, spread: dict[int, Heading]) -> int:
 
 
 def _refuse_without_ages(table: Table, keys: Mapping[str, int], found: Layout) -> None:
-    if "age" not in found and not {"born", "year"} <= found.keys():
+    if not has_ages(found):
         raise NoTableError(
             f"{table.name} has no column with a usual name for age; it has "
             f"{listing(filter(None, table.header), 20)}. Name it with columns={{'age': ...}}."

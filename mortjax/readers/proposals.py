@@ -1,6 +1,7 @@
 """The second step: each grid that holds a table gets its layouts, as they were stated or as they are proposed."""
 
 import re
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from mortjax.readers.cohorts import refuse_by_words
 from mortjax.readers.header_rows import HEADER_WITHIN, header_row, header_span, is_data, joined
 from mortjax.readers.headers import quantity_in, sex_in, text
 from mortjax.readers.headings import YEAR
-from mortjax.readers.layout import Layout, area, as_text, is_whole, matches, numbers
+from mortjax.readers.layout import Layout, area, as_text, has_years, is_whole, matches, numbers
 from mortjax.readers.meanings import meanings
 from mortjax.readers.notes import caution, note
 from mortjax.readers.options import Options, listing
@@ -80,12 +81,11 @@ def _tables(
     skipped = [x.grid.sheet for x in found if is_strict and _series(x.grid) not in clear]
     found = [x for x in found if x.grid.sheet not in skipped]
     failures.sort(key=lambda x: -sum(map(is_data, x[0].cells[:HEADER_WITHIN])))  # the likeliest table first
+    read = {_series(x.grid) for x in found}
     for grid, table, layout, failure in failures:
         is_other = isinstance(failure, NoTableError) or (is_strict and table and _is_vague(table))
-        is_sibling = any(map(is_data, grid.cells[:HEADER_WITHIN])) and _series(grid) in [
-            _series(x.grid) for x in found
-        ]
-        if not found or is_whole(layout) or not is_other or (is_sibling and _series(grid) != grid.sheet):
+        is_sibling = _series(grid) in read - {grid.sheet} and any(map(is_data, grid.cells[:HEADER_WITHIN]))
+        if not found or is_whole(layout) or not is_other or is_sibling:
             raise failure
         if "age" in layout or YEAR.search(grid.sheet or "") or sex_in(grid.sheet or "") or options.sheets:
             skipped.append(grid.sheet)
@@ -136,8 +136,8 @@ def _headed(grid: Grid, layout: Layout, options: Options) -> Table:
         raise NoTableError(f"{grid.name} has no rows of data below line {bottom:.0f}.")
     above = grid.between(0, top - 1)[:HEADER_WITHIN]
     title = "\n".join((grid.delimiter or " ").join(map(text, row)).strip(" \t;,|") for row in above)
-    about = title, grid.delimiter, grid.sheet, grid.facts
-    table = with_text_named(Table(grid.name, header, grid.cells[below:], grid.lines[below:], *about))
+    body = replace(grid, cells=grid.cells[below:], lines=grid.lines[below:])
+    table = with_text_named(Table(**vars(body), header=header, title=title))
     return with_plain_names(publishers.recognise(table, layout, options))
 
 
@@ -148,12 +148,11 @@ def _completed(table: Table, layout: Layout, given: Layout, context: Layout, opt
         return context | meanings(table, layout, options) | layout
     if options.exposure_kind and "exposure" in layout:
         layout = layout | {"exposure_kind": options.exposure_kind}
-    if options.year is not None and not layout.keys() & {"year", "born"}:
+    if options.year is not None and not has_years(layout):
         layout = layout | {"year": options.year}
     meant = meanings(table, layout, options)
-    if doubts := {
-        key: x for key, x in meant.items() if key not in layout and x not in ("central", "mid_year")
-    }:
+    doubts = {key: x for key, x in meant.items() if key not in layout and x not in ("central", "mid_year")}
+    if doubts:
         caution(
             table.name, f"its words suggest {as_text([doubts])}, which the layout lacks. State each such key."
         )

@@ -60,7 +60,7 @@ def in_long(table: Table, found: Layout, named: dict[str, int], options: Options
     values = [named["value"]] if "value" in named else [i for i in free if plain(free[i]) in usual][:1]
     if values and not asked and ((parts := _by_indicator(table, found, values, options)) or "value" in named):
         return parts or [({None: values}, {})]
-    if not (asked and asked.keys() <= table.facts.columns.keys()):
+    if not (asked and asked.keys() <= table.roles.keys()):
         asked = choose_measures(table.name, free, lambda i: _sample(table.cells[:, i]), asked, options)
     if asked:
         return [({quantity: [column] for quantity, column in asked.items()}, {})]
@@ -96,9 +96,8 @@ def _by_heading(table: Table, headings: dict[int, Heading], options: Options) ->
     for i, heading in headings.items():
         levels = heading.rest.split(LEVELS)
         telling = [x for x in levels if quantity_named(x) or _asked([x], options)]
-        name = ([x for x in telling if quantity_named(x) == "q"] or telling or levels)[
-            -1
-        ]  # q's unit may be "rate"
+        chances = [x for x in telling if quantity_named(x) == "q"]  # whose unit may be called "rate"
+        name = (chances or telling or levels)[-1]
         columns[name if len(name) < 5 else name.casefold()].append(i)  # only the case tells lx from Lx
     names, groups = list(columns), list(columns.values())
     picked = choose_measures(

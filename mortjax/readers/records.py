@@ -11,9 +11,9 @@ from mortjax.data.labels import is_age, known_sex, parse_age, parse_year, withou
 from mortjax.data.words import one_spelling
 from mortjax.errors import DataError
 from mortjax.readers.cohorts import by_age_last_birthday
-from mortjax.readers.headers import QUANTITIES, plain
+from mortjax.readers.headers import held, plain
 from mortjax.readers.headings import YEAR
-from mortjax.readers.layout import Layout
+from mortjax.readers.layout import Layout, has_ages, has_years
 from mortjax.readers.notes import caution, note
 from mortjax.readers.numbers import looks_numeric, read_numbers
 from mortjax.readers.options import LAST_YEAR, MAX_YEAR_SPAN, Options, warn
@@ -36,14 +36,14 @@ _UNSTATED = re.compile(
 def read_records(table: Table, layout: Layout, options: Options) -> tuple[Table, pd.DataFrame]:
     """The rows of data, each with its ``age``, ``year``, their widths, ``sex``, ``population`` and quantities."""
     roles = table.roles
-    if not roles.keys() & {"year", "born"}:
+    if not has_years(roles):
         raise DataError(
             f"{table.name} has no year column. Say which year or period it covers, as in year=2020 or "
             "year='2020-2024'. A forecast needs many years: in CDC WONDER, add Year under 'Group Results By'."
             + " If this sheet is not wanted, name the others with sheet=."
             * bool(table.sheet)
         )
-    if "age" not in roles and not {"year", "born"} <= roles.keys():
+    if not has_ages(roles):
         raise DataError(f"The layout of {table.name} does not say where the ages are. Add the key age.")
     time = roles.get("year", roles.get("born", 0))
     table = _chosen_rows(_data_rows(table, time), options)
@@ -74,16 +74,15 @@ def read_records(table: Table, layout: Layout, options: Options) -> tuple[Table,
 def _numbers(table: Table, options: Options) -> dict[str, Any]:
     """Each quantity's numbers, the ends of the range that a hidden count lies in, and the breaks in a series."""
     found: dict[str, Any] = {}
-    columns = {quantity: table.roles[quantity] for quantity in QUANTITIES if quantity in table.roles}
+    columns = {quantity: table.roles[quantity] for quantity in held(table.roles)}
     if "deaths" in columns and (ranges := hidden_ranges(table, columns["deaths"])) is not None:
         found["low"], found["high"] = ranges.T
         shown = np.where(np.isnan(ranges[:, 0]), table.cells[:, columns["deaths"]], "")
         table = table.with_column(columns["deaths"], shown)
     if "exposure" in columns and table.facts.flags_breaks:
         found["break"] = table.each(columns["exposure"], lambda label: "b" in label.rpartition(" ")[2])
-    return found | dict(
-        zip(columns, read_numbers(table, [*columns.values()], options.decimal).T, strict=True)
-    )
+    values = read_numbers(table, [*columns.values()], options.decimal)
+    return found | dict(zip(columns, values.T, strict=True))
 
 
 def _settle_widths(source: str, frame: pd.DataFrame, layout: Layout) -> None:
@@ -163,21 +162,16 @@ def _matches(table: Table, column: int, pattern: re.Pattern[str]) -> np.ndarray:
 def _data_rows(table: Table, time: int) -> Table:
     """Leave out notes, repeated headers, totals, and deaths of unknown age or sex."""
     roles = table.roles
-    inner, columns = (
-        roles.get("age", roles.get("born", 0)),
-        [roles[key] for key in QUANTITIES if key in roles],
-    )
+    inner, columns = roles.get("age", roles.get("born", 0)), [roles[key] for key in held(roles)]
     keep = np.ones(len(table.cells), dtype=bool)
     labelled = table.each(inner, is_age if "age" in roles else str.isdigit)
     labelled &= table.each(time, lambda label: bool(label.isdigit() or YEAR.match(label)))
-    unstated = np.zeros_like(keep)
+    unstated, heading = np.zeros_like(keep), plain(table.header[inner])
     for row in np.flatnonzero(~labelled):
         cells = table.cells[row]
         age, year = plain(cells[inner]), plain(cells[time])
         unstated[row] = bool(_UNSTATED.fullmatch(age))
-        is_other = any(map(_TOTAL.fullmatch, [age, year, plain(cells[0])])) or age == plain(
-            table.header[inner]
-        )
+        is_other = any(map(_TOTAL.fullmatch, [age, year, plain(cells[0])])) or age == heading
         # Any other row with numbers is damaged data, which parsing will report.
         keep[row] = not is_other and any(looks_numeric(cells[i]) for i in columns)
     if "sex" in roles:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from mortjax.errors import DataError
 from mortjax.readers.headers import text
-from mortjax.readers.layout import Layout, area, as_text, column_letters, is_whole
+from mortjax.readers.layout import Layout, area, as_text, column_letters, has_ages, has_years, is_whole
 from mortjax.readers.table import Grid
 
 _ROWS, _COLUMNS, _LETTERS = 9, 10, 20
@@ -36,12 +36,8 @@ class Seen:
         if not named:
             return error
         grid, layout, file = max(reversed(named), key=lambda x: len(x[0].name))
-        needed = {
-            "the numbers": is_whole(layout),
-            "the ages": "age" in layout or {"year", "born"} <= layout.keys(),
-            "the years": layout.keys() & {"year", "born"},
-        }
-        lacking = ", ".join(name for name, known in needed.items() if not known)
+        needed = {"the numbers": is_whole, "the ages": has_ages, "the years": has_years}
+        lacking = ", ".join(name for name, has in needed.items() if not has(layout))
         cure = "If that is wrong, pass it corrected as layout=."
         if lacking:
             example = '{deaths = "C2:C", exposure = "D2:D", age = "B:B", year = "A:A"}'

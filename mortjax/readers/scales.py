@@ -157,7 +157,9 @@ def _numbers(
     )
     if not bare.size:
         return np.zeros(own.shape)
-    values = read_numbers(Table(name, [""] * len(columns), bare, rows + 1), range(len(columns)), decimal)
+    values = read_numbers(
+        Table(name, bare, rows + 1, header=[""] * len(columns)), range(len(columns)), decimal
+    )
     in_percent = re.search("%|per ?cent", above, re.IGNORECASE) and (abs(values) > _HIGHEST_LIKELY).any()
     return values / np.where(marked | bool(in_percent), 100, 1)
 

@@ -8,20 +8,19 @@ from mortjax.errors import DataError
 from mortjax.readers import headers
 from mortjax.readers.frames import frame_format
 from mortjax.readers.headings import YEAR
-from mortjax.readers.layout import Layout, area, down
+from mortjax.readers.layout import Layout, area, down, has_years
 from mortjax.readers.meanings import hints
 from mortjax.readers.options import Options
 from mortjax.readers.table import Table
 
 _WORD = re.compile(r"[^\W\d_]+")
-_COUNTS = {"deaths", "exposure"}
 
 
 def contexts(file: str, tables: list[tuple[Table, list[Layout]]], options: Options) -> list[Layout]:
     """For each of a file's tables, with its layouts, the axes that are the same in all its cells."""
     sheets = [table.sheet or "" for table, _ in tables]
     names, sexes = _without_sexes(sheets)
-    undated = [not layouts[0].keys() & {"year", "born"} for _, layouts in tables]
+    undated = [not has_years(layouts[0]) for _, layouts in tables]
     # A year that every title has is that of the publication.
     titled = [{match[0] for match in YEAR.finditer(table.title)} for table, _ in tables]
     titled = [years - set.intersection(*titled) for years in titled]
@@ -37,11 +36,9 @@ def contexts(file: str, tables: list[tuple[Table, list[Layout]]], options: Optio
             year, names[i] = "sheet", YEAR.sub("", names[i]).strip(" _-")
         found.append({"sex": sex, "year": year if undated[i] else None})
 
-    held = [
-        {key for layout in layouts for key in layout if key in headers.QUANTITIES} for _, layouts in tables
-    ]
+    held = [{key for layout in layouts for key in headers.held(layout)} for _, layouts in tables]
     places = [headers.place_in_sheet(name) for name in names]
-    halves = all(len(some) == 1 and some < _COUNTS for some in held)
+    halves = all(len(some) == 1 and some < headers.COUNTS for some in held)
     if frame_format(file) and not halves:
         places = [sheet or None for sheet in sheets]
     elif (
@@ -89,4 +86,4 @@ def _differ_only_in_quantity(places: list[str | None], held: list[set[str]]) -> 
     stems = {
         re.sub(r"deaths?|pop(ulation)?s?|expo(sure)?s?|[\W\d_]", "", (x or "").casefold()) for x in places
     }
-    return len(stems) == 1 and sorted(map(min, held)) == sorted(_COUNTS) and places[0] != places[1]
+    return len(stems) == 1 and sorted(map(min, held)) == sorted(headers.COUNTS) and places[0] != places[1]

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -27,9 +28,8 @@ def stacked(grid: Grid, table: Table, layout: Layout, options: Options) -> list[
     roles, ranges = down(layout), numbers(layout, len(table.header))
     if opening := area(layout.get("open")):
         roles["open"] = opening.left
-    if (last := max([*roles.values(), *(columns[-1] for columns, _ in ranges.values())])) >= len(
-        table.header
-    ):
+    spent = {i for columns, _ in ranges.values() for i in columns}
+    if (last := max([*roles.values(), *spent])) >= len(table.header):
         raise DataError(
             f"{table.name} has {len(table.header)} columns, and the layout names one beyond them."
         )
@@ -40,7 +40,6 @@ def stacked(grid: Grid, table: Table, layout: Layout, options: Options) -> list[
             raise DataError(f"{table.name} has no row that holds nothing but a {axis}, to head a section.")
         table = _with_axis(table, axis, labels)
     table = rows_where(rows_where(table, layout.get("where", {})), options.where, strict=False)
-    spent = choosing | {i for columns, _ in ranges.values() for i in columns}
 
     by_rows: dict[tuple, dict[str, list[int]]] = defaultdict(dict)
     for quantity, (columns, spans) in ranges.items():
@@ -48,7 +47,9 @@ def stacked(grid: Grid, table: Table, layout: Layout, options: Options) -> list[
     parts = []
     for rows, chosen in by_rows.items():
         part = table.rows(np.any([(table.lines >= top) & (table.lines <= end) for top, end in rows], axis=0))
-        part = _long(part, _groups(grid, part, layout, chosen, options), list(across(layout)), spent)
+        part = _long(
+            part, _groups(grid, part, layout, chosen, options), list(across(layout)), spent | choosing
+        )
         for axis in ("age", "year", "born", "heading"):
             if axis not in part.roles and (label := constant(grid, layout, axis)):
                 part = _with_axis(part, axis, label)
@@ -135,9 +136,7 @@ def _with_faults(table: Table, last: int) -> Table:
 
 def _with_axis(table: Table, axis: str, labels: Any) -> Table:
     cells = np.insert(table.cells, len(table.header), np.array(labels, dtype=object), axis=1)
-    return replace(
-        table, header=[*table.header, axis], cells=cells, roles={**table.roles, axis: len(table.header)}
-    )
+    return replace(table, header=[*table.header, axis], cells=cells).with_roles(**{axis: len(table.header)})
 
 
 def _groups(
@@ -149,13 +148,8 @@ def _groups(
     for axis, rows in axes.items():
         is_header = rows == area(layout.get("header"))  # in which a publisher may have changed the names
         written = table.header if is_header else joined(grid.between(rows.top, rows.bottom))
-        names[axis] = (
-            pd.Series([x or None for x in written])
-            .reindex(range(len(table.header)))
-            .ffill()
-            .fillna("")
-            .tolist()
-        )
+        padded = written + [""] * (len(table.header) - len(written))
+        names[axis] = list(accumulate(padded, lambda left, own: own or left))
     groups: _Groups = defaultdict(dict)
     for quantity, columns in chosen.items():
         labels = [

@@ -18,7 +18,6 @@ class Facts:
     """What a publisher's conventions add to a table. Each is left at its default where nothing is known."""
 
     publisher: str | None = None  # if known, bare years are single years and overlapping ages are subtotals
-    columns: Mapping[str, str] = field(default_factory=dict)  # as columns=, and "value" for unnamed numbers
     quantity: str | None = None
     exposure_kind: str | None = None
     scale: float = 1.0  # 1000 for counts in thousands
@@ -50,19 +49,14 @@ class Grid:
         return self.cells[np.searchsorted(self.lines, top) : np.searchsorted(self.lines, bottom, "right")]
 
 
-@dataclass(frozen=True)
-class Table:
-    """Cells under a header."""
+@dataclass(frozen=True, kw_only=True)
+class Table(Grid):
+    """The rows of a grid that are under a header."""
 
-    name: str
     header: list[str]
-    cells: np.ndarray
-    lines: np.ndarray
     title: str = ""
-    delimiter: str | None = None
-    sheet: str | None = None
-    facts: Facts = field(default_factory=Facts)
-    roles: Mapping[str, int] = field(default_factory=dict)  # the column of each axis and quantity, once known
+    # The column of each axis and quantity, as far as they are known; "value" is for numbers of any quantity.
+    roles: Mapping[str, int] = field(default_factory=dict)
     chosen_by: frozenset[str] = frozenset()  # the keys of where= that its rows already meet
     _labels: dict[int, tuple[np.ndarray, list[str]]] = field(default_factory=dict, init=False)
 
@@ -84,9 +78,12 @@ class Table:
         cells[:, column] = values
         return replace(self, cells=cells)
 
+    def with_roles(self, **columns: int | None) -> "Table":
+        """The table with a role for each of these columns that it has."""
+        return replace(self, roles={**self.roles, **{x: i for x, i in columns.items() if i is not None}})
+
     def knowing(self, **facts: Any) -> "Table":
-        """The table with more facts. Columns are added to those already known."""
-        facts["columns"] = {**self.facts.columns, **facts.get("columns", {})}
+        """The table with more facts."""
         return replace(self, facts=replace(self.facts, **facts))
 
     def find(self, *names: str) -> int | None:
@@ -122,6 +119,10 @@ class Table:
             except DataError as error:
                 raise DataError(f"{self.at((codes == code).argmax())}: {error}") from None
         return np.array(results)[codes]
+
+    def distinct(self, *names: str) -> list[str]:
+        """The labels in the first of these columns that the table has; none if it has none."""
+        return [] if (column := self.find(*names)) is None else self.labels(column)[1]
 
     def footer(self) -> str:
         """The text of the rows that hold a remark in place of data."""

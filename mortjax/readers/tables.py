@@ -18,7 +18,7 @@ from mortjax.readers.block import Block
 from mortjax.readers.blocks import apply_layouts
 from mortjax.readers.frames import frame_grid
 from mortjax.readers.grids import read_grids, unpacked
-from mortjax.readers.headers import KEYS, QUANTITIES
+from mortjax.readers.headers import KEYS, QUANTITIES, held
 from mortjax.readers.layout import Layout, as_text, is_whole, matches, parse_layouts
 from mortjax.readers.options import EXPOSURE_KINDS, HOLDS, Options, check_choice, listing, warn
 from mortjax.readers.pairing import pair_blocks
@@ -229,7 +229,7 @@ def _is_for(layout: Layout, at: int, name: str, is_exposure: bool, has_exposure:
     if "file" not in layout and not is_whole(layout):
         return not (is_exposure and isinstance(layout.get("scale"), int | float))
     if "file" not in layout:
-        return is_exposure == (has_exposure and layout.keys() & {*QUANTITIES} == {"exposure"})
+        return is_exposure == (has_exposure and held(layout) == ["exposure"])
     path = PurePath(name).parts
     return any(matches(x, layout["file"]) for x in (str(at), *("/".join(path[i:]) for i in range(len(path)))))
 

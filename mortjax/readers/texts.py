@@ -143,6 +143,5 @@ def _has_row_names(header: Sequence[str], body: list[Sequence[str]]) -> bool:
     """Whether the header lacks a name for a first column of distinct labels, as R's write.table leaves it."""
     if not body or not header[0] or np.median([*map(len, body)]) != len(header) + 1:
         return False
-    return any("".join(row[len(header) :]).strip() for row in body[:50]) and len({x[0] for x in body}) == len(
-        body
-    )
+    is_distinct = len({row[0] for row in body}) == len(body)
+    return is_distinct and any("".join(row[len(header) :]).strip() for row in body[:50])

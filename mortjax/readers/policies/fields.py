@@ -183,5 +183,5 @@ def read_numbers_in(records: Records, name: str, decimal: str | None) -> np.ndar
     codes, distinct = pd.factorize(column.astype(object).where(column.notna(), ""))
     cells = [cell if isinstance(cell, int | float) else re.sub(r"[$£€¥]", "", str(cell)) for cell in distinct]
     first = records.frame.index[np.unique(codes, return_index=True)[1]].to_numpy()
-    table = Table(records.name, [name], np.array(cells, dtype=object)[:, None], first)
+    table = Table(records.name, np.array(cells, dtype=object)[:, None], first, header=[name])
     return read_numbers(table, [0], decimal)[codes, 0]

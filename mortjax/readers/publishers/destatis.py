@@ -48,22 +48,22 @@ def recognise(table: Table, options: Options) -> Table | None:
 def _from_flat(table: Table) -> Table:
     """In a flat file, one column names each key and the next but one holds its labels."""
     header = [""] * len(table.header)
-    columns = {"year": "year"}
+    roles: dict[str, int] = {}
     for i, name in enumerate(map(plain, table.header)):
         if name in ("zeit", "time"):
-            header[i] = "year"
+            header[i], roles["year"] = "year", i
         elif re.fullmatch(r"\d(auspraegung|variableattribute)label", name):
-            key = table.find(f"{name[0]}_Merkmal_Label", f"{name[0]}_variable_label")
-            header[i] = table.header[i] if key is None else table.labels(key)[1][0]
-            role = next((role for role, said in _KEYS.items() if re.match(said, plain(header[i]))), None)
-            columns |= {role: header[i]} if role and role not in columns else {}
+            keys = table.distinct(f"{name[0]}_Merkmal_Label", f"{name[0]}_variable_label")
+            header[i] = keys[0] if keys else table.header[i]
+            if role := next((role for role, said in _KEYS.items() if re.match(said, plain(header[i]))), None):
+                roles.setdefault(role, i)
         elif name == "valuevariablelabel":
             header[i] = table.header[i]
         elif name == "value":
-            header[i] = columns["value"] = "value"
+            header[i], roles["value"] = "value", i
         elif (measure := re.fullmatch(r"\w+?__(.+)__(.+)", table.header[i])) and measure[2] != "q":
             header[i] = measure[1].replace("oe", "o").replace("ae", "a").replace("_", " ")
-    table = replace(table, header=header).knowing(columns=columns)
-    if (place := table.find(columns.get("population", "population"))) is None:
+    table = replace(table, header=header, roles=roles)
+    if (place := roles.get("population")) is None:
         return table
     return table.with_column(place, table.each(place, lambda x: x.replace("Deutschland", "Germany")))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from mortjax.data.labels import is_age, parse_age
 from mortjax.errors import DataError
-from mortjax.readers.headers import QUANTITIES, plain, quantity_in
+from mortjax.readers.headers import held, plain, quantity_in
 from mortjax.readers.notes import caution, note
 from mortjax.readers.numbers import looks_numeric
 from mortjax.readers.options import Options
@@ -17,6 +17,7 @@ from mortjax.readers.refusals import NoTableError
 from mortjax.readers.table import Table
 
 _DATASETS = {"deaths": r"demo_(r_)?magec", "exposure": r"demo_(r_)?(pjan|d2jan)"}
+_ABOUT = ("STRUCTURE_ID", "DATAFLOW", "STRUCTURE_NAME")
 _OPEN = ("yopen", "openendedageclass")
 _USUAL_OPEN_AGE = 100
 _MARK = "0 open"  # has a digit, or the last rows of a wide table would be taken for notes
@@ -29,21 +30,20 @@ def recognise(table: Table, options: Options) -> Table | None:
         value, year = table.find("OBS_VALUE", "values"), table.find("TIME_PERIOD", "time")
         if value is None or year is None or table.find("geo") is None or table.find("unit", "freq") is None:
             return None
-        table = table.knowing(columns={"value": table.header[value], "year": table.header[year]})
+        table = table.with_roles(value=value, year=year)
         if (flag := table.find("OBS_FLAG")) is not None and (broken := table.each(flag, _is_break)).any():
             table = table.with_column(value, np.char.add(table.each(value, str), np.where(broken, " b", "")))
     if (age := table.find("age")) is None:
         raise NoTableError(
             f"{table.name} is a Eurostat table with no column 'age'. Download demo_magec and demo_pjan."
         )
-    roles = {"population": table.find("geo"), "age": age, "sex": table.find("sex")}
-    for i in (*roles.values(), None if options.where.keys() & {"indic_de"} else table.find("indic_de")):
+    place, sex = table.find("geo"), table.find("sex")
+    for i in (place, age, sex, None if "indic_de" in options.where else table.find("indic_de")):
         if i is not None and any(":" in label for label in table.labels(i)[1]):  # SDMX may give "SE:Sweden"
             table = table.with_column(i, table.each(i, lambda label: label.partition(":")[0]))
     table = table.with_column(age, table.each(age, lambda label: _MARK if plain(label) in _OPEN else label))
-    return _chosen(table, roles["population"], options).knowing(
+    return _chosen(table.with_roles(population=place, age=age, sex=sex), options).knowing(
         publisher="Eurostat",
-        columns={role: table.header[i] for role, i in roles.items() if i is not None},
         exposure_kind="january",
         quantity=_quantity(table),
         flags_breaks=True,
@@ -57,8 +57,7 @@ def _is_break(flags: str) -> bool:
 
 def _quantity(table: Table) -> str | None:
     """What is counted, by the code or the name of the data set."""
-    about = [table.find(name) for name in ("STRUCTURE_ID", "DATAFLOW", "STRUCTURE_NAME")]
-    inside = " ".join(label for i in about if i is not None for label in table.labels(i)[1][:3])
+    inside = " ".join(x for name in _ABOUT for x in table.distinct(name)[:3])
     for said in (inside, PurePath(table.name).name):
         if re.search(r"demo_(r_)?mager", said, re.I):
             raise DataError(
@@ -71,10 +70,10 @@ def _quantity(table: Table) -> str | None:
     return found if (found := quantity_in(inside)) in _DATASETS else None
 
 
-def _chosen(table: Table, column: int | None, options: Options) -> Table:
+def _chosen(table: Table, options: Options) -> Table:
     """Only the wanted countries, since each ends at its own age."""
-    if options.places and "population" not in options.columns and column is not None:
-        places = table.each(column, str.casefold)
+    if options.places and "population" not in options.columns and "population" in table.roles:
+        places = table.each(table.roles["population"], str.casefold)
         if set(wanted := [place.casefold() for place in options.places]) <= set(places):
             return table.rows(np.isin(places, wanted))
     return table
@@ -82,7 +81,7 @@ def _chosen(table: Table, column: int | None, options: Options) -> Table:
 
 def _with_open_age(table: Table, options: Options) -> Table:
     """``Y_OPEN`` starts after the last age given for its country and year, so it fits only where that is the oldest."""
-    age, value = table.roles["age"], next(table.roles[key] for key in QUANTITIES if key in table.roles)
+    age, value = table.roles["age"], table.roles[held(table.roles)[0]]
     if not (is_open := table.cells[:, age] == _MARK).any():
         return table
     given = table.each(value, looks_numeric)

@@ -17,10 +17,8 @@ def recognise(table: Table, options: Options) -> Table | None:
     if re.search(r"_Alt\d|alternative|intermediate", f"{file} {table.title}", re.IGNORECASE):
         caution(table.name, "it holds the Trustees' projections, not observed mortality.")
     # M(x) and D(x) are commutation columns, and l(x) is rounded to zero at the oldest ages.
-    q = table.find("q(x)")
-    return table.knowing(
+    return table.with_roles(q=table.find("q(x)")).knowing(
         publisher="the US Social Security Administration",
-        columns={} if q is None else {"q": table.header[q]},
         quantity="q" if re.search(r"DeathProbs|death probabilit", f"{file} {table.title}", re.I) else None,
         sex=known_sex(named[1]) if named else None,
     )

@@ -31,10 +31,8 @@ def recognise(table: Table, options: Options) -> Table | None:
         )
     # Population estimates have no column that says what is counted, and are for 1 July.
     counts_people = units == {"persons"}
-    columns = {"year": year, "value": value, "population": place, "age": age}
-    table = table.knowing(
+    table = table.with_roles(year=year, value=value, population=place, age=age).knowing(
         publisher="Statistics Canada",
-        columns={role: table.header[i] for role, i in columns.items()},
         quantity="exposure" if counts_people else None,
         exposure_kind="mid_year",
         scale=_SCALES[factors.pop()] if factors else 1.0,
@@ -44,9 +42,4 @@ def recognise(table: Table, options: Options) -> Table | None:
 
 
 def _labels(table: Table, name: str) -> set[str]:
-    column = table.find(name)
-    return (
-        set()
-        if column is None
-        else {label.casefold() for label in table.labels(column)[1]} - {"", name.casefold()}
-    )
+    return {label.casefold() for label in table.distinct(name)} - {"", name.casefold()}

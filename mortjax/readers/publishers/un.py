@@ -22,7 +22,7 @@ def recognise(table: Table, options: Options) -> Table | None:
     if {"countrycode", "age"} <= names and names & {"name", "country"} and years:
         found = _from_package(table, file)
     elif {"locid", "time"} <= names or {"midperiod", "time"} <= names:
-        found, years = _from_csv(table, file), table.labels(table.column("time"))[1]
+        found, years = _from_csv(table, file), table.distinct("time")
     else:
         return None
     if found is None:
@@ -36,13 +36,9 @@ def _from_package(table: Table, file: str) -> Table | None:
     said = re.search(r"(?<![a-z])(mx|pop)_?([MFB])(?![a-oq-z])", file, re.IGNORECASE)
     if said is None and not any(re.fullmatch(r"\d{3}[05]-\d{3}[05]", name) for name in table.header):
         return None
-    ages = table.labels(table.column("age"))[1]
-    table = table.knowing(
-        columns={
-            "population": table.header[table.column("name" if table.find("name") is not None else "country")]
-        },
-        last_age_open=max((parse_age(age)[0] for age in ages if is_age(age)), default=0) == _OPEN_AGE,
-    )
+    oldest = max((parse_age(age)[0] for age in table.distinct("age") if is_age(age)), default=0)
+    table = table.with_roles(population=table.find("name", "country"))
+    table = table.knowing(last_age_open=oldest == _OPEN_AGE)
     if said is None:
         return table
     if said[1].lower() == "pop":
@@ -55,11 +51,9 @@ def _from_csv(table: Table, file: str) -> Table:
     if not any(counts):
         return table
     header = [LEVELS.join(m.groups()) if m else name for m, name in zip(counts, table.header, strict=True)]
-    middles = [] if (i := table.find("MidPeriod")) is None else table.labels(i)[1]
+    middles = table.distinct("MidPeriod")
     whole_years = bool(middles) and not any(re.search(r"[.,]5", middle) for middle in middles)
-    january = "january" in file.casefold() or (
-        whole_years and "-" not in "".join(table.labels(table.column("time"))[1])
-    )
+    january = "january" in file.casefold() or (whole_years and "-" not in "".join(table.distinct("time")))
     kind = "january" if january else "central" if "exposure" in file.casefold() else "mid_year"
     return replace(table, header=header).knowing(scale=1e3, exposure_kind=kind)
 

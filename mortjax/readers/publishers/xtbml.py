@@ -1,7 +1,6 @@
 """XTbML, the XML format of the Society of Actuaries' collection of tables."""
 
 import re
-from typing import Any
 from xml.etree.ElementTree import Element, ParseError
 
 import numpy as np
@@ -33,7 +32,7 @@ def is_xml(content: bytes) -> bool:
 def read(name: str, content: bytes, options: Options) -> Grid:
     """The file's table of q by age, or by age and calendar year."""
     root = parse(name, content, options.encoding)
-    code, kind = _coded(root.find("ContentClassification/ContentType"))
+    code, kind = _content_type(root)
     title = text_of(root.find("ContentClassification/TableName"))
     if is_scale(root):
         raise DataError(
@@ -59,7 +58,6 @@ def read(name: str, content: bytes, options: Options) -> Grid:
     survivors = code == _LIFE_TABLE and any(re.match(r"[1-9]\d", row[-1]) for row in rows)
     facts = Facts(
         publisher="the Society of Actuaries (XTbML)",
-        columns={"value": "value"},
         quantity="survivors" if survivors else "q",
         scale=unit_of(name, table),
         sex=sex_in(about) or sex_in(title),
@@ -71,7 +69,7 @@ def read(name: str, content: bytes, options: Options) -> Grid:
 
 def is_scale(root: Element) -> bool:
     """Whether a file holds improvements. A few scales are filed under the mortality that they apply to."""
-    code, kind = _coded(root.find("ContentClassification/ContentType"))
+    code, kind = _content_type(root)
     named = text_of(root.find("ContentClassification/TableName")).startswith("Scale ")
     return code == _IMPROVEMENT or named or bool(re.search(r"projection scale|improvement", kind, re.I))
 
@@ -134,21 +132,15 @@ def _chosen(name: str, tables: list[Element], options: Options) -> Element:
 
 
 def axes_of(table: Element) -> list[str]:
-    names = []
-    for axis in table.findall("MetaData/AxisDef"):
-        name = (text_of(axis.find("AxisName")) or axis.get("id", "")).casefold()
-        calendar = re.fullmatch(r"(calendar )?years?", name) and len(text_of(axis.find("MinScaleValue"))) in (
-            0,
-            4,
-        )
-        names.append(
-            "year"
-            if calendar
-            else "age"
-            if name in ("age", "attained age")
-            else name.replace("year", "duration")
-        )
-    return names
+    return [*map(_axis_name, table.findall("MetaData/AxisDef"))]
+
+
+def _axis_name(axis: Element) -> str:
+    """Years that do not start with four digits are those since entry."""
+    name = (text_of(axis.find("AxisName")) or axis.get("id", "")).casefold()
+    if re.fullmatch(r"(calendar )?years?", name) and len(text_of(axis.find("MinScaleValue"))) in (0, 4):
+        return "year"
+    return "age" if name == "attained age" else name.replace("year", "duration")
 
 
 def values_of(table: Element, depth: int) -> list[tuple[list[str], Element]]:
@@ -160,7 +152,8 @@ def values_of(table: Element, depth: int) -> list[tuple[list[str], Element]]:
     ]
 
 
-def _coded(element: Element | None) -> tuple[Any, str]:
+def _content_type(root: Element) -> tuple[str | None, str]:
+    element = root.find("ContentClassification/ContentType")
     return None if element is None else element.get("tc"), text_of(element)
 
 
