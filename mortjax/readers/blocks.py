@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortjax.data.labels import infer_age_widths, span_label
+from mortjax.data.labels import infer_age_widths, known_sex, span_label
 from mortjax.errors import DataError
 from mortjax.readers.age_groups import with_absent_groups, without_early_open_groups, without_subtotals
 from mortjax.readers.block import Block, period_widths
@@ -55,13 +55,21 @@ def _converted(table: Table, layout: Layout, options: Options) -> list[Block]:
     """The blocks of a long table, with head counts as person-years and probabilities as rates."""
     table = rows_where(table, options.where)
     table = table.facts.finish(table, options) if table.facts.finish else table
-    starts, ends = _either_side_of_borders(table, layout)
+    starts, ends = _either_side_of_borders(_without_summed_sex(table, options), layout)
     blocks = list(_blocks(starts, layout, options))
     closing = blocks if ends is starts else _blocks(ends, layout, options)
     blocks = [
         as_rates(between_counts(start, end, options)) for start, end in zip(blocks, closing, strict=True)
     ]
     return blocks if "year" in table.roles else [*map(by_calendar_year, blocks)]
+
+
+def _without_summed_sex(table: Table, options: Options) -> Table:
+    """The sex is no axis if ``sum_over=`` names its column. Any word for both sexes then marks a total."""
+    if (column := table.roles.get("sex")) is None or column not in map(table.find, options.sum_over):
+        return table
+    table = table.with_column(column, table.each(column, lambda label: known_sex(label) or label))
+    return replace(table, roles={role: i for role, i in table.roles.items() if role != "sex"})
 
 
 def _either_side_of_borders(table: Table, layout: Layout) -> tuple[Table, Table]:

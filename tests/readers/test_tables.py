@@ -129,6 +129,15 @@ def test_sexes():
         mj.read_table(frame(Gender="F"), sex="male")
 
 
+def test_sexes_are_added_up_on_request():
+    table = pd.concat([frame(Sex="F"), frame(Sex="M", Exposure=2 * EXPOSURE.ravel())])
+    summed = EXPECTED.assign(deaths=2 * EXPECTED["deaths"], exposure=3 * EXPECTED["exposure"])
+    same(mj.read_table(table, sum_over="Sex"), summed)
+    same(mj.read_table(table.pivot(index=["Year", "Age"], columns="Sex"), sum_over="Sex"), summed)
+    with pytest.warns(mj.DataWarning, match="count twice"):
+        same(mj.read_table(pd.concat([table, frame(Sex="Both sexes")]), sum_over="Sex"), summed)
+
+
 def test_an_extra_column_must_be_settled():
     table = pd.concat([frame(Race="A"), frame(Race="B", Exposure=2 * EXPOSURE.ravel())])
     with pytest.raises(mj.DataError, match=r"'Race'.*where=.*sum_over='Race'"):

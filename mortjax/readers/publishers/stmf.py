@@ -47,9 +47,8 @@ def recognise(table: Table, options: Options) -> Table | None:
             table.name,
             f"the exposure is itself a forecast from {min(table.each(table.column('Year'), str)[marked])}.",
         )
-    return replace(table, header=header).knowing(
-        publisher="HMD's Short-Term Mortality Fluctuations", finish=_by_year
-    )
+    table = replace(table, header=header).with_roles(sex=table.column("Sex"))
+    return table.knowing(publisher="HMD's Short-Term Mortality Fluctuations", finish=_by_year)
 
 
 def _by_year(table: Table, options: Options) -> Table:
