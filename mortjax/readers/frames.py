@@ -13,7 +13,7 @@ import xarray as xr
 from mortjax.data.labels import known_sex
 from mortjax.errors import DataError
 from mortjax.readers.headers import text
-from mortjax.readers.options import check_cells
+from mortjax.readers.options import LAST_YEAR, check_cells
 from mortjax.readers.table import Facts, Grid
 
 _EXTRAS = {"Parquet": "pyarrow", "Stata": "pandas", "R data": "rdata"}
@@ -70,9 +70,14 @@ def frame_grid(frame: pd.DataFrame, name: str, sheet: str | None = None, **facts
     levels = [[*map(text, frame.columns.get_level_values(i))] for i in range(frame.columns.nlevels)]
     keys = ["" if text(key) in levels[-1] else text(key) for key in frame.index.names]
     header = [[*keys, *("" if x.startswith("Unnamed: ") else x for x in level)] for level in levels]
+    kept = np.ones(len(frame), dtype=bool)
+    if frame.index.name is None and pd.api.types.is_integer_dtype(frame.index):
+        # An empty row is still one of missing cells if its number could be an age or a year.
+        kept = (frame.index <= LAST_YEAR) | (frame.notna() & (frame != "")).any(axis=1).to_numpy(bool)
+    frame, lines = frame[kept], np.flatnonzero(np.append([True] * len(header), kept)) + 1
     body = np.hstack([part.astype(object).to_numpy() for part in (frame.index.to_frame(index=False), frame)])
     cells = np.vstack([np.array(header, dtype=object), np.where(pd.isna(body), "", body)])
-    return Grid(name, cells, np.arange(len(cells)) + 1, sheet, facts=Facts(**facts))
+    return Grid(name, cells, lines, sheet, facts=Facts(**facts))
 
 
 def object_grids(name: str, key: str | None, item: Any) -> Iterator[Grid]:

@@ -6,9 +6,11 @@ import tracemalloc
 import zipfile
 
 import openpyxl
+import pandas as pd
 import pytest
 
 import mortjax as mj
+from mortjax.readers.frames import frame_grid
 
 HEADER, ROWS = "year,age,deaths,exposure\n", ["2018,60,80,10000\n", "2018,61,90,9900\n"]
 CELLS = [HEADER.strip().split(","), [2018, 60, 80, 10000], [2018, 61, 90, 9900]]
@@ -36,6 +38,22 @@ def test_a_million_empty_rows(write, empty, at):
 def test_lines_keep_their_numbers_after_empty_rows(write):
     with pytest.raises(mj.DataError, match="line 1003: 'x'"):
         mj.read_table(write(HEADER + ROWS[0] + ",,,\n" * 1000 + "2018,61,x,1\n"))
+
+
+@pytest.mark.parametrize("empty", [None, ""])
+def test_a_data_frame_with_a_million_empty_rows(empty):
+    frame = pd.DataFrame(CELLS[1:], [0, 10**6], CELLS[0], dtype=object)
+    frame = frame.reindex(range(10**6 + 1), fill_value=empty)
+    assert len(frame_grid(frame, "frame").cells) < 3000
+    assert mj.read_table(frame)["deaths"].values.tolist() == [[80, 90]]
+    frame.loc[10**6, "deaths"] = "x"
+    with pytest.raises(mj.DataError, match="line 1000002: 'x'"):
+        mj.read_table(frame)
+
+
+def test_an_empty_row_of_a_matrix_is_a_missing_age():
+    matrix = pd.DataFrame({2018: [0.01, None, 0.03], 2019: [0.01, None, 0.03]})
+    assert mj.read_table(matrix, holds="rate")["rate"].isnull().values.tolist() == [[False, True, False]] * 2
 
 
 def test_empty_columns(write):
