@@ -206,11 +206,93 @@ def test_following_the_advice_gives_the_right_rates(write, case):
     if cure is None:
         name, _, value = re.search(advice, str(refusal.value))[0].partition("=")
         cure = {name: ast.literal_eval(value)}
-    data = mj.read_table(*files, **cure).sel(age=[60, 61])
+    assert_right_rates(mj.read_table(*files, **cure))
+
+
+def assert_right_rates(data):
+    data = data.sel(age=[60, 61])
     data = data.isel(population=0) if "population" in data.dims else data
     rates = (data["rate"] if "rate" in data else data["deaths"] / data["exposure"]).values.ravel()
     assert data["year"][0] == 2018
     np.testing.assert_allclose(rates, RATES[: len(rates)])
+
+
+JANUARY = PEOPLE.rename(columns={"Exposure": "Population on 1 January"})
+PARTS = two("Race", "AB", TABLE.assign(Deaths=0, Exposure=0))
+CELLS = {"age": "B:B", "year": "A:A"}
+# For each piece of advice: the files and arguments that draw it, and the same after it has been followed.
+EDITS = {
+    "Remove the duplicate rows": ([csv() + "2018,60,80,10000"], [csv()]),
+    "must be in quotes": (
+        [csv().replace("10000", "10,000.0", 1)],
+        [csv().replace("10000", '"10,000.0"', 1)],
+    ),
+    "Correct it": ([csv().replace("88", "8B")], [csv()]),
+    "Repeat its name on every row": (
+        [csv(TABLE.assign(Country=["Land", "Land", "Land", ""]))],
+        [csv(TABLE.assign(Country="Land"))],
+    ),
+    "Use 'female', 'male' or 'total'": ([csv(TABLE.assign(Sex="x"))], [csv(TABLE.assign(Sex="male"))]),
+    "Save it as UTF-8": ([("人口 \u3000\n" + csv()).encode("shift_jis")], ["人口 \u3000\n" + csv()]),
+    "Add the other year": (
+        [csv(DEATHS[:2]), csv(JANUARY[:2])],
+        [csv(DEATHS[:2]), csv(JANUARY)],
+    ),
+    "Keep those on one day": tuple(
+        [csv(DEATHS), csv(PEOPLE.assign(Year=[first] * 2 + ["2019-07-01"] * 2), Exposure="Population")]
+        for first in ("2018-01-01", "2018-07-01")
+    ),
+    "Give both the same groups": (
+        [csv(DEATHS), csv(PEOPLE.assign(Age=["55-62", "63-70"] * 2))],
+        [csv(DEATHS), csv(PEOPLE)],
+    ),
+    "Use files on one grid": (
+        [csv(DEATHS), csv(PEOPLE[:2].assign(Year="2018-2019"))],
+        [csv(DEATHS), csv(PEOPLE)],
+    ),
+    "Are deaths and exposures swapped": ([csv(PEOPLE), csv(DEATHS)], [csv(DEATHS), csv(PEOPLE)]),
+    "If it is unknown, leave it blank": tuple(
+        [csv(pd.concat([PARTS, PARTS[:1].assign(Age=62, Deaths=x)])), {"sum_over": "Race"}] for x in (-1, "")
+    ),
+    "or choose other years": tuple(
+        [csv(two("Region", "AB", TABLE[2:])), {"years": years}] for years in ((2018, 2018), (2018, 2019))
+    ),
+    "Add the key age": tuple(
+        [csv(MX), {"layout": {"rate": "C2:C"} | axes}] for axes in ({"year": "A:A"}, CELLS)
+    ),
+    "Give each its own layout": tuple(
+        [csv(LABELS.assign(a=[*RATES[:2], "", ""], b=["", "", *RATES[2:]])), {"layout": layout}]
+        for layout in (CELLS | {"rate": "C2:C3,D4:D5"}, [CELLS | {"rate": x} for x in ("C2:C3", "D4:D5")])
+    ),
+    "Correct the layout's header or publisher": ([csv(), {"layout": {"publisher": "un"}}], [csv()]),
+}
+
+
+@pytest.mark.parametrize("advice", EDITS)
+def test_mending_a_file_or_a_layout_as_advised_gives_the_right_rates(write, advice):
+    def read(contents):
+        how = contents[-1] if isinstance(contents[-1], dict) else {}
+        return mj.read_table(*(write(x, f"{i}.csv") for i, x in enumerate(contents) if x is not how), **how)
+
+    faulty, mended = EDITS[advice]
+    with pytest.raises(mj.DataError, match=advice):
+        read(faulty)
+    assert_right_rates(read(mended))
+
+
+def test_files_of_a_folder_can_be_named(write, tmp_path):
+    files = [write(csv(DEATHS), "a.csv"), write(csv(PEOPLE), "b.csv")]
+    with pytest.raises(mj.DataError, match="Name the files to read"):
+        mj.read_table(tmp_path)
+    assert_right_rates(mj.read_table(files))
+
+
+def test_counts_and_rates_can_be_read_separately(write):
+    files = [write(csv(TABLE.assign(Country="A")), "a.csv"), write(csv(MX.assign(Country="B")), "b.csv")]
+    with pytest.raises(mj.DataError, match="Read them separately"):
+        mj.read_table(files)
+    for file in files:
+        assert_right_rates(mj.read_table(file))
 
 
 def test_a_refusal_shows_the_rows_and_how_far_the_layout_got(write):
