@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
-from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -84,7 +83,7 @@ def rows_where(table: Table, where: Mapping[str, Any], strict: bool = True) -> T
             values = [
                 text(value) for value in (wanted if isinstance(wanted, list | tuple | set) else [wanted])
             ]
-            if absent := set(values) - set(found):
+            if absent := sorted(set(values) - set(found)):
                 held = listing(filter(None, np.unique(found)))
                 raise DataError(f"{table.name} has no {listing(absent)} under {name!r}; it has {held}.")
             table = replace(table.rows(np.isin(found, values)), chosen_by=table.chosen_by | {name})
@@ -148,8 +147,8 @@ def _groups(
     for axis, rows in axes.items():
         is_header = rows == area(layout.get("header"))  # in which a publisher may have changed the names
         written = table.header if is_header else joined(grid.between(rows.top, rows.bottom))
-        padded = written + [""] * (len(table.header) - len(written))
-        names[axis] = list(accumulate(padded, lambda left, own: own or left))
+        cells = pd.Series([x or None for x in written]).reindex(range(len(table.header)))
+        names[axis] = cells.ffill().fillna("").tolist()
     groups: _Groups = defaultdict(dict)
     for quantity, columns in chosen.items():
         labels = [
