@@ -12,7 +12,7 @@ import scipy.stats
 from measure import hmd
 
 import mortjax as mj
-from mortjax.evaluation.posterior_predictive import pit_values
+from mortjax.evaluation.diagnostics.posterior_predictive import pit_values
 from mortjax.models import DYSM, LeeCarter, StateSpaceLeeCarter
 
 MODELS = {

@@ -17,7 +17,7 @@ import pandas as pd
 import xarray as xr
 
 import mortjax as mj
-from mortjax.evaluation.summary import mean_scores
+from mortjax.evaluation.backtests.means import mean_scores
 
 COUNTRIES = ["AUT", "CHE", "GBRTENW", "DEUTW", "DNK", "FIN", "FRATNP", "ITA", "NLD", "NOR", "ESP", "SWE"]
 #: These helped to choose the priors of the trend models, so scores are also given without them.

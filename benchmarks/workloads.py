@@ -20,8 +20,8 @@ from zoo import SIX, pystmomo_lee_carter
 import mortjax as mj
 from mortjax import models
 from mortjax.forecasting.verdict import verdict
-from mortjax.inference.diagnostics import diagnose
-from mortjax.programs.handlers import given
+from mortjax.inference.mcmc.diagnostics import diagnose
+from mortjax.modelling.handlers import given
 from mortjax.runtime.compile import compiled
 from mortjax.statespace.laplace import marginal_loglik
 

@@ -17,10 +17,10 @@ from mortjax.forecasting.forecast import project
 from mortjax.forecasting.verdict import warn_if_unsound
 from mortjax.lifetables.closure import OPEN_AGE
 from mortjax.lifetables.forces import scaled
-from mortjax.models.checks import check_count
-from mortjax.models.record import from_json
+from mortjax.modelling.checks import check_count
 from mortjax.results.groups import Result, data_of, group, record
 from mortjax.results.packing import LATENT
+from mortjax.results.saved_model import from_json
 from mortjax.runtime.parallel import serial_blas
 from mortjax.runtime.progress import progress_bar
 from mortjax.statespace.weights import year_weights

@@ -10,7 +10,7 @@ from mortjax.errors import DataError
 from mortjax.forecasting.forecast import project
 from mortjax.forecasting.verdict import noted_extremes, warn_if_unsound
 from mortjax.lifetables.kannisto import middles
-from mortjax.models.checks import check_count
+from mortjax.modelling.checks import check_count
 from mortjax.results.groups import Result, build, group, groups, record
 from mortjax.results.stored import fitted_rates
 

@@ -21,7 +21,7 @@ from mortjax.forecasting.verdict import verdict
 from mortjax.lifetables.closure import Closure
 from mortjax.lifetables.forces import to_q
 from mortjax.lifetables.table import Grid
-from mortjax.models.checks import check_choice
+from mortjax.modelling.checks import check_choice
 from mortjax.results.groups import data_of, group, record
 
 _DRAWS = ("chain", "draw")

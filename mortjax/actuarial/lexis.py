@@ -13,7 +13,7 @@ from mortjax.data.plausibility import check_number
 from mortjax.errors import DataError
 from mortjax.lifetables.closure import Closure
 from mortjax.lifetables.table import Grid, single_age_table
-from mortjax.models.checks import check_count
+from mortjax.modelling.checks import check_count
 
 _OUTCOMES = ("dies_before_birthday", "dies_after_birthday", "survives")
 

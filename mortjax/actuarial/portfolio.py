@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from mortjax.actuarial import lexis
 from mortjax.errors import DataError
 from mortjax.lifetables.closure import Closure
-from mortjax.models.checks import check_count
+from mortjax.modelling.checks import check_count
 
 Birthdays = ArrayLike | Callable[[np.random.Generator, int], ArrayLike] | None
 _LIVES_AT_ONCE = 1 << 16

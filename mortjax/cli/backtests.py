@@ -5,7 +5,7 @@ from pathlib import Path
 import pandas as pd
 
 from mortjax.cli.outputs import drawing, suffixes, write_csv
-from mortjax.evaluation.summary import mean_scores
+from mortjax.evaluation.backtests.means import mean_scores
 from mortjax.plots.scores import coverage, skill
 
 #: The arguments of `backtest` that a command or a job may set.

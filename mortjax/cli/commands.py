@@ -136,7 +136,7 @@ def backtest(models: list[str], out: str, skip_years: list[int], **given: Any) -
     with reported(as_flags):
         start_quickly()
         from mortjax.cli import backtests, loading, outputs, zoo
-        from mortjax.evaluation.backtest import backtest as run
+        from mortjax.evaluation.backtests.backtest import backtest as run
 
         design = {key: given.pop(key) for key in (*backtests.DESIGN, "seed") if key in given}
         entries = {}

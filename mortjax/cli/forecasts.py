@@ -14,13 +14,13 @@ from mortjax.cli.outputs import drawing, suffixes, write_csv
 from mortjax.data.labels import span_label
 from mortjax.data.plausibility import check_level
 from mortjax.data.selection import split_populations
-from mortjax.evaluation.criteria import criteria
+from mortjax.evaluation.comparison.criteria import criteria
 from mortjax.forecasting.forecast import project
 from mortjax.forecasting.jump_off import JUMP_OFFS
 from mortjax.forecasting.verdict import verdict
 from mortjax.inference.fit import fit
-from mortjax.models.base import Model
-from mortjax.models.checks import check_choice, check_count
+from mortjax.modelling.checks import check_choice, check_count
+from mortjax.modelling.model import Model
 from mortjax.plots import canvas, estimates, fans
 from mortjax.results.files import save
 from mortjax.results.groups import Result, data_of, group, record

@@ -21,13 +21,13 @@ from mortjax.cli.skipping import without_years
 from mortjax.data.selection import sex_list, split_populations
 from mortjax.data.validation import observations
 from mortjax.errors import DataWarning
-from mortjax.evaluation.backtest import backtest, plan
-from mortjax.evaluation.tasks import derived_seed
+from mortjax.evaluation.backtests.backtest import backtest, plan
+from mortjax.evaluation.backtests.tasks import derived_seed
 from mortjax.inference.weights import cell_weights, weights_within
-from mortjax.models.base import Model
-from mortjax.models.cells import Cells
-from mortjax.models.checks import check_choice
-from mortjax.programs.populations import split
+from mortjax.modelling.cells import Cells
+from mortjax.modelling.checks import check_choice
+from mortjax.modelling.model import Model
+from mortjax.modelling.populations import split
 from mortjax.runtime.parallel import BATCHINGS
 
 _NAMES = (str, list)
@@ -76,7 +76,7 @@ class Part:
 
 
 @dataclass(frozen=True)
-class Job:
+class JobFile:
     """A checked job file, with its data read."""
 
     out: Path
@@ -94,7 +94,7 @@ class Job:
         return f"{len(self.parts)} forecast(s) and {self.windows} backtest window(s), into {self.out}"
 
 
-def read_job(path: str | os.PathLike[str], *, out: Any = None, scheduler: str | None = None) -> Job:
+def read_job(path: str | os.PathLike[str], *, out: Any = None, scheduler: str | None = None) -> JobFile:
     """Read and check a job file. ``out`` and ``scheduler`` replace the file's own."""
     with _within(str(path)):
         job = _table(tomllib.loads(Path(path).read_text("utf-8-sig")), _JOB)
@@ -137,7 +137,7 @@ def read_job(path: str | os.PathLike[str], *, out: Any = None, scheduler: str | 
                 for one in data.values():
                     windows += len(plan(models, one, seed=seed, **defaults | tables["backtest"])[0])
     scheduler = scheduler or (os.path.expandvars(job["scheduler"]) if "scheduler" in job else None)
-    return Job(folder, seed, scheduler, models, data, parts, job.get("backtest"), windows, batching)
+    return JobFile(folder, seed, scheduler, models, data, parts, job.get("backtest"), windows, batching)
 
 
 @contextmanager

@@ -14,11 +14,11 @@ from typing import Any
 import pandas as pd
 
 from mortjax.cli import backtests, forecasts, outputs
-from mortjax.cli.jobfile import Job, Part, read_job
+from mortjax.cli.jobfile import JobFile, Part, read_job
 from mortjax.errors import ConvergenceWarning, DataError
-from mortjax.evaluation.backtest import backtest
-from mortjax.evaluation.executors import run_tasks
-from mortjax.evaluation.tasks import fingerprints, require_forecast_memory, with_checkpoint
+from mortjax.evaluation.backtests.backtest import backtest
+from mortjax.evaluation.backtests.executors import run_tasks
+from mortjax.evaluation.backtests.tasks import fingerprints, require_forecast_memory, with_checkpoint
 from mortjax.results.groups import record
 from mortjax.results.legacy.records import JUMP_OFF
 from mortjax.runtime.files import atomic_path
@@ -57,7 +57,7 @@ def run_job(
     return run(job, executor, lambda message: None)
 
 
-def refuse_other_results(job: Job) -> None:
+def refuse_other_results(job: JobFile) -> None:
     """Refuse folders that cannot take this job's results, or that hold those of other data or options."""
     backtest_folders = [_backtest_folder(job, sex) / _WINDOWS for sex in job.data if job.backtest is not None]
     for folder in (job.out, *(part.folder for part in job.parts), *backtest_folders):
@@ -71,7 +71,7 @@ def refuse_other_results(job: Job) -> None:
             )
 
 
-def run(job: Job, executor: Any, log: Log) -> pd.DataFrame:
+def run(job: JobFile, executor: Any, log: Log) -> pd.DataFrame:
     """Do what is left of a checked job, and write ``summary.csv``."""
     outputs.prepare(job.out)
     log(f"Starting {job.describe()}")
@@ -107,7 +107,7 @@ def _connected(scheduler: str | None, executor: Any) -> Iterator[Any]:
         yield client
 
 
-def _forecast(job: Job, executor: Any, log: Log) -> list[tuple[str, ...]]:
+def _forecast(job: JobFile, executor: Any, log: Log) -> list[tuple[str, ...]]:
     receipts = {part.folder: _whole_receipt(part, log) for part in job.parts}
     results = {folder: (kept["status"], kept["problem"]) for folder, kept in receipts.items() if kept}
     if results:
@@ -133,7 +133,7 @@ def _forecast(job: Job, executor: Any, log: Log) -> list[tuple[str, ...]]:
     ]
 
 
-def _inside(job: Job, folder: Path) -> str:
+def _inside(job: JobFile, folder: Path) -> str:
     return folder.relative_to(job.out).as_posix()
 
 
@@ -203,11 +203,11 @@ def _whole_receipt(part: Part, log: Log) -> dict[str, Any] | None:
     return receipt
 
 
-def _backtest_folder(job: Job, sex: str) -> Path:
+def _backtest_folder(job: JobFile, sex: str) -> Path:
     return job.out / "backtest" / sex
 
 
-def _backtest(job: Job, executor: Any, log: Log) -> list[tuple[str, ...]]:
+def _backtest(job: JobFile, executor: Any, log: Log) -> list[tuple[str, ...]]:
     if job.backtest is None:
         return []
     rows: list[tuple[str, ...]] = []

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from difflib import get_close_matches
 from typing import Any
 
-from mortjax.models.base import Model
+from mortjax.modelling.model import Model
 from mortjax.models.catalogue import CATALOGUE
 
 
@@ -18,7 +18,7 @@ def check_known(kind: str, name: str, known: Collection[str]) -> None:
 
 def choose(name: str, options: Mapping[str, Any], engine: Mapping[str, Any]) -> tuple[Model, dict[str, Any]]:
     """The named model with these options, and the options of `fit`, both checked."""
-    from mortjax.evaluation.tasks import check_fit
+    from mortjax.evaluation.backtests.tasks import check_fit
 
     spellings = {known.replace("-", ""): known for known in CATALOGUE}
     name = spellings.get(name.lower().replace("-", "").replace("_", ""), name)

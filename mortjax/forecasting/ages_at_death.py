@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
-from mortjax.models.checks import check_count
+from mortjax.modelling.checks import check_count
 from mortjax.results.groups import Result, group, record
 from mortjax.results.stored import unpack
 from mortjax.runtime.compile import compiled, precision

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mortjax.forecasting.evidence import Evidence
+from mortjax.forecasting.measurements import Evidence
 from mortjax.lifetables.closure import is_closable
 from mortjax.lifetables.kannisto import OLD_AGE
 

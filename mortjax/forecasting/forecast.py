@@ -15,11 +15,11 @@ from mortjax.errors import DataError
 from mortjax.forecasting.jump_off import JUMP_OFFS, graduated
 from mortjax.forecasting.scenarios import continued
 from mortjax.forecasting.verdict import noted_extremes, warn_if_unsound
-from mortjax.models.checks import check_choice, check_count
-from mortjax.models.protocols import Staged
-from mortjax.programs.draws import Draws
-from mortjax.programs.replay import replay
-from mortjax.programs.simulate import Simulated, continue_paths
+from mortjax.modelling.checks import check_choice, check_count
+from mortjax.modelling.draws import Draws
+from mortjax.modelling.protocols import Staged
+from mortjax.modelling.replay import replay
+from mortjax.modelling.simulate import Simulated, continue_paths
 from mortjax.results.groups import Result, build, groups, record
 from mortjax.results.legacy.records import JUMP_OFF, keeps_its_draws
 from mortjax.results.packing import DRAW, Labels

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mortjax.models.cells import Cells
+from mortjax.modelling.cells import Cells
 
 JUMP_OFFS = ("fitted", "observed", "graduated")
 #: Graduation pools so many of the last years, and then neighbouring ages until they hold so many deaths.

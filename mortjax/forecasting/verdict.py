@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import ForecastWarning
-from ..results.groups import Result, group, observed_grid
-from .evidence import Evidence
-from .findings import CHECKS, Finding
+from mortjax.errors import ForecastWarning
+from mortjax.forecasting.findings import CHECKS, Finding
+from mortjax.forecasting.measurements import Evidence
+from mortjax.results.groups import Result, group, observed_grid
 
 _FEWEST_DRAWS = 40  # that hold a 95% interval
 EXTREMES = ("least_rate", "greatest_rate")

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 
 from mortjax.errors import ConvergenceWarning
-from mortjax.inference.uncertainty import square_root
-from mortjax.models.checks import check_choice, check_count
-from mortjax.programs.draws import Draws
-from mortjax.programs.replay import replay
+from mortjax.inference.optimise.uncertainty import square_root
+from mortjax.modelling.checks import check_choice, check_count
+from mortjax.modelling.draws import Draws
+from mortjax.modelling.replay import replay
 from mortjax.results.groups import Result, record
 from mortjax.results.outcome import Outcome
 from mortjax.results.packing import pack

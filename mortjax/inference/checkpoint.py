@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..errors import DataError
-from ..results.legacy.checkpoints import binding, with_later_outputs
-from ..runtime.cancellation import Terminated, terminated
-from ..runtime.files import atomic_path
+from mortjax.errors import DataError
+from mortjax.results.legacy.checkpoints import binding, with_later_outputs
+from mortjax.runtime.cancellation import Terminated, terminated
+from mortjax.runtime.files import atomic_path
 
 FORMAT_VERSION = 3
 # Saves are this far apart at least, and further if they would take over a twentieth of the time.

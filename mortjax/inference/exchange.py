@@ -10,15 +10,15 @@ import xarray as xr
 from jax import Array
 
 from mortjax.errors import ConvergenceWarning
-from mortjax.inference.diagnostics import diagnose
 from mortjax.inference.job import Job
-from mortjax.models.base import Model, Values
-from mortjax.models.cells import Cells
-from mortjax.models.checks import check_count
-from mortjax.models.primitives import INNOVATIONS
-from mortjax.programs.draws import Draws
-from mortjax.programs.handlers import given
-from mortjax.programs.replay import replay
+from mortjax.inference.mcmc.diagnostics import diagnose
+from mortjax.modelling.cells import Cells
+from mortjax.modelling.checks import check_count
+from mortjax.modelling.draws import Draws
+from mortjax.modelling.handlers import given
+from mortjax.modelling.model import Model, Values
+from mortjax.modelling.primitives import INNOVATIONS
+from mortjax.modelling.replay import replay
 from mortjax.results.groups import Result
 from mortjax.results.outcome import Outcome
 from mortjax.results.packing import pack, reported

@@ -20,19 +20,19 @@ from mortjax.data.plausibility import warn_of_units
 from mortjax.data.validation import validate
 from mortjax.errors import ConvergenceWarning, ModelWarning, NotFiniteError
 from mortjax.inference.checkpoint import Checkpoint, saved_options
-from mortjax.inference.diagnostics import diagnose
 from mortjax.inference.engines import classical
 from mortjax.inference.failures import Failure, attempt, report_skipped
 from mortjax.inference.job import Job
+from mortjax.inference.mcmc.diagnostics import diagnose
 from mortjax.inference.sizes import require_room
 from mortjax.inference.stages import run_in_stages
 from mortjax.inference.weights import cell_weights
-from mortjax.models.base import Model
-from mortjax.models.checks import check_choice, check_count
-from mortjax.models.primitives import RAW
-from mortjax.models.protocols import Staged
-from mortjax.programs.populations import split
-from mortjax.programs.replay import Replayed, replay
+from mortjax.modelling.checks import check_choice, check_count
+from mortjax.modelling.model import Model
+from mortjax.modelling.populations import split
+from mortjax.modelling.primitives import RAW
+from mortjax.modelling.protocols import Staged
+from mortjax.modelling.replay import Replayed, replay
 from mortjax.results.groups import Result
 from mortjax.results.legacy.checkpoints import resumed
 from mortjax.results.outcome import Outcome

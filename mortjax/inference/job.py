@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from mortjax.inference.checkpoint import Checkpoint
-from mortjax.models.base import Model, Values
-from mortjax.models.cells import Cells
-from mortjax.programs.handlers import Outline, constrain, unconstrain
+from mortjax.modelling.cells import Cells
+from mortjax.modelling.handlers import Outline, constrain, unconstrain
+from mortjax.modelling.model import Model, Values
 from mortjax.runtime.compile import random_key, to_host
 from mortjax.runtime.memo import cached_property
 from mortjax.runtime.parallel import in_chunks

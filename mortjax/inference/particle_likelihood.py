@@ -5,10 +5,10 @@ import numpy as np
 from jax import Array
 
 from mortjax.inference.job import Job
-from mortjax.models.base import Model
-from mortjax.models.cells import Cells
-from mortjax.models.checks import check_choice
-from mortjax.programs.handlers import Unconstrained
+from mortjax.modelling.cells import Cells
+from mortjax.modelling.checks import check_choice
+from mortjax.modelling.handlers import Unconstrained
+from mortjax.modelling.model import Model
 from mortjax.runtime.compile import compiled, to_host
 from mortjax.statespace.particle_filter import FilterInfo
 from mortjax.statespace.particles import particle_smoother

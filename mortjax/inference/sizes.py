@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime.memory import require_memory
-from ..runtime.parallel import side_by_side, workers
-from .chains import CHUNK
-from .job import Job
+from mortjax.inference.job import Job
+from mortjax.inference.mcmc.chains import CHUNK
+from mortjax.runtime.memory import require_memory
+from mortjax.runtime.parallel import side_by_side, workers
 
 # What Python spends on the objects around one start's or one iteration's arrays, in numbers of 8 bytes.
 _BOOKKEEPING = 100

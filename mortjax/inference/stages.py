@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from mortjax.inference.job import Job
-from mortjax.models.protocols import Stage, Staged
-from mortjax.programs.draws import Draws
-from mortjax.programs.replay import replay
+from mortjax.modelling.draws import Draws
+from mortjax.modelling.protocols import Stage, Staged
+from mortjax.modelling.replay import replay
 from mortjax.results.outcome import Outcome
 from mortjax.runtime.parallel import parallel_map
 from mortjax.statespace.system import Latent

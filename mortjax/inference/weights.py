@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..data.validation import observations
-from ..errors import DataError, SlipWarning
+from mortjax.data.validation import observations
+from mortjax.errors import DataError, SlipWarning
 
 _HIGHEST_LIKELY = 10
 

@@ -1,18 +1,18 @@
 """The zoo by name: the one list behind ``mortjax models``, the table in the manual and the contract test."""
 
-from .base import Model
-from .classics import APC, CBD, M6, M7, M8, LeeCarter, Plat, RenshawHaberman
-from .coherent_trend import CoherentTrend
-from .dysm.model import DYSM
-from .extrapolation.hyndman_ullah import HyndmanUllah
-from .extrapolation.maximum_entropy import MaximumEntropy
-from .extrapolation.oeppen import Oeppen
-from .integrated.model import IntegratedLeeCarter
-from .jump import JumpLeeCarter
-from .lexis import LexisStateSpace
-from .multipopulation import CommonAgeEffect, LiLee
-from .smooth_trend import SmoothTrend
-from .state_space import StateSpaceLeeCarter
+from mortjax.modelling.model import Model
+from mortjax.models.baselines.hyndman_ullah import HyndmanUllah
+from mortjax.models.baselines.maximum_entropy import MaximumEntropy
+from mortjax.models.baselines.oeppen import Oeppen
+from mortjax.models.classics import APC, CBD, M6, M7, M8, LeeCarter, Plat, RenshawHaberman
+from mortjax.models.coherent_trend import CoherentTrend
+from mortjax.models.dysm.model import DYSM
+from mortjax.models.integrated.model import IntegratedLeeCarter
+from mortjax.models.jump import JumpLeeCarter
+from mortjax.models.lexis import LexisStateSpace
+from mortjax.models.multipopulation import CommonAgeEffect, LiLee
+from mortjax.models.smooth_trend import SmoothTrend
+from mortjax.models.state_space import StateSpaceLeeCarter
 
 CATALOGUE: dict[str, Model] = {
     "smooth-trend": SmoothTrend(),

@@ -5,8 +5,8 @@ from numbers import Real
 
 import numpy as np
 
+from mortjax.modelling.checks import check_choice, check_count
 from mortjax.models.age_period.cohort import ARIMA
-from mortjax.models.checks import check_choice, check_count
 from mortjax.models.gapc import AgePeriodCohort, Cohort, Term
 
 Equation = tuple[bool, list[Term], Cohort | None]

@@ -11,11 +11,11 @@ import xarray as xr
 from jax import Array
 
 from mortjax.errors import DataError
-from mortjax.models.base import Model, Values
-from mortjax.models.cells import LEFT_OUT, Cells
-from mortjax.models.checks import check_cells, check_choice
-from mortjax.models.primitives import RAW, latent_path
-from mortjax.models.protocols import Stage
+from mortjax.modelling.cells import LEFT_OUT, Cells
+from mortjax.modelling.checks import check_cells, check_choice
+from mortjax.modelling.model import Model, Values
+from mortjax.modelling.primitives import RAW, latent_path
+from mortjax.modelling.protocols import Stage
 from mortjax.models.smooth_trend import SmoothTrend
 from mortjax.models.trend import surface
 from mortjax.models.trend.deviation import OWN, Deviation

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mortjax.bilinear.predictor import Factor
+from mortjax.modelling.checks import check_choice
+from mortjax.modelling.model import Options
 from mortjax.models.age_period.cohort import ARIMA
 from mortjax.models.age_period.layout import CohortPart, Component, Layout
 from mortjax.models.age_period.model import Bilinear
 from mortjax.models.age_period.period import VAR, PeriodDynamics, RandomWalk
-from mortjax.models.base import Options
-from mortjax.models.checks import check_choice
 
 AgeFunction = str | Callable[[np.ndarray], np.ndarray] | Sequence[float]
 

@@ -12,10 +12,10 @@ import xarray as xr
 from scipy.linalg import helmert
 
 from mortjax.errors import DataError
-from mortjax.models.base import Model, Options, Values
-from mortjax.models.cells import Cells
-from mortjax.models.primitives import RAW, latent_path
-from mortjax.models.protocols import Regression
+from mortjax.modelling.cells import Cells
+from mortjax.modelling.model import Model, Options, Values
+from mortjax.modelling.primitives import RAW, latent_path
+from mortjax.modelling.protocols import Regression
 from mortjax.statespace.dynamics import Dynamics
 from mortjax.statespace.families import Poisson
 

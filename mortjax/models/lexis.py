@@ -14,10 +14,10 @@ from jax.scipy.linalg import block_diag
 
 from mortjax.bilinear.epca import poisson_epca
 from mortjax.errors import DataError
-from mortjax.models.base import Estimate, Model, Values
-from mortjax.models.cells import Cells
-from mortjax.models.checks import check_choice, check_count
-from mortjax.models.primitives import RAW, latent_path
+from mortjax.modelling.cells import Cells
+from mortjax.modelling.checks import check_choice, check_count
+from mortjax.modelling.model import Estimate, Model, Values
+from mortjax.modelling.primitives import RAW, latent_path
 from mortjax.statespace.dynamics import Dynamics
 from mortjax.statespace.families import Poisson
 from mortjax.statespace.regression import Moments

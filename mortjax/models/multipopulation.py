@@ -11,14 +11,14 @@ from mortjax.bilinear.solver import Problem
 from mortjax.bilinear.starts import first_guess
 from mortjax.bilinear.working import Table
 from mortjax.errors import DataError
+from mortjax.modelling.cells import Cells
+from mortjax.modelling.checks import check_choice, check_count
+from mortjax.modelling.model import Estimate, Values
 from mortjax.models.age_period.alternating import Iteration, Run
 from mortjax.models.age_period.classical import Classical
 from mortjax.models.age_period.layout import Component, Layout
 from mortjax.models.age_period.model import Bilinear
 from mortjax.models.age_period.period import VAR, PeriodDynamics, RandomWalk, StationaryVAR
-from mortjax.models.base import Estimate, Values
-from mortjax.models.cells import Cells
-from mortjax.models.checks import check_choice, check_count
 from mortjax.models.gapc import check_dynamics
 
 SPECIFIC = "_specific"

@@ -9,18 +9,18 @@ import numpy as np
 import numpyro
 import xarray as xr
 
-from ..statespace.families import NegativeBinomial
-from .base import Model, Values
-from .cells import LEFT_OUT, Cells
-from .checks import check_choice
-from .default_priors import log_rate_prior
-from .primitives import RAW, latent_path
-from .protocols import Sites
-from .trend import surface
-from .trend.cohorts import Cohorts
-from .trend.fields import TREND
-from .trend.shocks import first_sizes, left_out_years
-from .trend.surface import Surface
+from mortjax.modelling.cells import LEFT_OUT, Cells
+from mortjax.modelling.checks import check_choice
+from mortjax.modelling.default_priors import log_rate_prior
+from mortjax.modelling.model import Model, Values
+from mortjax.modelling.primitives import RAW, latent_path
+from mortjax.modelling.protocols import Sites
+from mortjax.models.trend import surface
+from mortjax.models.trend.cohorts import Cohorts
+from mortjax.models.trend.fields import TREND
+from mortjax.models.trend.shocks import first_sizes, left_out_years
+from mortjax.models.trend.surface import Surface
+from mortjax.statespace.families import NegativeBinomial
 
 COHORT_SD = 0.03
 

@@ -11,14 +11,14 @@ import numpyro.distributions as dist
 import xarray as xr
 
 from mortjax.errors import DataError, ModelWarning, warn
+from mortjax.modelling.cells import Cells
+from mortjax.modelling.checks import check_choice, check_equal_steps
+from mortjax.modelling.default_priors import DRIFT_SD, level_prior
+from mortjax.modelling.model import Model, Values
+from mortjax.modelling.primitives import RAW, latent_path
+from mortjax.modelling.priors import Restricted, RootInverseGamma
+from mortjax.modelling.protocols import Sweep
 from mortjax.models.age_period.screening import birth_years
-from mortjax.models.base import Model, Values
-from mortjax.models.cells import Cells
-from mortjax.models.checks import check_choice, check_equal_steps
-from mortjax.models.default_priors import DRIFT_SD, level_prior
-from mortjax.models.primitives import RAW, latent_path
-from mortjax.models.priors import Restricted, RootInverseGamma
-from mortjax.models.protocols import Sweep
 from mortjax.models.state_space_moves import flat_directions
 from mortjax.statespace.dynamics import Dynamics
 from mortjax.statespace.families import Gaussian

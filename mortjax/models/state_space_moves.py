@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.fft
 
-from ..statespace.system import Latent
-from .base import Values
+from mortjax.modelling.model import Values
+from mortjax.statespace.system import Latent
 
 Moved = tuple[Values, Latent, Any]
 

@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mortjax.evaluation.draws import parameter_draws
+from mortjax.evaluation.diagnostics.draws import parameter_draws
 from mortjax.plots import canvas
 from mortjax.results.groups import Result, data_of, group
 

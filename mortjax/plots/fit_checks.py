@@ -10,12 +10,12 @@ from matplotlib.axes import Axes
 from mortjax.data.labels import span_label
 from mortjax.data.plausibility import check_level
 from mortjax.data.validation import observed_rates
-from mortjax.evaluation.draws import draws_for_bands
-from mortjax.evaluation.posterior_predictive import pit_values
-from mortjax.models.checks import check_choice, check_count
+from mortjax.evaluation.diagnostics.draws import draws_for_bands
+from mortjax.evaluation.diagnostics.posterior_predictive import pit_values
+from mortjax.modelling.checks import check_choice, check_count
+from mortjax.modelling.predictive import expect
 from mortjax.plots import canvas
 from mortjax.plots.fans import plain_log_ticks, usual_ages
-from mortjax.programs.predictive import expect
 from mortjax.results.groups import Result, data_of, record
 from mortjax.results.stored import unpack
 from mortjax.runtime.compile import precision

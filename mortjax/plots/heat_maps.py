@@ -13,8 +13,8 @@ from mortjax.actuarial.improvement import improvement as improvement_of
 from mortjax.actuarial.schedules import as_rates, calendar
 from mortjax.data.validation import observed_rates, validate
 from mortjax.errors import DataWarning
-from mortjax.evaluation.residuals import residuals as residuals_of
-from mortjax.models.checks import check_choice
+from mortjax.evaluation.diagnostics.residuals import residuals as residuals_of
+from mortjax.modelling.checks import check_choice
 from mortjax.plots import canvas
 from mortjax.results.groups import Result, data_of
 

@@ -3,9 +3,9 @@
 import pandas as pd
 from matplotlib.axes import Axes
 
-from mortjax.evaluation.scores import SCORES
-from mortjax.evaluation.summary import mean_scores, one_scale
-from mortjax.models.checks import check_choice
+from mortjax.evaluation.backtests.means import mean_scores, one_scale
+from mortjax.evaluation.backtests.scores import SCORES
+from mortjax.modelling.checks import check_choice
 from mortjax.plots import canvas
 
 _NAMES = {"mae": "Mean absolute error", "mse": "Mean squared error", "crps": "CRPS"}

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from mortjax.evaluation.summary import mean_scores
+from mortjax.evaluation.backtests.means import mean_scores
 
 #: A rival must win in a one-sided paired t-test at this level, over so many origins at least.
 _SIGNIFICANCE, _FEWEST_ORIGINS = 0.025, 3

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from mortjax import models
-from mortjax.models.base import Model
+from mortjax.modelling.model import Model
 from mortjax.report.scope import Scope
 
 _FEW_DEATHS = 2500  # a year: chance then moves their number by more than a year's improvement does

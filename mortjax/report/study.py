@@ -13,8 +13,8 @@ import xarray as xr
 from mortjax.actuarial.annuities import annuity
 from mortjax.actuarial.life_tables import life_expectancy
 from mortjax.errors import DataError
-from mortjax.evaluation.backtest import backtest
-from mortjax.evaluation.windows import FAILURES
+from mortjax.evaluation.backtests.backtest import backtest
+from mortjax.evaluation.backtests.windows import FAILURES
 from mortjax.forecasting.check import check
 from mortjax.forecasting.forecast import project
 from mortjax.inference.fit import fit

@@ -11,11 +11,11 @@ from typing import Any, BinaryIO
 import h5py
 import xarray as xr
 
-from ..errors import DataError
-from ..runtime.files import atomic_path
-from ..runtime.memory import require_memory
-from .groups import Result, build, groups, record
-from .integrity import append_checksum, is_damaged, outside_reference
+from mortjax.errors import DataError
+from mortjax.results.groups import Result, build, groups, record
+from mortjax.results.integrity import append_checksum, is_damaged, outside_reference
+from mortjax.runtime.files import atomic_path
+from mortjax.runtime.memory import require_memory
 
 #: ``legacy`` says how the earlier versions differ.
 FORMAT_VERSION = 3

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from mortjax.programs.draws import Draws
+from mortjax.modelling.draws import Draws
 
 
 class Outcome(NamedTuple):

@@ -12,15 +12,15 @@ import xarray as xr
 from mortjax import __version__
 from mortjax.data.audit import fingerprint
 from mortjax.data.validation import observations
-from mortjax.models.base import Model, Values
-from mortjax.models.cells import Cells
-from mortjax.models.primitives import PROJECTED, RAW
-from mortjax.models.record import to_json
-from mortjax.programs.populations import is_separate
-from mortjax.programs.replay import Replayed
+from mortjax.modelling.cells import Cells
+from mortjax.modelling.model import Model, Values
+from mortjax.modelling.populations import is_separate
+from mortjax.modelling.primitives import PROJECTED, RAW
+from mortjax.modelling.replay import Replayed
 from mortjax.results.groups import Result, build
 from mortjax.results.legacy.revisions import revision_of, without_revision
 from mortjax.results.outcome import Outcome
+from mortjax.results.saved_model import to_json
 from mortjax.results.saved_priors import priors_to_json
 from mortjax.statespace.system import Latent
 

@@ -10,14 +10,14 @@ import xarray as xr
 
 from mortjax.data.validation import observations
 from mortjax.lifetables.kannisto import kannisto, middles
-from mortjax.models.base import Model, Values
-from mortjax.models.cells import Cells
-from mortjax.models.checks import check_count
-from mortjax.models.primitives import PROJECTED
-from mortjax.models.protocols import Staged
-from mortjax.programs.draws import Draws
-from mortjax.programs.populations import is_separate, split
-from mortjax.programs.replay import replay
+from mortjax.modelling.cells import Cells
+from mortjax.modelling.checks import check_count
+from mortjax.modelling.draws import Draws
+from mortjax.modelling.model import Model, Values
+from mortjax.modelling.populations import is_separate, split
+from mortjax.modelling.primitives import PROJECTED
+from mortjax.modelling.protocols import Staged
+from mortjax.modelling.replay import replay
 from mortjax.results.groups import Result, data_of, group, group_names, record
 from mortjax.results.legacy.records import model_of
 from mortjax.results.packing import DRAW, LATENT

@@ -13,8 +13,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .cancellation import Cancelled, Terminated, deferring_interrupts, raise_if_cancelled, run_until
-from .compile import collector, compiled, in_double, precision, stack, take, to_host
+from mortjax.runtime.cancellation import (
+    Cancelled,
+    Terminated,
+    deferring_interrupts,
+    raise_if_cancelled,
+    run_until,
+)
+from mortjax.runtime.compile import collector, compiled, in_double, precision, stack, take, to_host
 
 #: The others wait this long for a piece that neither calls the device nor ends. It may need a lock that they hold.
 _PATIENCE_SECONDS = 10.0

@@ -11,17 +11,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from .cancellation import deferring_interrupts, raise_if_cancelled
-from .constants import separate_precisions
-from .disk_cache import load_or_compile
-from .memory import require_memory
-from .programs import Program, program_for
+from mortjax.runtime.cancellation import deferring_interrupts, raise_if_cancelled
+from mortjax.runtime.disk_cache import load_or_compile
+from mortjax.runtime.memory import require_memory
+from mortjax.runtime.programs import Program, program_for
 
 PRECISIONS = ("float64", "float32")
 
 # NumPyro keeps one handler stack for the whole process, so only one thread may trace at a time.
 _tracing = threading.Lock()
 _thread = threading.local()
+_traced_in: set[bool] = set()  # whether the last trace was in float64
 _recorders: list[list[tuple[Any, tuple, dict]]] = []
 #: Within a batch, what takes the calls to compiled functions in order to make them together.
 collector: contextvars.ContextVar[Any] = contextvars.ContextVar("collector", default=None)
@@ -29,14 +29,24 @@ collector: contextvars.ContextVar[Any] = contextvars.ContextVar("collector", def
 
 def precision(name: str = "float64") -> AbstractContextManager[Any]:
     """Compute in the named precision inside the block, leaving JAX's global setting alone."""
-    if name == "float32":
-        separate_precisions()
     return jax.enable_x64(name == "float64")
 
 
 def in_double() -> bool:
     """Whether this thread computes in float64."""
     return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+
+
+def separate_precisions() -> None:
+    """Before a trace, have JAX forget the NumPy constants that it has converted to the other precision.
+
+    JAX 0.10 remembers a conversion by the array's identity alone, and a program that met one would not compile.
+    """
+    double = in_double()
+    if (not double) in _traced_in:
+        jax.clear_caches()
+        _traced_in.clear()
+    _traced_in.add(double)
 
 
 @functools.cache
@@ -83,6 +93,7 @@ def compiled(function: Callable[..., Any], light: bool = False, guarded: bool = 
     def traced(*arrays: Any, **options: Any) -> Any:
         with _tracing:
             raise_if_cancelled()
+            separate_precisions()
             _thread.tracing = True
             try:
                 # Accelerators otherwise round float32 further, and our raw keys are those of one generator.

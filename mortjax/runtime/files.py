@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from .cancellation import raise_if_cancelled
+from mortjax.runtime.cancellation import raise_if_cancelled
 
 
 @contextmanager

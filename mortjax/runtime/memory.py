@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import psutil
 
-from . import cgroups
+from mortjax.runtime import cgroups
 
 CHUNK_BYTES = 2**25
 

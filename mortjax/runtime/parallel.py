@@ -14,11 +14,17 @@ import jax
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from .batching import Batch
-from .cancellation import Cancelled, Terminated, deferring_interrupts, raise_if_cancelled, run_until
-from .cgroups import cpu_quota
-from .compile import collector, in_double, rehearse, take, to_host, wait_for_tracing
-from .memory import CHUNK_BYTES
+from mortjax.runtime.batching import Batch
+from mortjax.runtime.cancellation import (
+    Cancelled,
+    Terminated,
+    deferring_interrupts,
+    raise_if_cancelled,
+    run_until,
+)
+from mortjax.runtime.cgroups import cpu_quota
+from mortjax.runtime.compile import collector, in_double, rehearse, take, to_host, wait_for_tracing
+from mortjax.runtime.memory import CHUNK_BYTES
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

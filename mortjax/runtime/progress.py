@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from .parallel import nested
+from mortjax.runtime.parallel import nested
 
 
 @contextmanager

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .linalg import invert_lower, log_diagonal, matmul, matvec
-from .recursions import lagged, recurse
+from mortjax.statespace.linalg import invert_lower, log_diagonal, matmul, matvec
+from mortjax.statespace.recursions import lagged, recurse
 
 
 class Steps(NamedTuple):

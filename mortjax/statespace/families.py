@@ -15,8 +15,8 @@ from jax import Array
 from jax.scipy.special import xlog1py
 from numpyro.distributions import constraints
 
-from .linalg import matvec
-from .observation import ALL, Expansion, Observation
+from mortjax.statespace.linalg import matvec
+from mortjax.statespace.observation import ALL, Expansion, Observation
 
 
 class Counts(NamedTuple):

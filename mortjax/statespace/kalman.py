@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .dynamics import Steps
-from .linalg import cholesky, log_diagonal, matmul, matvec, shrink
-from .observation import Observation
+from mortjax.statespace.dynamics import Steps
+from mortjax.statespace.linalg import cholesky, log_diagonal, matmul, matvec, shrink
+from mortjax.statespace.observation import Observation
 
 
 class Gaussian(NamedTuple):

@@ -8,11 +8,11 @@ from jax import Array
 from jax.lax import stop_gradient
 from jax.typing import ArrayLike
 
-from .linalg import matvec
-from .observation import Expansion, Observation
-from .sensitivity import Peak, derivative_only, log_det_rise
-from .smoother import Smoother, smooth
-from .system import System
+from mortjax.statespace.linalg import matvec
+from mortjax.statespace.observation import Expansion, Observation
+from mortjax.statespace.sensitivity import Peak, derivative_only, log_det_rise
+from mortjax.statespace.smoother import Smoother, smooth
+from mortjax.statespace.system import System
 
 MAX_STEPS = 200
 MAX_HALVINGS = 25

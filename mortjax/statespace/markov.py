@@ -13,13 +13,13 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.lax import stop_gradient
 
-from .dynamics import Steps
-from .laplace import approximate
-from .linalg import matvec
-from .particle_filter import FilterInfo, particle_filter, sample_paths
-from .proposals import state_scheme
-from .recursions import lagged
-from .system import Latent, System
+from mortjax.statespace.dynamics import Steps
+from mortjax.statespace.laplace import approximate
+from mortjax.statespace.linalg import matvec
+from mortjax.statespace.particle_filter import FilterInfo, particle_filter, sample_paths
+from mortjax.statespace.proposals import state_scheme
+from mortjax.statespace.recursions import lagged
+from mortjax.statespace.system import Latent, System
 
 _REFINEMENTS = 6
 

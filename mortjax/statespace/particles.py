@@ -3,11 +3,11 @@
 import jax
 from jax import Array
 
-from .laplace import approximate
-from .particle_filter import FilterInfo, particle_filter, sample_paths
-from .proposals import state_scheme
-from .system import Latent, System
-from .volatility import kalman_scheme
+from mortjax.statespace.laplace import approximate
+from mortjax.statespace.particle_filter import FilterInfo, particle_filter, sample_paths
+from mortjax.statespace.proposals import state_scheme
+from mortjax.statespace.system import Latent, System
+from mortjax.statespace.volatility import kalman_scheme
 
 
 def particle_smoother(

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .dynamics import Steps
-from .laplace import find_mode
-from .linalg import invert_lower, matvec, standard_normal_log_prob
-from .observation import Expansion
-from .particle_filter import Scheme
-from .smoother import smooth
-from .system import System
+from mortjax.statespace.dynamics import Steps
+from mortjax.statespace.laplace import find_mode
+from mortjax.statespace.linalg import invert_lower, matvec, standard_normal_log_prob
+from mortjax.statespace.observation import Expansion
+from mortjax.statespace.particle_filter import Scheme
+from mortjax.statespace.smoother import smooth
+from mortjax.statespace.system import System
 
 PROPOSALS = ("laplace", "t", "bootstrap")
 DEGREES = 3

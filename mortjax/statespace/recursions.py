@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .linalg import lower_half, matmul, matvec, shrink
+from mortjax.statespace.linalg import lower_half, matmul, matvec, shrink
 
 
 def lagged(rows: Array, reverse: bool = False) -> Array:

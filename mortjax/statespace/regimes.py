@@ -17,14 +17,14 @@ from jax import Array
 from jax.lax import stop_gradient
 from jax.scipy.special import logsumexp
 
-from .dynamics import Dynamics, Steps
-from .kalman import Gaussian, Projection, kalman_step
-from .laplace import approximate
-from .linalg import cholesky, matmul, matvec
-from .particle_filter import FilterInfo, Scheme, particle_filter
-from .recursions import lagged
-from .smoother import smooth
-from .system import Latent, System
+from mortjax.statespace.dynamics import Dynamics, Steps
+from mortjax.statespace.kalman import Gaussian, Projection, kalman_step
+from mortjax.statespace.laplace import approximate
+from mortjax.statespace.linalg import cholesky, matmul, matvec
+from mortjax.statespace.particle_filter import FilterInfo, Scheme, particle_filter
+from mortjax.statespace.recursions import lagged
+from mortjax.statespace.smoother import smooth
+from mortjax.statespace.system import Latent, System
 
 #: So many whole paths are weighted, and so many particles look for the most probable regimes.
 _PATHS, _SEARCHERS = 16, 200

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .dynamics import Steps
-from .linalg import matmul, matvec
-from .recursions import accumulate, lagged
-from .smoother import Smoother
+from mortjax.statespace.dynamics import Steps
+from mortjax.statespace.linalg import matmul, matvec
+from mortjax.statespace.recursions import accumulate, lagged
+from mortjax.statespace.smoother import Smoother
 
 
 @jax.custom_jvp
@@ -52,7 +52,7 @@ class Peak(NamedTuple):
         """The change in the path, when the observations' score there changes by ``score (N, d)`` as well."""
         intercept = self._push(change) + matvec(scale, matvec(change.scale.mT, self.costate))
         score += lagged(matvec(change.transition.mT, self.costate), reverse=True)
-        return smoother.respond(intercept, score)
+        return smoother.linear_response(intercept, score)
 
 
 def log_det_rise(smoother: Smoother, scale: Array, change: Steps, information: Array) -> Array:

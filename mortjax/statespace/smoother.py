@@ -12,10 +12,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .dynamics import Steps
-from .linalg import log_diagonal, matvec, shrink, standard_normal_log_prob
-from .observation import Expansion
-from .recursions import close_loop, information_filter, lagged, recurse
+from mortjax.statespace.dynamics import Steps
+from mortjax.statespace.linalg import log_diagonal, matvec, shrink, standard_normal_log_prob
+from mortjax.statespace.observation import Expansion
+from mortjax.statespace.recursions import close_loop, information_filter, lagged, recurse
 
 
 class Smoother(NamedTuple):
@@ -47,7 +47,7 @@ class Smoother(NamedTuple):
         deviations = self._deviations(self.intercept, self.pull + noise)
         return self.reference + deviations, matvec(self.root, self.advance(lagged(deviations), noise)[1])
 
-    def respond(self, intercept: Array, score: Array) -> Array:
+    def linear_response(self, intercept: Array, score: Array) -> Array:
         """How far the mean ``(N, d)`` moves when these are added to the intercepts and the observations' score."""
         slope = _later_score(self.loop, self.onward.information, intercept, score)
         return self._deviations(intercept, matvec(self.spread.mT, score + slope))

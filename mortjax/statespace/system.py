@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .dynamics import Dynamics, Steps
-from .observation import Observation
+from mortjax.statespace.dynamics import Dynamics, Steps
+from mortjax.statespace.observation import Observation
 
 
 @dataclass(frozen=True)

@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .kalman import Gaussian, Projection, kalman_step, project
-from .laplace import approximate, marginal_loglik
-from .linalg import matvec
-from .observation import Expansion
-from .particle_filter import Scheme, particle_filter, sample_paths
-from .recursions import lagged
-from .smoother import smooth
-from .system import Latent, System, Volatility
+from mortjax.statespace.kalman import Gaussian, Projection, kalman_step, project
+from mortjax.statespace.laplace import approximate, marginal_loglik
+from mortjax.statespace.linalg import matvec
+from mortjax.statespace.observation import Expansion
+from mortjax.statespace.particle_filter import Scheme, particle_filter, sample_paths
+from mortjax.statespace.recursions import lagged
+from mortjax.statespace.smoother import smooth
+from mortjax.statespace.system import Latent, System, Volatility
 
 
 class Particle(NamedTuple):

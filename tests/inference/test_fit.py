@@ -8,7 +8,7 @@ import scipy.signal
 import xarray as xr
 
 import mortjax as mj
-from mortjax.inference.diagnostics import rhat_and_ess
+from mortjax.inference.mcmc.diagnostics import rhat_and_ess
 from mortjax.results.groups import arviz
 from tests.toys import Walk, walk_data, walk_loglik
 

@@ -11,9 +11,9 @@ from jax.flatten_util import ravel_pytree
 
 import mortjax as mj
 from mortjax.inference.engines.gibbs import MOST_MOVES, Chain, sweep
+from mortjax.modelling.draws import Draws
+from mortjax.modelling.handlers import Run, given
 from mortjax.models import RootInverseGamma, StateSpaceLeeCarter
-from mortjax.programs.draws import Draws
-from mortjax.programs.handlers import Run, given
 from tests.models.test_state_space import simulated
 from tests.toys import monte_carlo_error
 

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 import scipy.optimize
 
-from mortjax.inference.optimise import Objective, first_whitening, maximise
-from mortjax.inference.rotation import rotate
-from mortjax.inference.search import Point
+from mortjax.inference.mcmc.rotation import rotate
+from mortjax.inference.optimise.maximum import Objective, first_whitening, maximise
+from mortjax.inference.optimise.search import Point
 from mortjax.runtime.cancellation import Cancelled, run_until
 from mortjax.runtime.compile import precision
 
@@ -57,12 +57,12 @@ def test_a_cancelled_optimiser_gives_no_position():
         run_until(cancelled, maximise, *arguments)
 
 
-@pytest.mark.parametrize("pull", [0.0, 1.0])
-def test_a_rotation_is_reversible_and_keeps_volume(pull):
+@pytest.mark.parametrize("stiffness", [0.0, 1.0])
+def test_a_rotation_is_reversible_and_keeps_volume(stiffness):
     evaluate = jax.value_and_grad(lambda x: -jnp.cosh(x).sum())
 
     def step(state):
-        return jnp.stack(rotate(*state, evaluate(state[0])[1], 0.7, evaluate, pull)[:2])
+        return jnp.stack(rotate(*state, evaluate(state[0])[1], 0.7, evaluate, stiffness)[:2])
 
     with precision():
         start, flip = np.random.default_rng(0).standard_normal((2, 3)), np.array([[1], [-1]])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import mortjax as mj
-from mortjax.inference import marginal, point
+from mortjax.inference.optimise import marginal, point
 from mortjax.models import SmoothTrend
 from mortjax.models.trend.basis import AgeBasis
 

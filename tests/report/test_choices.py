@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import mortjax as mj
-from mortjax.evaluation.scores import SCORES
+from mortjax.evaluation.backtests.scores import SCORES
 from mortjax.report.ranking import better_than
 from mortjax.report.scope import Given, choose_scope, extent
 from mortjax.report.shortlist import design, shortlist

@@ -4,8 +4,8 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 
+from mortjax.modelling.priors import Priors
 from mortjax.models import RootInverseGamma
-from mortjax.models.priors import Priors
 from mortjax.results.saved_priors import priors_from_json, priors_to_json
 
 pytestmark = pytest.mark.newest

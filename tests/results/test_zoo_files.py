@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import mortjax as mj
-from mortjax.programs.handlers import given
+from mortjax.modelling.handlers import given
 from mortjax.results.stored import unpack
 from mortjax.runtime.compile import precision, take
 

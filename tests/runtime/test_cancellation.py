@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import mortjax as mj
-from mortjax.evaluation.executors import run_tasks
+from mortjax.evaluation.backtests.executors import run_tasks
 from mortjax.inference import checkpoint
 from mortjax.results.groups import groups
 from mortjax.runtime import cancellation, compile

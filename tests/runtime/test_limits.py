@@ -7,7 +7,7 @@ import jax
 import pytest
 
 import mortjax as mj
-from mortjax.inference import optimise
+from mortjax.inference.optimise import maximum as optimise
 from mortjax.runtime import cgroups, parallel
 from mortjax.runtime.memory import require_memory
 from tests.toys import Walk, walk_data
@@ -141,6 +141,8 @@ def test_an_option_too_large_for_memory_is_refused_before_the_search(
 
 
 def test_a_backtest_too_large_for_memory_is_refused_before_a_fit(small, monkeypatch):
-    monkeypatch.setattr("mortjax.evaluation.windows.fit", lambda *_, **__: pytest.fail("a fit began"))
+    monkeypatch.setattr(
+        "mortjax.evaluation.backtests.windows.fit", lambda *_, **__: pytest.fail("a fit began")
+    )
     with pytest.raises(MemoryError, match="Lower draws= or horizon="):
         mj.backtest(mj.models.LeeCarter(), small, draws=10**12)

@@ -62,7 +62,9 @@ def test_a_finished_window_is_kept_though_its_models_defaults_have_changed(tmp_p
         shutil.copytree(RELEASED / "windows", tmp_path / "copy"),
         mj.read_table(RELEASED / "table.csv"),
     )
-    monkeypatch.setattr("mortjax.evaluation.windows.fit", lambda *_, **__: pytest.fail("it was fitted again"))
+    monkeypatch.setattr(
+        "mortjax.evaluation.backtests.windows.fit", lambda *_, **__: pytest.fail("it was fitted again")
+    )
     scores = mj.backtest(
         mj.models.SmoothTrend(), data, origins=[2017], horizon=2, draws=50, checkpoint=folder
     )

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import mortjax as mj
-from mortjax.evaluation.executors import run_tasks
+from mortjax.evaluation.backtests.executors import run_tasks
 
 JOB = """
 out = "o"
@@ -33,7 +33,7 @@ LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker"
 FATAL = """
 import os, signal
 from mortjax.cli import forecasts
-from mortjax.evaluation import windows
+from mortjax.evaluation.backtests import windows
 
 def fit(model, data, fit=forecasts.fit, **options):
     if data["population"].item() == "fatal":

@@ -14,7 +14,7 @@ from mortjax.actuarial.scheme.payments import central_values
 from mortjax.data.plausibility import check_level, check_number
 from mortjax.errors import ModelWarning
 from mortjax.lifetables.forces import scaled
-from mortjax.models.checks import check_count
+from mortjax.modelling.checks import check_count
 from mortjax.runtime.parallel import on_threads, serial_blas
 
 _FEWEST_BEYOND = 2  # draws past the quantile

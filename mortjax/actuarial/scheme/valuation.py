@@ -22,7 +22,7 @@ from mortjax.actuarial.tables import DRAWS, Source, Table, assign, by_population
 from mortjax.data.audit import fingerprint, origin, trail
 from mortjax.errors import DataError
 from mortjax.lifetables.closure import Closure
-from mortjax.models.checks import check_count
+from mortjax.modelling.checks import check_count
 from mortjax.readers.policies.fields import read_amounts
 from mortjax.readers.policies.records import Records, load_records
 from mortjax.runtime.parallel import on_threads, serial_blas

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from mortjax.inference.job import Job
-from mortjax.inference.uncertainty import matched_normals, square_root
-from mortjax.models.base import Estimate
-from mortjax.programs.draws import Draws
+from mortjax.inference.optimise.uncertainty import matched_normals, square_root
+from mortjax.modelling.draws import Draws
+from mortjax.modelling.model import Estimate
 from mortjax.results.outcome import Outcome
 from mortjax.statespace.system import Latent
 

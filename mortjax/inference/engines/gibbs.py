@@ -8,19 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mortjax.inference.chains import CHUNK, advance, chunks_of, collect
 from mortjax.inference.checkpoint import Arrays, iterate
-from mortjax.inference.conjugate import draw_location, draw_scale
 from mortjax.inference.job import Job
-from mortjax.inference.mode import locate
-from mortjax.models.base import Model, Values
-from mortjax.models.cells import Cells
-from mortjax.models.checks import check_count
-from mortjax.models.primitives import RAW
-from mortjax.models.protocols import Conjugate, Sweep
-from mortjax.programs.draws import Draws
-from mortjax.programs.handlers import given, in_support
-from mortjax.programs.target import decode
+from mortjax.inference.mcmc.chains import CHUNK, advance, chunks_of, collect
+from mortjax.inference.mcmc.conjugate import draw_location, draw_scale
+from mortjax.inference.optimise.mode import locate
+from mortjax.modelling.cells import Cells
+from mortjax.modelling.checks import check_count
+from mortjax.modelling.draws import Draws
+from mortjax.modelling.handlers import given, in_support
+from mortjax.modelling.model import Model, Values
+from mortjax.modelling.primitives import RAW
+from mortjax.modelling.protocols import Conjugate, Sweep
+from mortjax.modelling.target import decode
 from mortjax.results.outcome import Outcome
 from mortjax.runtime.compile import compiled
 from mortjax.runtime.parallel import in_chunks

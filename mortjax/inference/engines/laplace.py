@@ -11,8 +11,8 @@ from scipy.linalg import solve_triangular
 from scipy.special import softmax
 
 from mortjax.inference.job import Job
-from mortjax.models.protocols import Regression
-from mortjax.programs.draws import Draws
+from mortjax.modelling.draws import Draws
+from mortjax.modelling.protocols import Regression
 from mortjax.results.outcome import Outcome
 from mortjax.statespace.system import Latent
 

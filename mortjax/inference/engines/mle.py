@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from mortjax.inference import effects, point
 from mortjax.inference.job import Job
-from mortjax.inference.marginal import Peak, approximate_maximum
-from mortjax.inference.optimise import Optimum
-from mortjax.models.checks import check_choice, check_count
-from mortjax.programs.density import check_likelihood
+from mortjax.inference.optimise import effects, point
+from mortjax.inference.optimise.marginal import PathMode, approximate_maximum
+from mortjax.inference.optimise.maximum import Optimum
+from mortjax.modelling.checks import check_choice, check_count
+from mortjax.modelling.density import check_likelihood
 from mortjax.results.outcome import Outcome
 from mortjax.runtime.compile import in_double
 from mortjax.statespace.proposals import PROPOSALS
@@ -45,7 +45,7 @@ def run(
     axes = optimum.whitening.principal_axes()
     top = optimum.whitening.centre[: len(axes)]
     if likelihood == "particle":
-        from mortjax.inference.particle_mle import polish  # BlackJAX takes a while to import
+        from mortjax.inference.optimise.particle_mle import polish  # BlackJAX takes a while to import
 
         particles = particles or (100 if natural == "particle" else 350)
         return effects.flagged(job, polish(job, top, axes, particles, proposal, steps))
@@ -54,7 +54,7 @@ def run(
     )
 
 
-def _outcome(job: Job, optimum: Optimum, found: Peak, vectors: np.ndarray, axes: np.ndarray) -> Outcome:
+def _outcome(job: Job, optimum: Optimum, found: PathMode, vectors: np.ndarray, axes: np.ndarray) -> Outcome:
     draws, uncertainty, errors = point.describe(
         job, vectors, point.gaussian_paths(job, vectors, found.mode), axes
     )

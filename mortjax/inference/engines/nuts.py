@@ -12,20 +12,20 @@ from blackjax.mcmc.hmc import HMCState
 from blackjax.mcmc.integrators import IntegratorState
 from jax import Array
 
-from mortjax.inference import adaptation
-from mortjax.inference.adaptation import Sums
-from mortjax.inference.chains import CHUNK, advance, chunks_of, collect
 from mortjax.inference.checkpoint import Arrays, iterate
-from mortjax.inference.effects import suitably_centred
 from mortjax.inference.job import Job
-from mortjax.inference.mode import locate
-from mortjax.inference.optimise import Optimum
-from mortjax.inference.rotation import rotate
-from mortjax.inference.whitening import Whitening
-from mortjax.models.base import Model
-from mortjax.models.cells import Cells
-from mortjax.models.checks import check_count
-from mortjax.programs.target import Linearisation, decode, log_density
+from mortjax.inference.mcmc import adaptation
+from mortjax.inference.mcmc.adaptation import Sums
+from mortjax.inference.mcmc.chains import CHUNK, advance, chunks_of, collect
+from mortjax.inference.mcmc.rotation import rotate
+from mortjax.inference.optimise.effects import suitably_centred
+from mortjax.inference.optimise.maximum import Optimum
+from mortjax.inference.optimise.mode import locate
+from mortjax.inference.optimise.whitening import Whitening
+from mortjax.modelling.cells import Cells
+from mortjax.modelling.checks import check_count
+from mortjax.modelling.model import Model
+from mortjax.modelling.target import Linearisation, decode, log_density
 from mortjax.results.outcome import Outcome
 from mortjax.runtime.compile import compiled
 from mortjax.runtime.parallel import in_chunks
@@ -52,7 +52,9 @@ class State(NamedTuple):
     positions: Sums
     gradients: Sums
     jumps: Sums
-    pull: Any  # of ``rotate``: zero in a run from a checkpoint whose step size was tuned for the leapfrog
+    stiffness: (
+        Any  # of ``rotate``: zero in a run from a checkpoint whose step size was tuned for the leapfrog
+    )
     provisional: Any  # whether the step may still be shortened, which happens once at most
 
 
@@ -68,12 +70,12 @@ def _chunk(
     model: Model,
     max_depth: int,
 ) -> tuple[Chain, dict[str, Array]]:
-    warming, target_accept, pull = tuning
+    warming, target_accept, stiffness = tuning
 
     def integrator(density: Callable, _: Any) -> Callable:
         evaluate = jax.value_and_grad(density)
         return lambda at, size: IntegratorState(
-            *rotate(at.position, at.momentum, at.logdensity_grad, size, evaluate, pull)
+            *rotate(at.position, at.momentum, at.logdensity_grad, size, evaluate, stiffness)
         )
 
     kernel, update = nuts.build_kernel(integrator), dual_averaging_adaptation(target_accept)[1]
@@ -82,7 +84,7 @@ def _chunk(
 
     def has_turned(left: Array, right: Array, total: Array, **ends: Any) -> Array:
         reversed_ = left @ right < np.cos(_ENOUGH) * jnp.sqrt((left @ left) * (right @ right))
-        return euclidean.check_turning(left, right, total, **ends) | (reversed_ & (pull > 0))
+        return euclidean.check_turning(left, right, total, **ends) | (reversed_ & (stiffness > 0))
 
     metric = euclidean._replace(check_turning=has_turned)
 
@@ -91,7 +93,7 @@ def _chunk(
         return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
     def transition(chain: Chain, key: Array) -> tuple[Chain, dict[str, Array]]:
-        size = jnp.minimum(jnp.exp(chain.step.log_step_size), jnp.where(pull, _LONGEST_STEP, jnp.inf))
+        size = jnp.minimum(jnp.exp(chain.step.log_step_size), jnp.where(stiffness, _LONGEST_STEP, jnp.inf))
         point, info = kernel(key, chain.point, density, size, metric, max_depth)
         step = jax.tree.map(
             lambda a, b: jnp.where(warming, a, b), update(chain.step, info.acceptance_rate), chain.step
@@ -153,7 +155,7 @@ def run(
     first = Chain(points, _restart(chains, np.log(size**-0.25)))
 
     def step(state: State, index: int) -> tuple[State, Arrays | None]:
-        tuning = (np.bool_(index < warm), np.float64(target_accept), state.pull)
+        tuning = (np.bool_(index < warm), np.float64(target_accept), state.stiffness)
         shared = (job.arrays, state.around, state.whitening, tuning)
         moved, out = advance(
             _chunk, job.keys(chains, 1, index), state.chains, *shared, model=job.model, max_depth=max_depth
@@ -175,13 +177,15 @@ def run(
         if index in adaptation.windows(warm):
             state = _rewhiten(state)._replace(positions=empty, gradients=empty, jumps=still)
         if index in (*adaptation.windows(warm), warm - 1):
-            tuned = min(moved.step.log_step_size_avg.mean(), np.log(_LONGEST_STEP) if state.pull else np.inf)
+            tuned = min(
+                moved.step.log_step_size_avg.mean(), np.log(_LONGEST_STEP) if state.stiffness else np.inf
+            )
             restarted = _restart(chains, _without_overshoot(tuned, state) if index == warm - 1 else tuned)
             state = state._replace(chains=state.chains._replace(step=restarted))
         return state, None
 
     state = State(first, whitening, found.around, empty, empty, still, np.float64(1), np.True_)
-    older = state._replace(pull=np.float64(0), provisional=np.False_)
+    older = state._replace(stiffness=np.float64(0), provisional=np.False_)
     state, outputs = iterate(step, state, warm + chunks_of(draws), job.checkpoint, job.tick, older)
     stats = collect(outputs, draws)
     stats["reached_max_treedepth"] = stats["tree_depth"] >= max_depth
@@ -197,7 +201,9 @@ def _first_points(optimum: Optimum, whitening: Whitening, white: np.ndarray) -> 
     centre = whitening.centre
     floor = optimum.follow(centre, 0 * white[:1]).values[0] - 10 - len(centre)
     lengths, values, gradients = optimum.follow(centre, whitening(white) - centre, floor=floor, tries=40)
-    return HMCState(lengths[:, None] * white, values, np.stack([whitening.pull(row) for row in gradients]))
+    return HMCState(
+        lengths[:, None] * white, values, np.stack([whitening.pullback(row) for row in gradients])
+    )
 
 
 def _restart(chains: int, log_step_size: float) -> DualAveragingAdaptationState:
@@ -227,7 +233,7 @@ def _fitting_step(longest: float) -> float:
 
 def _rewhiten(state: State) -> State:
     inner, point = adaptation.from_gradients(state.positions, state.gradients), state.chains.point
-    gradient = np.stack([inner.pull(np.asarray(row, float)) for row in point.logdensity_grad])
+    gradient = np.stack([inner.pullback(np.asarray(row, float)) for row in point.logdensity_grad])
     point = point._replace(
         position=adaptation.invert(inner, np.asarray(point.position)), logdensity_grad=gradient
     )

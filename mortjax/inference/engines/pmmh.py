@@ -14,21 +14,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mortjax.inference import adaptation
-from mortjax.inference.adaptation import Sums
-from mortjax.inference.chains import CHUNK, advance, chunks_of, collect
 from mortjax.inference.checkpoint import Arrays, iterate
-from mortjax.inference.effects import suitably_centred
 from mortjax.inference.job import Job
-from mortjax.inference.mode import locate
+from mortjax.inference.mcmc import adaptation
+from mortjax.inference.mcmc.adaptation import Sums
+from mortjax.inference.mcmc.chains import CHUNK, advance, chunks_of, collect
+from mortjax.inference.mcmc.rotation import rotate
+from mortjax.inference.optimise.effects import suitably_centred
+from mortjax.inference.optimise.mode import locate
+from mortjax.inference.optimise.whitening import Whitening
 from mortjax.inference.particle_likelihood import collapse, repeated
-from mortjax.inference.rotation import rotate
-from mortjax.inference.whitening import Whitening
-from mortjax.models.base import Model
-from mortjax.models.cells import Cells
-from mortjax.programs.draws import Draws
-from mortjax.programs.handlers import Unconstrained
-from mortjax.programs.target import Linearisation, log_density
+from mortjax.modelling.cells import Cells
+from mortjax.modelling.draws import Draws
+from mortjax.modelling.handlers import Unconstrained
+from mortjax.modelling.model import Model
+from mortjax.modelling.target import Linearisation, log_density
 from mortjax.results.outcome import Outcome
 from mortjax.runtime.compile import compiled, take
 from mortjax.runtime.parallel import in_chunks

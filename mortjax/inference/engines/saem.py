@@ -8,20 +8,20 @@ import numpy as np
 from jax import Array
 
 from mortjax.inference.checkpoint import Arrays, iterate
-from mortjax.inference.effects import flagged
 from mortjax.inference.job import Job
-from mortjax.inference.marginal import approximate_maximum, evaluate
-from mortjax.inference.optimise import Objective, first_whitening, maximise
+from mortjax.inference.optimise.effects import flagged
+from mortjax.inference.optimise.marginal import approximate_maximum, evaluate
+from mortjax.inference.optimise.maximum import Objective, first_whitening, maximise
+from mortjax.inference.optimise.search import Point
+from mortjax.inference.optimise.whitening import Whitening
 from mortjax.inference.particle_likelihood import collapse, estimate_summary, smoothed
-from mortjax.inference.search import Point
-from mortjax.inference.whitening import Whitening
-from mortjax.models.base import Model, Values
-from mortjax.models.cells import Cells
-from mortjax.models.checks import check_choice, check_count
-from mortjax.models.primitives import RAW
-from mortjax.models.protocols import ClosedForm
-from mortjax.programs.draws import Draws
-from mortjax.programs.handlers import Unconstrained
+from mortjax.modelling.cells import Cells
+from mortjax.modelling.checks import check_choice, check_count
+from mortjax.modelling.draws import Draws
+from mortjax.modelling.handlers import Unconstrained
+from mortjax.modelling.model import Model, Values
+from mortjax.modelling.primitives import RAW
+from mortjax.modelling.protocols import ClosedForm
 from mortjax.results.outcome import Outcome
 from mortjax.runtime.compile import compiled_lightly, stack, take
 from mortjax.statespace.regression import Moments
@@ -168,7 +168,7 @@ def _pair(name: str, value: int | Sequence[int]) -> tuple[int, int]:
 def _newton_step(objective: Objective, axes: Whitening) -> np.ndarray:
     """The M-step to first order (Lange's EM gradient algorithm), halved until it ascends."""
     level, gradient, _ = objective.ascend(axes, np.inf)[1]
-    step = axes.dense @ axes.pull(gradient)
+    step = axes.dense @ axes.pullback(gradient)
     length = objective.follow(axes, axes.centre, step[None], floor=level, shrink=0.5, tries=12).lengths[0]
     return length * step if length else np.zeros_like(step)
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from mortjax.bilinear.constraints import complement, free_directions, scale_anchor
 from mortjax.bilinear.predictor import Effects, predictor
+from mortjax.modelling.cells import Cells
+from mortjax.modelling.model import Values
+from mortjax.modelling.primitives import RAW
 from mortjax.models.age_period.classical import Classical
 from mortjax.models.age_period.layout import Layout
-from mortjax.models.base import Values
-from mortjax.models.cells import Cells
-from mortjax.models.primitives import RAW
 
 
 def level_shift(cells: Cells, sites: Values) -> Any:

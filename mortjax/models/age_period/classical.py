@@ -9,10 +9,10 @@ from mortjax.bilinear.newton import Maximum
 from mortjax.bilinear.predictor import Array, Effects, Factor, Structure, cohort_index, predictor
 from mortjax.bilinear.solver import Problem
 from mortjax.bilinear.working import Table
+from mortjax.modelling.cells import Cells
+from mortjax.modelling.model import Values
+from mortjax.modelling.primitives import RAW
 from mortjax.models.age_period.layout import Layout, Part
-from mortjax.models.base import Values
-from mortjax.models.cells import Cells
-from mortjax.models.primitives import RAW
 from mortjax.statespace.weights import year_weights
 
 # On the scale of log rates: no real term is this large, and no real rate spans this range at one age.

@@ -9,12 +9,12 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
+from mortjax.modelling.checks import check_choice
+from mortjax.modelling.default_priors import DRIFT_SD
+from mortjax.modelling.model import Options
+from mortjax.modelling.primitives import RAW, random_effect
+from mortjax.modelling.priors import Restricted, RootInverseGamma
 from mortjax.models.age_period.period import Fitted
-from mortjax.models.base import Options
-from mortjax.models.checks import check_choice
-from mortjax.models.default_priors import DRIFT_SD
-from mortjax.models.primitives import RAW, random_effect
-from mortjax.models.priors import Restricted, RootInverseGamma
 from mortjax.statespace.linalg import cholesky, log_diagonal
 
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mortjax.bilinear.predictor import Effects, Factor, Structure
+from mortjax.modelling.model import Values
+from mortjax.modelling.primitives import RAW
 from mortjax.models.age_period.cohort import ARIMA
 from mortjax.models.age_period.period import PeriodDynamics, Series
-from mortjax.models.base import Values
-from mortjax.models.primitives import RAW
 
 
 class Component(NamedTuple):

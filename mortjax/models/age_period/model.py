@@ -14,16 +14,16 @@ from mortjax.bilinear.resampling import resample
 from mortjax.bilinear.starts import has_rival_terms, perturbed, planned_starts
 from mortjax.bilinear.working import Table
 from mortjax.errors import DataWarning, ModelWarning, warn
+from mortjax.modelling.cells import Cells
+from mortjax.modelling.checks import check_choice, check_count
+from mortjax.modelling.model import Estimate, Model, Values
+from mortjax.modelling.primitives import PROJECTED, PROJECTED_PATH, RAW
 from mortjax.models.age_period import anchors, program
 from mortjax.models.age_period.classical import RUNAWAY_RANGE, Classical
 from mortjax.models.age_period.layout import Layout
 from mortjax.models.age_period.period import VAR
 from mortjax.models.age_period.screening import birth_years, check_loadings, check_size, screen
 from mortjax.models.age_period.separation import can_cancel, needs_separating, separate
-from mortjax.models.base import Estimate, Model, Values
-from mortjax.models.cells import Cells
-from mortjax.models.checks import check_choice, check_count
-from mortjax.models.primitives import PROJECTED, PROJECTED_PATH, RAW
 from mortjax.runtime.compile import stack, take
 
 

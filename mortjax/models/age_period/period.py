@@ -9,11 +9,11 @@ import numpyro
 import numpyro.distributions as dist
 import scipy.linalg
 
-from mortjax.models.base import Options, Values
-from mortjax.models.checks import check_choice
-from mortjax.models.default_priors import DRIFT_SD, SHOCK_MEAN
-from mortjax.models.primitives import RAW
-from mortjax.models.priors import Restricted
+from mortjax.modelling.checks import check_choice
+from mortjax.modelling.default_priors import DRIFT_SD, SHOCK_MEAN
+from mortjax.modelling.model import Options, Values
+from mortjax.modelling.primitives import RAW
+from mortjax.modelling.priors import Restricted
 from mortjax.statespace.weights import measured_steps, step_weights
 
 

@@ -10,13 +10,13 @@ from jax.scipy.linalg import block_diag
 
 from mortjax.bilinear.constraints import centre
 from mortjax.bilinear.predictor import Effects, cohort_field
+from mortjax.modelling.cells import Cells, by_year
+from mortjax.modelling.default_priors import LOADING_SD, NOISE_MEAN, level_prior
+from mortjax.modelling.model import Values
+from mortjax.modelling.primitives import RAW, latent_path
+from mortjax.modelling.priors import Restricted
 from mortjax.models.age_period.anchors import level_shift, state_loadings, stored_effects
 from mortjax.models.age_period.layout import Layout
-from mortjax.models.base import Values
-from mortjax.models.cells import Cells, by_year
-from mortjax.models.default_priors import LOADING_SD, NOISE_MEAN, level_prior
-from mortjax.models.primitives import RAW, latent_path
-from mortjax.models.priors import Restricted
 from mortjax.statespace.dynamics import Dynamics
 from mortjax.statespace.families import Binomial, Gaussian, NegativeBinomial, Poisson
 from mortjax.statespace.linalg import matvec

@@ -5,8 +5,8 @@ import xarray as xr
 
 from mortjax.bilinear.predictor import cohort_index
 from mortjax.errors import DataError, warn
-from mortjax.models.cells import Cells
-from mortjax.models.checks import check_equal_steps
+from mortjax.modelling.cells import Cells
+from mortjax.modelling.checks import check_equal_steps
 
 _FEWEST_COHORTS = 8
 

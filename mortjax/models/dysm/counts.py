@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 from scipy.special import gammaln, xlogy
 
-from ...errors import DataError, DataWarning, warn
-from ...lifetables.rules import Rules, death_distribution, male_share
-from ..cells import Cells
+from mortjax.errors import DataError, DataWarning, warn
+from mortjax.lifetables.rules import Rules, death_distribution, male_share
+from mortjax.modelling.cells import Cells
 
 OLD_AGE = 85  # the last age group must start here or later
 _MOST_CHILD_DEATHS = 0.05

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...runtime.compile import in_double
-from . import densities
+from mortjax.models.dysm import densities
+from mortjax.runtime.compile import in_double
 
 
 def least_share() -> float:

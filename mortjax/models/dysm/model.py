@@ -10,18 +10,24 @@ import numpyro
 import numpyro.distributions as dist
 import xarray as xr
 
-from ...errors import DataError
-from ...statespace.dynamics import Dynamics
-from ...statespace.linalg import cholesky
-from ..base import Model, Values
-from ..cells import Cells
-from ..checks import check_choice, check_count
-from ..primitives import RAW, latent_path
-from ..priors import RootInverseGamma
-from .counts import OLD_AGE, TableDeaths, table_deaths, usable_weights, warn_of_child_deaths
-from .mixture import Mixture
-from .observation import AgesAtDeath
-from .start import rough_states
+from mortjax.errors import DataError
+from mortjax.modelling.cells import Cells
+from mortjax.modelling.checks import check_choice, check_count
+from mortjax.modelling.model import Model, Values
+from mortjax.modelling.primitives import RAW, latent_path
+from mortjax.modelling.priors import RootInverseGamma
+from mortjax.models.dysm.counts import (
+    OLD_AGE,
+    TableDeaths,
+    table_deaths,
+    usable_weights,
+    warn_of_child_deaths,
+)
+from mortjax.models.dysm.mixture import Mixture
+from mortjax.models.dysm.observation import AgesAtDeath
+from mortjax.models.dysm.start import rough_states
+from mortjax.statespace.dynamics import Dynamics
+from mortjax.statespace.linalg import cholesky
 
 _IN_YEARS = {"mu": 50.0, "xi": 70.0}  # the states that are ages, with the paper's prior means
 #: Each state's prior mean and standard deviation a year before the data, and the standard deviation of its drift.

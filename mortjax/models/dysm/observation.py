@@ -13,11 +13,11 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import gammaln, xlogy
 
-from ...lifetables.rules import Rules, rates_from_distribution
-from ...statespace.families import NegativeBinomial, overdispersed, stirling_error
-from ...statespace.observation import ALL, Expansion, Observation
-from .counts import TableDeaths
-from .mixture import Mixture, grouped, least_share
+from mortjax.lifetables.rules import Rules, rates_from_distribution
+from mortjax.models.dysm.counts import TableDeaths
+from mortjax.models.dysm.mixture import Mixture, grouped, least_share
+from mortjax.statespace.families import NegativeBinomial, overdispersed, stirling_error
+from mortjax.statespace.observation import ALL, Expansion, Observation
 
 _YEARS_PAST_THE_LAST_AGE = 30  # over which the mixture gives the open group its life expectancy
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .densities import BETA_SUPPORT
-from .mixture import Mixture
+from mortjax.models.dysm.densities import BETA_SUPPORT
+from mortjax.models.dysm.mixture import Mixture
 
 _SHAPE = -3.0
 

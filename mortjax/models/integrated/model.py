@@ -14,14 +14,13 @@ from scipy.special import ndtri
 from mortjax.bilinear.constraints import complement, scale_anchor
 from mortjax.data.validation import observed_rates
 from mortjax.errors import DataError, DataWarning, ModelWarning, warn
-from mortjax.models.base import Estimate, Model, Values
-from mortjax.models.cells import Cells
-from mortjax.models.checks import check_choice, check_count
-from mortjax.models.default_priors import DRIFT_SD, LOADING_SD, NOISE_MEAN, level_prior
+from mortjax.modelling.cells import Cells
+from mortjax.modelling.checks import check_choice, check_count
+from mortjax.modelling.default_priors import DRIFT_SD, LOADING_SD, NOISE_MEAN, level_prior
+from mortjax.modelling.model import Estimate, Model, Values
+from mortjax.modelling.primitives import latent_path
+from mortjax.modelling.priors import Restricted
 from mortjax.models.integrated import estimators
-from mortjax.models.primitives import latent_path
-from mortjax.models.priors import Restricted
-from mortjax.results.groups import Result, data_of, group, record
 from mortjax.statespace.dynamics import Dynamics
 from mortjax.statespace.families import Gaussian
 
@@ -184,7 +183,7 @@ class IntegratedLeeCarter(Model):
         return estimators.quasi_loglik(log_rates, psi, sigma_kappa, sigma_obs)
 
     @staticmethod
-    def intervals(fit: Result, horizon: int = 30, level: float = 0.95) -> xr.Dataset:
+    def intervals(fit: Any, horizon: int = 30, level: float = 0.95) -> xr.Dataset:
         """The paper's analytic forecast intervals, (3.26) and (3.27), which do not widen with the horizon.
 
         Parameters
@@ -206,11 +205,15 @@ class IntegratedLeeCarter(Model):
         check_count("horizon", horizon)
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-        if "psi" not in group(fit, "posterior"):
-            raise ValueError(
-                f"These intervals are for IntegratedLeeCarter, not {record(fit)['model']}. Use forecast."
-            )
-        data, at = data_of(fit), group(fit, "posterior").mean(("chain", "draw")).isel(year=-1, drop=True)
+        made_by = getattr(fit, "attrs", {}).get("model")
+        if made_by is None:
+            raise TypeError(f"Expected a result of mortjax.fit or load, not {type(fit).__name__}.")
+        if "psi" not in fit["posterior"]:
+            raise ValueError(f"These intervals are for IntegratedLeeCarter, not {made_by}. Use forecast.")
+        # A posterior predictive check puts the observations by cell, and keeps their grid in a group of its own.
+        names = "posterior", "constant_data", "observed_grid" if "observed_grid" in fit else "observed_data"
+        posterior, constant, data = (xr.Dataset(dict(fit[name].data_vars)) for name in names)
+        data, at = data.assign(constant), posterior.mean(("chain", "draw")).isel(year=-1, drop=True)
         last, steps = observed_rates(data).isel(year=-1, drop=True), np.arange(1, horizon + 1)
         start = last.where(last > 0, np.exp(at["alpha"] + at["beta"] * at["kappa"]))
         ahead = xr.DataArray(steps, {"year": int(data["year"][-1]) + int(data["year_width"][-1]) * steps})

@@ -8,10 +8,10 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from mortjax.models.base import Model, Values
-from mortjax.models.cells import Cells
-from mortjax.models.primitives import RAW, latent_path
-from mortjax.models.protocols import Sites
+from mortjax.modelling.cells import Cells
+from mortjax.modelling.model import Model, Values
+from mortjax.modelling.primitives import RAW, latent_path
+from mortjax.modelling.protocols import Sites
 from mortjax.models.trend import surface
 from mortjax.models.trend.basis import AgeBasis
 from mortjax.models.trend.fields import DEVIATION

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mortjax.models.cells import Cells
+from mortjax.modelling.cells import Cells
 from mortjax.statespace.families import Counts
 
 _ROUNDS = 30

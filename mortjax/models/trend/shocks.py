@@ -8,8 +8,8 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from mortjax.models.cells import Cells
-from mortjax.models.priors import RootInverseGamma
+from mortjax.modelling.cells import Cells
+from mortjax.modelling.priors import RootInverseGamma
 
 #: A normal whose standard deviation is drawn from this is Student-t with three degrees of freedom.
 FRESH_SIZE = RootInverseGamma(1.5, 1.5)

@@ -9,10 +9,10 @@ import numpyro
 import numpyro.distributions as dist
 from jax.scipy.linalg import block_diag
 
-from mortjax.models.base import Values
-from mortjax.models.cells import LEFT_OUT, Cells
-from mortjax.models.primitives import RAW
-from mortjax.models.protocols import Sites
+from mortjax.modelling.cells import LEFT_OUT, Cells
+from mortjax.modelling.model import Values
+from mortjax.modelling.primitives import RAW
+from mortjax.modelling.protocols import Sites
 from mortjax.models.trend import fields, shocks
 from mortjax.models.trend.basis import AgeBasis
 from mortjax.models.trend.cohorts import Cohorts

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from mortjax.models.base import Model
-from mortjax.models.record import to_json
+from mortjax.modelling.model import Model
 from mortjax.models.smooth_trend import SmoothTrend
 from mortjax.results.legacy.revisions import REVISION, at_revision
 from mortjax.results.legacy.trend import REVERSION
+from mortjax.results.saved_model import to_json
 
 #: What describes a backtest's window today, and did not up to revision 2.
 LATER_FIELDS = ("interest",)

@@ -9,16 +9,16 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro.primitives import Messenger
 
+from mortjax.modelling.cells import Cells
+from mortjax.modelling.default_priors import DRIFT_SD, LEVEL, SHOCK_MEAN
+from mortjax.modelling.model import Model
+from mortjax.modelling.primitives import RAW
+from mortjax.modelling.priors import Customise, RootInverseGamma, elementwise
 from mortjax.models.age_period.model import Bilinear
-from mortjax.models.base import Model
-from mortjax.models.cells import Cells
-from mortjax.models.default_priors import DRIFT_SD, LEVEL, SHOCK_MEAN
 from mortjax.models.dysm.model import DYSM
 from mortjax.models.dysm.observation import saturated
 from mortjax.models.integrated.model import IntegratedLeeCarter
 from mortjax.models.lexis import LexisStateSpace
-from mortjax.models.primitives import RAW
-from mortjax.models.priors import Customise, RootInverseGamma, elementwise
 from mortjax.models.smooth_trend import SmoothTrend
 from mortjax.models.state_space import StateSpaceLeeCarter
 

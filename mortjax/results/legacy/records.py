@@ -2,11 +2,11 @@
 
 import json
 
-from mortjax.models.base import Model
-from mortjax.models.default_priors import LEVEL
-from mortjax.models.record import from_json
+from mortjax.modelling.default_priors import LEVEL
+from mortjax.modelling.model import Model
 from mortjax.results.groups import Result, group, record
 from mortjax.results.legacy.revisions import at_revision
+from mortjax.results.saved_model import from_json
 
 #: Every model's default before format 3.
 JUMP_OFF = "fitted"

@@ -3,7 +3,7 @@
 import functools
 from typing import Any
 
-from mortjax.models.base import Model
+from mortjax.modelling.model import Model
 
 #: Today's. Raise it with any change to a default prior or to a model's form, and freeze the old one in this folder.
 REVISION = 3

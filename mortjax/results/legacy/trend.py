@@ -8,8 +8,8 @@ import numpyro
 import numpyro.distributions as dist
 from jax.scipy.linalg import block_diag
 
-from mortjax.models.base import Values
-from mortjax.models.cells import Cells
+from mortjax.modelling.cells import Cells
+from mortjax.modelling.model import Values
 from mortjax.models.coherent_trend import CoherentTrend
 from mortjax.models.smooth_trend import SmoothTrend
 from mortjax.models.trend import shocks

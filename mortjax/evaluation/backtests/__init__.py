@@ -1,0 +1,1 @@
+"""Forecasts made from the past, their scores, and ensembles weighted by those."""

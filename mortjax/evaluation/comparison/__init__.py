@@ -1,0 +1,1 @@
+"""Information criteria, cross-validation and marginal likelihoods."""

@@ -1,0 +1,1 @@
+"""What the engines share to find a maximum, its curvature and draws around it."""

@@ -1,0 +1,64 @@
+"""The mode of the sampler's target, and the curvature there."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from mortjax.inference.job import Job
+from mortjax.inference.optimise.maximum import Objective, Optimum, first_whitening, maximise
+from mortjax.inference.optimise.search import Point
+from mortjax.modelling.cells import Cells
+from mortjax.modelling.model import Model
+from mortjax.modelling.target import Linearisation, linearise, log_density
+from mortjax.runtime.compile import to_host
+
+# A start is poor if maximising with a steady volatility gains this much for each coordinate.
+_POOR_START = 3.0
+
+
+def _target(
+    position: Array,
+    _: tuple,
+    __: Array,
+    cells: Cells,
+    around: Linearisation,
+    exact: Array,
+    *,
+    model: Model,
+    posterior: bool,
+) -> Point:
+    return Point(*jax.value_and_grad(log_density)(position, cells, around, model, posterior, exact), ())
+
+
+class Located(NamedTuple):
+    """The target's mode and curvature, and the pseudo-observations that were made there."""
+
+    optimum: Optimum  # whose objective is the exact density
+    around: Linearisation
+
+
+def locate(job: Job, posterior: bool = True, start: np.ndarray | None = None) -> Located:
+    """Find the mode. Since ``z`` is nearly standard normal whatever the parameters, it is nearly the marginal mode."""
+    vector = job.start if start is None else start
+    n, options = len(vector), {"model": job.model, "posterior": posterior}
+
+    def objective(around: Linearisation, exact: bool = False) -> Objective:
+        return Objective(_target, (job.arrays, around, np.bool_(exact)), options, job.budget)
+
+    def refresh(position: np.ndarray) -> tuple[Objective, np.ndarray]:
+        around = to_host(linearise(position[:n], job.arrays, model=job.model))
+        return objective(around), np.append(position[:n], np.zeros(around.reference.size))
+
+    first, position = refresh(vector)
+    if job.outline.carried == "volatility" and start is None:
+        # From a poor start the volatility would take up the misfit, so first ascend with it on its mean path.
+        steady = objective(jax.tree.map(np.zeros_like, first.arrays[1]))
+        held = first_whitening(position, n)._replace(diagonal=np.zeros(len(position)))
+        better = maximise(steady, held, tolerance=1.0, rounds=2)
+        if better.value - steady.ascend(held, np.inf)[1].value > _POOR_START * len(position):
+            first, position = refresh(better.whitening.centre)
+    optimum = maximise(first, first_whitening(position, n), tolerance=0.25, rounds=6, refresh=refresh)
+    around = optimum.objective.arrays[1]
+    return Located(optimum._replace(objective=objective(around, exact=True)), jax.device_put(around))

@@ -1,0 +1,91 @@
+"""The curvature and the draws of a model with many parameters, from its structure.
+
+A gradient costs several runs of the smoother, and so does a path at new parameters. The path's first-order response
+to a change in the parameters costs only two passes over vectors.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mortjax.inference.job import Job
+from mortjax.inference.optimise.maximum import Objective, whiten
+from mortjax.inference.optimise.whitening import Whitening
+from mortjax.modelling.cells import Cells
+from mortjax.modelling.handlers import Unconstrained
+from mortjax.modelling.model import Model
+from mortjax.modelling.protocols import Sites
+from mortjax.runtime.compile import compiled, in_double
+from mortjax.runtime.parallel import in_chunks
+from mortjax.statespace.laplace import approximate
+from mortjax.statespace.sensitivity import Peak
+
+#: Yearly parameters this many years apart are taken not to affect one another.
+_APART = 3
+
+
+@compiled
+def _linear_response(
+    moves: Array, noise: Array, vector: Array, mode: Array, cells: Cells, *, model: Model
+) -> tuple[Array, Array]:
+    """For each move of the parameters, a smoothed path, and the change in the gradient outside the dynamics."""
+
+    def height(vector: Array, path: Array) -> tuple[Array, tuple]:
+        run = Unconstrained(model, cells, vector)
+        value = run.system.observation.log_prob(path).sum() + run.log_weight(False, model.penalised)
+        return value, run.system.steps
+
+    system = Unconstrained(model, cells, vector).system
+    smoother = approximate(system, mode)
+    peak = Peak.of(smoother)
+    slopes = jax.linearize(jax.grad(height, (0, 1), has_aux=True), vector, peak.path)[1]
+
+    def one(row: tuple[Array, Array]) -> tuple[Array, Array]:
+        move, still = row[0], jnp.zeros_like(mode)
+        (_, score), change = slopes(move, still)
+        shift = peak.shift(smoother, system.steps.scale, change, score)
+        return smoother.draw(row[1])[0] + shift, slopes(move, shift)[0][0]
+
+    return jax.lax.map(one, (moves, noise))
+
+
+def linear_response(
+    job: Job, vector: np.ndarray, mode: np.ndarray, moves: np.ndarray, noise: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Paths ``(row, steps, states)`` and changes in the gradient ``(row, size)`` after ``moves`` from ``vector``."""
+    return in_chunks(
+        lambda rows: _linear_response(*rows, vector, mode, job.arrays, model=job.model),
+        (moves, noise),
+        mode.size,
+        most=51,
+    )
+
+
+def measure(
+    job: Job, sites: Sites, objective: Objective, whitening: Whitening, rough: bool = False
+) -> tuple[Whitening, bool]:
+    """Whiten by the curvature: of linear sites from the path's response, and of the others by differences.
+
+    If it may be ``rough``, the others keep the lengths that ``whitening`` gives them.
+    """
+    centre, n = whitening.centre, len(whitening.centre)
+    linear, yearly = np.isin(job.site_names, sites.linear), np.isin(job.site_names, sites.yearly)
+    yearly[np.flatnonzero(yearly)[:_APART]] = False  # the first years trade off against a linear level
+    single, axes, mode = ~linear & ~yearly, np.eye(n), objective.memory.mode
+    information = np.diag((whitening.dense**2).sum(1) ** -1.0)
+    if linear.any():
+        products = linear_response(job, centre, mode, axes[linear], np.zeros((linear.sum(), *mode.shape)))[1]
+        information[np.ix_(linear, linear)] = -products[:, linear]
+    if not rough:
+        # One difference serves all the yearly parameters that lie far apart.
+        years, step = np.flatnonzero(yearly), 1e-5 if in_double() else 0.02
+        groups = [axes[years[first::_APART]].sum(0) for first in range(_APART)]
+        probes = step * np.vstack([np.zeros(n), *groups, axes[single]])
+        gradients = objective.follow(whitening, centre, probes, near=True).gradients
+        by_group, by_single = np.split((gradients[0] - gradients[1:]) / step, [_APART])
+        order = np.arange(len(years))
+        neighbours = np.abs(order - order[:, None]) <= _APART // 2
+        information[np.ix_(years, years)] = neighbours * by_group[order % _APART][:, years]
+        information[single], information[:, single] = by_single, by_single.T
+    return whiten(whitening._replace(dense=axes), information)

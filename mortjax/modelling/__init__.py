@@ -1,0 +1,1 @@
+"""What any model is made of, and how its program is run."""

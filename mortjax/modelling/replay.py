@@ -1,0 +1,72 @@
+"""Run a program again at stored draws, for what it reports, its likelihood and its rates."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from mortjax.modelling.cells import Cells
+from mortjax.modelling.draws import Draws
+from mortjax.modelling.handlers import given
+from mortjax.modelling.model import Model, Values
+from mortjax.modelling.primitives import RAW
+from mortjax.runtime.compile import compiled, compiled_lightly
+from mortjax.runtime.parallel import in_chunks
+
+
+@jax.tree_util.register_static
+class Label(str):
+    """Text that a compiled function can return."""
+
+
+class Replayed(NamedTuple):
+    """Arrays with a leading axis of draws. A model's observation may lack the optional ones."""
+
+    values: Values  # the sample sites
+    derived: Values  # the deterministic sites that are reported
+    loglik: Any  # given the path, on the model's own scale
+    deviance: Any
+    grids: Values  # what was asked for: ([population], year, [age])
+    measure: Label
+    log_prior: Values  # of each parameter, if it was asked for
+
+
+def _replay(draws: Draws, cells: Cells, *, model: Model, grids: tuple[str, ...], priors: bool) -> Replayed:
+    def one(draw: Draws) -> Replayed:
+        run, path = given(model, cells, *draw), draw.latent.path
+        observation = run.system.given(draw.latent.log_volatility).observation
+        deviance = observation.deviance(path)
+
+        def grid(name: str) -> Array | None:
+            rows = getattr(observation, name)(path)
+            return None if rows is None else cells.grid(rows, run.system.series)
+
+        return Replayed(
+            run.values,
+            {name: value for name, value in run.derived.items() if not name.endswith(RAW)},
+            observation.log_prob(path).sum(),
+            None if deviance is None else deviance.sum(),
+            {name: grid(name) for name in grids},
+            Label(observation.measure),
+            run.log_priors() if priors else {},
+        )
+
+    return jax.vmap(one)(draws)
+
+
+_replay_many, _replay_one = compiled(_replay), compiled_lightly(_replay)
+
+
+def replay(model: Model, cells: Cells, draws: Draws, *grids: str, priors: bool = False) -> Replayed:
+    """Evaluate the program at ``draws (draw, ...)``, in chunks.
+
+    ``grids`` name methods of the observation to return cell by cell: ``"rate"``, ``"pointwise"``,
+    ``"deviance"`` or ``"standardised"``.
+    """
+    run = _replay_one if len(draws.latent.path) == 1 else _replay_many
+    return in_chunks(
+        lambda rows: run(rows, cells, model=model, grids=grids, priors=priors),
+        draws,
+        4 * np.size(cells.counts.weight),
+    )

@@ -1,0 +1,1 @@
+"""The models that have only an estimator of their own."""

@@ -1,1 +1,0 @@
-"""Running a model's program: handlers, the sampler's target, replay and simulation."""
