@@ -22,35 +22,40 @@ def standardise(structure: Structure, effects: Effects, like: Effects | None = N
     for i, j in permutations(free, 2):
         if structure.can_mix(i, j) and not structure.can_mix(j, i):
             # The later of the two terms gives up what it has in common with the earlier one.
-            if i > j:
-                share = -(beta[:, i] * beta[:, j]).sum() / (beta[:, j] ** 2).sum()
-            else:
-                share = (kappa[:, i] * kappa[:, j]).sum() / (kappa[:, i] ** 2).sum()
-            beta[:, i] += share * beta[:, j]
-            kappa[:, j] -= share * kappa[:, i]
+            share = -_share(beta, i, j) if i > j else _share(kappa, j, i)
+            beta[..., i, :] += share * beta[..., j, :]
+            kappa[..., j, :] -= share * kappa[..., i, :]
 
     for i in free:
         fixed = [j for j in terms if j not in free and structure.can_mix(i, j)]
         if not fixed:
             continue
-        shares = beta[:, i] @ np.linalg.pinv(beta[0, fixed])
-        beta[:, i] -= shares @ beta[0, fixed]
-        kappa[:, fixed] += shares[:, :, None] * kappa[:, i, None]
+        design = beta[..., :1, fixed, :]
+        shares = beta[..., i, None, :] @ np.linalg.pinv(design)
+        beta[..., i, None, :] -= shares @ design
+        kappa[..., fixed, :] += shares.mT * kappa[..., i, None, :]
 
     for kind in {structure.factors[i] for i in free}:
-        alike = [i for i in free if structure.factors[i] == kind]
-        if len(alike) > 1:
-            beta[:, alike], kappa[:, alike] = _principal_axes(beta[:, alike], kappa[:, alike], kind.age)
+        alike = np.s_[..., [i for i in free if structure.factors[i] == kind], :]
+        if len(alike[1]) > 1:
+            beta[alike], kappa[alike] = _principal_axes(beta[alike], kappa[alike], kind.age)
 
-    scale = (scale_anchor((like.beta if like else beta)[:, free]) * beta[:, free]).sum(-1, keepdims=True)
+    anchor = scale_anchor((like.beta if like else beta)[..., free, :])
+    scale = (anchor * beta[..., free, :]).sum(-1, keepdims=True)
     scale = np.where(scale == 0, 1.0, scale)
-    beta[:, free] /= scale
-    kappa[:, free] *= scale
+    beta[..., free, :] /= scale
+    kappa[..., free, :] *= scale
     effects = effects._replace(beta=beta, kappa=kappa)
     if structure.cohort == "own":
         scale = (scale_anchor((like or effects).beta_cohort) * effects.beta_cohort).mean(-1, keepdims=True)
         effects = effects._replace(beta_cohort=effects.beta_cohort / scale, gamma=effects.gamma * scale)
     return effects
+
+
+def _share(by_term: np.ndarray, term: int, on: int) -> np.ndarray:
+    """The slope (..., 1, 1) of one term of effects (..., P, I, n) on another, over all populations."""
+    own, other = by_term[..., term, :], by_term[..., on, :]
+    return (own * other).sum((-2, -1), keepdims=True) / (other**2).sum((-2, -1), keepdims=True)
 
 
 def scale_anchor(loading: np.ndarray) -> np.ndarray:
@@ -69,19 +74,20 @@ def centre(structure: Structure, effects: Effects, n_years: int | None = None) -
 
 
 def free_directions(structure: Structure, beta: np.ndarray, term: int) -> np.ndarray:
-    """A basis (X, free) of changes to one loading of (I, X) that neither rescale it nor mix in another."""
-    own = beta[term]
-    others = beta[[j for j in range(len(beta)) if j != term and structure.can_mix(term, j)]]
-    return complement(np.vstack([scale_anchor(own), others - np.outer(others @ own / (own @ own), own)]))
+    """A basis (..., X, free) of changes to one loading of (..., I, X) that neither rescale it nor mix in another."""
+    own = beta[..., term, None, :]
+    others = beta[..., [j for j in range(beta.shape[-2]) if j != term and structure.can_mix(term, j)], :]
+    others = others - others @ own.mT / (own @ own.mT) * own
+    return complement(np.concatenate([scale_anchor(own), others], axis=-2))
 
 
 def _principal_axes(beta: np.ndarray, kappa: np.ndarray, scope: str) -> tuple[np.ndarray, np.ndarray]:
     """Rewrite interchangeable terms with orthogonal loadings and period effects, the largest first."""
-    basis, triangle = np.linalg.qr(beta.swapaxes(1, 2))
+    basis, triangle = np.linalg.qr(beta.mT)
     scores = triangle @ kappa
-    gram = scores @ scores.swapaxes(1, 2)
-    turn = np.linalg.eigh(gram.sum(0) if scope == "shared" else gram)[1][..., ::-1]
-    return (basis @ turn).swapaxes(1, 2), turn.swapaxes(-1, -2) @ scores
+    gram = scores @ scores.mT
+    turn = np.linalg.eigh(gram.sum(-3, keepdims=True) if scope == "shared" else gram)[1][..., ::-1]
+    return (basis @ turn).mT, turn.mT @ scores
 
 
 def absorbed_degrees(structure: Structure, loadings: np.ndarray, cohort_loading: np.ndarray) -> int:
@@ -110,8 +116,9 @@ def cohort_basis(seen: np.ndarray, degrees: int) -> np.ndarray:
 
 
 def complement(rows: np.ndarray) -> np.ndarray:
-    """An orthonormal basis (n, n - k) of the vectors orthogonal to ``rows`` (k, n)."""
-    return np.linalg.qr(rows.T, mode="complete")[0][:, len(rows) :] if len(rows) else np.eye(rows.shape[1])
+    """An orthonormal basis (..., n, n - k) of the vectors orthogonal to ``rows`` (..., k, n)."""
+    k, n = rows.shape[-2:]
+    return np.linalg.qr(rows.mT, mode="complete")[0][..., k:] if k else np.eye(n)
 
 
 def bridge(series: np.ndarray, seen: np.ndarray) -> np.ndarray:

@@ -3,28 +3,32 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 import numpy as np
 
 from mortjax.bilinear.newton import Maximum, maximise
-from mortjax.bilinear.predictor import Effects, Structure, predictor
+from mortjax.bilinear.predictor import Array, Effects, Structure, predictor
 from mortjax.bilinear.starts import across_the_ridge, has_rival_terms
 from mortjax.bilinear.working import Table, height
-from mortjax.runtime.compile import compiled
-from mortjax.runtime.parallel import parallel_map
+from mortjax.runtime.compile import compiled, to_host
+from mortjax.runtime.parallel import map_rows, parallel_map
 
 MAX_STEPS = 500
 _TRIAL_STEPS = 60  # what each of several starts gets before the highest goes on alone
 
 
-@compiled
-def _maximise(*arrays: Any, structure: Structure, family: str) -> Maximum:
+def _ascend(*arrays: Any, structure: Structure, family: str) -> Maximum:
     return maximise(structure, family, *arrays)
+
+
+_ascend_one = compiled(_ascend)
 
 
 @dataclass(frozen=True)
 class Problem:
-    """A likelihood to maximise. ``projector`` (C, C) confines the cohort effect."""
+    """A likelihood to maximise. ``projector`` (C, C) confines the cohort effect.
+
+    If the table's deaths and exposure have a leading axis, it is a stack of likelihoods with one start for each.
+    """
 
     structure: Structure
     family: str
@@ -33,22 +37,25 @@ class Problem:
 
     def maximise(self, start: Effects, dispersion: float = 1e3, max_steps: int = MAX_STEPS) -> Maximum:
         """The maximum above one start, in NumPy float64."""
-        arrays = (self.table, start, self.projector, np.float64(dispersion), np.int32(max_steps))
-        found = jax.device_get(_maximise(*arrays, structure=self.structure, family=self.family))
+        shared = (self.projector, np.float64(dispersion), np.int32(max_steps))
+        options = {"structure": self.structure, "family": self.family}
+        if members := self.table.response.shape[:-3]:
+            weight, *each = (np.broadcast_to(x, members + x.shape) for x in (self.table.weight, *shared))
+            found = map_rows(_ascend, (self.table._replace(weight=weight), start, *each), **options)
+        else:
+            found = to_host(_ascend_one(self.table, start, *shared, **options))
         return found._replace(effects=Effects(*(np.array(effect, float) for effect in found.effects)))
 
-    def height(self, found: Maximum) -> float:
+    def height(self, found: Maximum) -> Array:
         """The log-likelihood, up to a constant."""
         with np.errstate(over="ignore", invalid="ignore"):  # a start that went astray simply ranks last
-            return height(
-                self.family, self.table, predictor(self.structure, found.effects), float(found.dispersion)
-            )
+            return height(self.family, self.table, predictor(self.structure, found.effects), found.dispersion)
 
     def search(self, starts: list[Effects], rival: Maximum | None = None) -> tuple[Maximum, np.ndarray]:
         """The highest end point from all starts and a ``rival``, and each start's height if it converged."""
         if len(starts) == 1 and rival is None:
             found = self.maximise(starts[0])
-            return found, np.array([self.height(found) if found.converged else np.nan])
+            return found, np.where(found.converged, self.height(found), np.nan)[..., None]
 
         def finish(found: Maximum) -> Maximum:
             if found.converged or found.steps != _TRIAL_STEPS:

@@ -10,50 +10,57 @@ def first_guess(structure: Structure, family: str, table: Table, held: Effects) 
     """Fit the terms one after another to the crude rates, by weighted least squares.
 
     ``held`` has the values of the fixed effects and of the cohort effect, and zero for the other
-    alphas and period effects.
+    alphas and period effects. The table may have batch axes, which the guess then has too.
     """
     left, weight = _crude(family, table)
     left = left - predictor(structure, held)
-    alpha, beta, kappa = held.alpha, held.beta.copy(), held.kappa.copy()
+    guess = Effects(*(np.broadcast_to(effect, left.shape[:-3] + effect.shape).copy() for effect in held))
+    alpha, beta, kappa = guess[:3]
     if structure.alpha:
-        alpha = _ratio((weight * left).sum(1), weight.sum(1))
-        left = left - alpha[:, None]
+        alpha[:] = _ratio((weight * left).sum(-2), weight.sum(-2))
+        left -= alpha[..., None, :]
 
     # Fixed age functions are seldom orthogonal, so their terms are fitted together.
     linear = [i for i, factor in enumerate(structure.factors) if factor == Factor("fixed", "own")]
     if linear:
-        design = beta[:, linear]
-        gram = (weight[:, :, None] * design[:, None]) @ design[:, None].mT
+        design = beta[..., linear, :]
+        gram = (weight[..., None, :] * design[..., None, :, :]) @ design[..., None, :, :].mT
         scores = (np.linalg.pinv(gram, hermitian=True) @ ((weight * left) @ design.mT)[..., None])[..., 0]
-        kappa[:, linear] = scores.mT
-        left = left - scores @ design
+        kappa[..., linear, :] = scores.mT
+        left -= scores @ design
 
+    alone = structure.factors == (Factor("own", "own"),) and structure.alpha and not structure.cohort
     for i, factor in enumerate(structure.factors):
         if i in linear or factor.period == "fixed":
             continue
         if factor.period == "contrast":
-            left = left - left.mean(0)
+            left -= left.mean(-3, keepdims=True)
         # A sloped loading to begin with, since what earlier terms leave can be orthogonal to a constant.
-        b = beta[:, i] if factor.age == "fixed" else np.linspace(2, 1, left.shape[-1])[None]
+        b = beta[..., i, :] if factor.age == "fixed" else np.linspace(2, 1, left.shape[-1])[None]
+        weighted = weight * left
         for _ in range(6 if i else 3):
-            k = _regress(left, weight, b[:, None, :], 2, factor.period == "shared")
+            k = _regress(weighted, weight, b, factor.period == "shared")
             if factor.age != "fixed":
-                b = _regress(left, weight, k[:, :, None], 1, factor.age == "shared")
-        beta[:, i], kappa[:, i] = b, k - k.mean(0) if factor.period == "contrast" else k
-        left = left - beta[:, i, None, :] * kappa[:, i, :, None]
-    guess = held._replace(alpha=alpha, beta=beta, kappa=kappa)
-    alone = structure.factors == (Factor("own", "own"),) and structure.alpha and not structure.cohort
-    return _with_alpha(guess, left, weight) if alone else guess
+                b = _regress(weighted.mT, weight.mT, k, factor.age == "shared")
+        beta[..., i, :] = b
+        kappa[..., i, :] = k - k.mean(-2, keepdims=True) if factor.period == "contrast" else k
+        if alone:
+            return _with_alpha(guess, weighted, weight)
+        left -= beta[..., i, None, :] * kappa[..., i, :, None]
+    return guess
 
 
-def _with_alpha(guess: Effects, left: np.ndarray, weight: np.ndarray) -> Effects:
-    """Refit a lone term together with alpha, given what they leave. That spares the ascent a step."""
-    target, kappa = left + guess.beta * guess.kappa.mT, guess.kappa.mT
+def _with_alpha(guess: Effects, weighted: np.ndarray, weight: np.ndarray) -> Effects:
+    """Refit a lone term together with alpha, to the ``weighted`` rates less alpha. That spares the ascent a step."""
+    kappa, total = guess.kappa[..., 0, :], weight.sum(-2)
     for _ in range(2):
-        centre = _ratio((weight * kappa).sum(1), weight.sum(1))[:, None]
-        beta = _regress(target, weight, kappa - centre, 1, False)[:, None]
-        kappa = _regress(target + beta * centre, weight, beta, 2, False)[..., None]
-    return guess._replace(alpha=guess.alpha - (beta * centre)[:, 0], beta=beta, kappa=kappa.mT)
+        first, second = _times(weight.mT, kappa), _times(weight.mT, kappa**2)
+        centre = _ratio(first, total)
+        beta = _ratio(_times(weighted.mT, kappa), second - centre * first)
+        kappa = _ratio(_times(weighted, beta) + _times(weight, beta**2 * centre), _times(weight, beta**2))
+    return guess._replace(
+        alpha=guess.alpha - beta * centre, beta=beta[..., None, :], kappa=kappa[..., None, :]
+    )
 
 
 def planned_starts(
@@ -121,9 +128,9 @@ def _crude(family: str, table: Table) -> tuple[np.ndarray, np.ndarray]:
     """Crude rates on the link scale, and weights near their inverse variances."""
     y, exposure, used = table
     if family == "gaussian":
-        return y, used
+        return y, np.broadcast_to(used, y.shape)
     # Shrink each cell towards its age's rate, by half a death.
-    usual = ((used * y).sum(1, keepdims=True) + 0.5) / ((used * exposure).sum(1, keepdims=True) + 1)
+    usual = ((used * y).sum(-2, keepdims=True) + 0.5) / ((used * exposure).sum(-2, keepdims=True) + 1)
     rate = (y + 0.5) / (exposure + 0.5 / usual)
     if family == "binomial":
         rate = np.minimum(rate, 0.99)
@@ -131,10 +138,14 @@ def _crude(family: str, table: Table) -> tuple[np.ndarray, np.ndarray]:
     return np.log(rate), used * (y + usual * exposure) / 2
 
 
-def _regress(target: np.ndarray, weight: np.ndarray, on: np.ndarray, axis: int, pooled: bool) -> np.ndarray:
-    weighted = weight * on
-    top, bottom = (weighted * target).sum(axis), (weighted * on).sum(axis)
-    return _ratio(top.sum(0)[None], bottom.sum(0)[None]) if pooled else _ratio(top, bottom)
+def _regress(weighted: np.ndarray, weight: np.ndarray, on: np.ndarray, pooled: bool) -> np.ndarray:
+    """The slope of each row of a target (..., P, m, n), given times its ``weight``, on (..., P, n)."""
+    top, bottom = _times(weighted, on), _times(weight, on**2)
+    return _ratio(*(x.sum(-2, keepdims=True) if pooled else x for x in (top, bottom)))
+
+
+def _times(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    return (matrix @ vector[..., None])[..., 0]
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:

@@ -59,22 +59,23 @@ def expand(family: str, table: Table, eta: Array, dispersion: Array) -> Expansio
     return Expansion(used * (y - mean), used * variance, gain)
 
 
-def height(family: str, table: Table, eta: np.ndarray, dispersion: float) -> float:
+def height(family: str, table: Table, eta: np.ndarray, dispersion: Array) -> Array:
     """The log-likelihood up to a constant, in NumPy, to rank the maxima from several starts."""
     y, exposure, used = table
-    eta = np.where(used > 0, eta, 0)
+    eta, axes = np.where(used > 0, eta, 0), (-3, -2, -1)
     if family == "gaussian":
-        return float(-used.sum() / 2 * np.log((used * (y - eta) ** 2).sum() + 1e-300))
+        return -used.sum(axes) / 2 * np.log((used * (y - eta) ** 2).sum(axes) + 1e-300)
     if family == "poisson":
         cells = y * eta - exposure * np.exp(eta)
     elif family == "binomial":
         cells = y * eta - exposure * np.logaddexp(0, eta)
     else:
+        dispersion = np.asarray(dispersion, float)[..., None, None, None]
         eta = eta + np.log(exposure / dispersion)
         cells = (
             y * eta - (y + dispersion) * np.logaddexp(0, eta) + gammaln(y + dispersion) - gammaln(dispersion)
         )
-    return float((used * cells).sum())
+    return (used * cells).sum(axes)
 
 
 def update_dispersion(table: Table, eta: Array, dispersion: Array) -> tuple[Array, Array]:

@@ -100,7 +100,11 @@ def observed_rates(data: xr.Dataset) -> xr.DataArray:
     """Crude central death rates over the data's dimensions; NaN where missing or without exposure."""
     if "deaths" not in data:
         return data["rate"]
-    return (data["deaths"] / data["exposure"].where(data["exposure"] > 0)).rename("rate")
+    deaths = data["deaths"]
+    exposure = data.variables["exposure"].set_dims(deaths.sizes).values
+    rates = deaths.copy(deep=False, data=deaths.values / np.where(exposure > 0, exposure, np.nan))
+    rates.name, rates.attrs = "rate", {}
+    return rates
 
 
 def is_force(rates: xr.Dataset | xr.DataArray) -> bool:

@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -19,14 +20,16 @@ from mortjax.modelling.checks import check_choice, check_count
 from mortjax.modelling.draws import Draws
 from mortjax.modelling.protocols import Staged
 from mortjax.modelling.replay import replay
-from mortjax.modelling.simulate import Simulated, continue_paths
+from mortjax.modelling.simulate import Simulated, continue_paths, working_space
+from mortjax.modelling.stacks import Members
 from mortjax.results.groups import Result, build, groups, record
 from mortjax.results.legacy.records import JUMP_OFF, keeps_its_draws
 from mortjax.results.packing import DRAW, Labels
 from mortjax.results.stored import Part, Stored, unpack
 from mortjax.runtime import compile as runtime
 from mortjax.runtime.compile import take
-from mortjax.runtime.memory import require_memory
+from mortjax.runtime.memory import CHUNK_BYTES, require_memory
+from mortjax.runtime.parallel import MOST_ROWS, on_threads, unbatched
 from mortjax.statespace.weights import year_weights
 
 #: No rate is forecast outside these, in deaths per person-year. They bind only when dynamics explode.
@@ -137,35 +140,44 @@ def project(
     labels = Labels(stored.model, future.to_dataset(name="rate"))
     labels.dims |= dict.fromkeys(("rate", "deaths"), future.dims[labels.separate :])  # type: ignore[arg-type]
 
-    arrays, extremes = [], []
-    for index, part in enumerate(stored.parts):
-        rng = np.random.default_rng([int(seed), index, *([_stream(stored, part)] if paired else [])])
-        chosen = _choose_draws(part, draws // branches, parameter_uncertainty, paired, rng)
-        own = {"population": index} if labels.separate else {}
+    path, whole = stored.draws.latent.path, labels.joined(len(DRAW))
+
+    def simulate(members: Members) -> list[float]:
+        part = stored.part(members)
+        rngs = _generators(stored, part, members, int(seed), paired)
+        chosen = _choose_draws(part, draws // branches, parameter_uncertainty, paired, rngs)
+        own = {"population": members} if labels.separate else {}
         ahead = {name: one.isel(own, missing_dims="ignore").values for name, one in scenario.items()}
         timeless = {
             name: one.values for name, one in covariates_of(part.data).items() if "year" not in one.dims
         }
         cells = replace(part.cells.extended(horizon), others=timeless)
-        with runtime.precision(precision):
-            paths = continue_paths(
-                stored.model, cells, chosen, rng, path_uncertainty, paired, ahead, branches
-            )
-            chosen = take(chosen, np.arange(draws) // branches) if branches > 1 else chosen
-            rate, ends = _limited(paths.rate)
-            rate = _rates(stored, part, chosen, paths._replace(rate=rate), jump_off)
-        extremes += _limited(rate)[1] if jump_off == "graduated" else ends
+        paths = continue_paths(stored.model, cells, chosen, rngs, path_uncertainty, paired, ahead, branches)
+        chosen = take(chosen, np.arange(draws) // branches) if branches > 1 else chosen
+        rate, extremes = _limited(paths.rate)
+        rate = _rates(stored, part, chosen, paths._replace(rate=rate), jump_off)
         found = {"rate": rate}
         if person_years is not None:
-            lived = person_years[index] if labels.separate else person_years
+            lived = person_years[members] if labels.separate else person_years
             end = 1 + np.nonzero(lived)[-2].max(initial=0) if branches > 1 else horizon
             deaths, given = np.zeros(rate.shape), (rate, np.nan_to_num(lived), paths.spread[..., 1:, :])
-            deaths[..., :end, :] = paths.draw(rng, *(x[..., :end, :] for x in given))
+            deaths[..., :end, :] = paths.draw(rngs[0], *(x[..., :end, :] for x in given))
             deaths[:, np.isnan(lived)] = np.nan
             found["deaths"] = deaths
-        arrays.append({name: array[None] for name, array in (found | paths.series).items()})
+        whole.put(members, {name: array[None] for name, array in (found | paths.series).items()})
+        return _limited(rate)[1] if jump_off == "graduated" else extremes
 
-    predictions = labels.dataset(arrays, DRAW, (horizon, chosen.latent.path.shape[-1]))
+    # Only small populations gain by a stack, which must leave room for a whole chunk of draws.
+    years, ages = stored.weight.shape[-2:]
+    room = CHUNK_BYTES / (
+        8 * MOST_ROWS * working_space(years + horizon, ages, path.shape[-2] / years, path.shape[-1])
+    )
+    plain = person_years is None and branches == 1 and not covariates_of(stored.data)
+    # A forecast has no loop to wait for, so its pieces go round the cores or the devices under either batching.
+    with runtime.precision(precision), unbatched() if labels.separate else nullcontext():
+        extremes = on_threads(simulate, stored.stacks(room if plain else 1))
+
+    predictions = labels.group(whole, DRAW, (horizon, path.shape[-1]))
     predictions["rate"].attrs = origin(record(fit))
     predictions.attrs = {
         "jump_off": jump_off,
@@ -221,13 +233,19 @@ def _person_years(exposure: Any, future: xr.DataArray) -> np.ndarray:
     return array
 
 
-def _stream(stored: Stored, part: Part) -> int:
-    """Tells the random numbers of one fit from those of another under the same seed."""
-    counts = (part.cells.deaths, part.cells.exposure)
-    return zlib.crc32(type(stored.model).__name__.encode() + np.array(counts, np.float32).tobytes())
+def _generators(
+    stored: Stored, part: Part, members: Members, seed: int, paired: bool
+) -> list[np.random.Generator]:
+    """Each fit's random numbers, which a hash of its data tells from those of another under the same seed."""
+    name, cells = type(stored.model).__name__.encode(), part.cells
+    counts = np.stack((cells.deaths, cells.exposure), int(cells.stacked), dtype=np.float32)
+    return [
+        np.random.default_rng([seed, index, *[zlib.crc32(name + own.tobytes())] * paired])
+        for index, own in zip(np.ravel(members).tolist(), counts if cells.stacked else [counts], strict=True)
+    ]
 
 
-def _choose_draws(part: Part, count: int, vary: bool, paired: bool, rng: np.random.Generator) -> Draws:
+def _choose_draws(part: Part, count: int, vary: bool, paired: bool, rngs: list[np.random.Generator]) -> Draws:
     """``count`` of the stored draws, each used as equally often as can be, and two at a time if ``paired``."""
     pool = part.draws.flat()
     if not vary:
@@ -235,13 +253,16 @@ def _choose_draws(part: Part, count: int, vary: bool, paired: bool, rng: np.rand
     elif part.uncertainty is not None:
         pool = part.uncertainty
     size = len(pool.latent.path)
-    if not paired:
-        order = rng.permutation(size)
-    elif vary and part.uncertainty is not None and size % 2 == 0:  # these are stored in opposite pairs
-        order = np.arange(size).reshape(-1, 2)[rng.permutation(size // 2)]
-    else:  # a draw is used twice, with opposite futures, only if there are too few to go round
-        order = rng.permutation(size).repeat(1 + (count >= 2 * size))
-    return take(pool, np.resize(order, count))
+    in_pairs = paired and vary and part.uncertainty is not None and size % 2 == 0  # as these are stored
+    orders = np.array([rng.permutation(size // 2 if in_pairs else size) for rng in rngs])
+    if in_pairs:
+        orders = (2 * orders[..., None] + np.arange(2)).reshape(len(rngs), size)
+    elif (
+        paired and count >= 2 * size
+    ):  # a draw is used twice, with opposite futures, only if there are too few
+        orders = orders.repeat(2, axis=1)
+    rows = orders.T[np.arange(count) % orders.shape[1]]
+    return take(pool, (rows, np.arange(len(rngs))) if part.cells.stacked else rows[:, 0])
 
 
 def _rates(stored: Stored, part: Part, chosen: Draws, paths: Simulated, jump_off: str) -> np.ndarray:

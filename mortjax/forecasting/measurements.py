@@ -42,7 +42,7 @@ class Break(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Evidence:
+class Measurements:
     """Data ``(year, age)``, and draws ``(draw, year, age)`` of the rates in the years ``ahead``.
 
     ``exposure`` is None for rates alone.

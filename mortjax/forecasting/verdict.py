@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from mortjax.errors import ForecastWarning
 from mortjax.forecasting.findings import CHECKS, Finding
-from mortjax.forecasting.measurements import Evidence
+from mortjax.forecasting.measurements import Measurements
 from mortjax.results.groups import Result, group, observed_grid
 
 _FEWEST_DRAWS = 40  # that hold a 95% interval
@@ -24,8 +24,8 @@ def examine(forecast: Result) -> list[tuple[int, Finding]]:
     """Each finding with the position of its population, the serious ones first."""
     found = [
         (index, finding)
-        for index, evidence in enumerate(_evidence(forecast))
-        for finding in (one(evidence) for one in CHECKS)
+        for index, measured in enumerate(_measured(forecast))
+        for finding in (one(measured) for one in CHECKS)
         if finding is not None
     ]
     return sorted(found, key=lambda pair: not pair[1].serious)
@@ -52,7 +52,7 @@ def warn_if_unsound(forecast: Result) -> Result:
     return forecast
 
 
-def _evidence(forecast: Result) -> Iterator[Evidence]:
+def _measured(forecast: Result) -> Iterator[Measurements]:
     # Variables, since a DataArray for each would cost more than the checks.
     data, constant = observed_grid(forecast).variables, group(forecast, "constant_data").variables
     predictions = group(forecast, "predictions")
@@ -71,4 +71,4 @@ def _evidence(forecast: Result) -> Iterator[Evidence]:
     if borrows.any():  # from the population with the most cells, and then with the most deaths
         borrows[np.lexsort((np.nansum(observed, (1, 2)), (weight > 0).sum((1, 2))))[-1]] = False
     for i in range(len(observed)):
-        yield Evidence(*grid, observed[i], exposure[i], weight[i], ahead, rates[:, i], *how, borrows[i])
+        yield Measurements(*grid, observed[i], exposure[i], weight[i], ahead, rates[:, i], *how, borrows[i])

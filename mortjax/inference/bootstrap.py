@@ -15,7 +15,7 @@ from mortjax.modelling.draws import Draws
 from mortjax.modelling.replay import replay
 from mortjax.results.groups import Result, record
 from mortjax.results.outcome import Outcome
-from mortjax.results.packing import pack
+from mortjax.results.packing import Fitted, pack
 from mortjax.results.stored import Part, unpack
 from mortjax.runtime.cancellation import interruptible
 from mortjax.runtime.compile import precision, take
@@ -77,11 +77,11 @@ def bootstrap(
             f"and this is {attrs['model']} by {attrs['method']!r}. A fit by 'mle' or by a sampler carries "
             "its own parameter uncertainty into forecast."
         )
-    size = sum(leaf.size for part in stored.parts for leaf in jax.tree.leaves(part.draws))
+    size = sum(leaf.size for leaf in jax.tree.leaves(stored.draws))
     require_memory(3.0 * draws * size, "The bootstrap", "Lower draws=.")
     options = json.loads(attrs["options"])
 
-    outcomes, replays = [], []
+    fits = []
     with (
         interruptible(),
         precision(),
@@ -90,16 +90,16 @@ def bootstrap(
         progress_bar("Bootstrap", draws * len(stored.parts), progress) as tick,
     ):
         for index, part in enumerate(stored.parts):
-            outcomes.append(_refits(model, part, draws, (int(seed), index), kind, options, tick))
-            replays.append(replay(model, part.cells, outcomes[-1].draws.flat()))
+            outcome = _refits(model, part, draws, (int(seed), index), kind, options, tick)
+            fits.append(Fitted(index, part.cells, outcome, replay(model, part.cells, outcome.draws.flat())))
 
-    for part, outcome in zip(stored.parts, outcomes, strict=True):
+    for part, (_, _, outcome, _) in zip(stored.parts, fits, strict=True):
         if outcome.problem:
             where = "" if part.data is stored.data else f"{part.data['population'].item()}: "
             warnings.warn(where + outcome.problem, ConvergenceWarning, stacklevel=2)
     settings = {"method": "bootstrap", "estimate": "bootstrap", "seed": int(seed), "precision": "float64"}
     settings["options"] = json.dumps(options | {"draws": int(draws), "kind": kind})
-    return pack(model, stored.data, [part.cells for part in stored.parts], outcomes, replays, settings)
+    return pack(model, stored.data, fits, settings)
 
 
 def _refits(

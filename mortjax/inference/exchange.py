@@ -21,7 +21,7 @@ from mortjax.modelling.primitives import INNOVATIONS
 from mortjax.modelling.replay import replay
 from mortjax.results.groups import Result
 from mortjax.results.outcome import Outcome
-from mortjax.results.packing import pack, reported
+from mortjax.results.packing import Fitted, pack, reported
 from mortjax.results.stored import unpack
 from mortjax.runtime.compile import compiled, compiled_lightly, precision
 from mortjax.runtime.parallel import in_chunks
@@ -105,7 +105,7 @@ def from_draws(model: Model, data: xr.Dataset, samples: Mapping[str, Any], seed:
     outcome = Outcome(draws.reshape(1, shape), problem, summary=summary)
     attrs = {"method": "from_draws", "estimate": "posterior", "seed": int(seed), "precision": "float64"}
     return pack(
-        model, data, [job.cells], [outcome], [replayed], attrs | {"problem": problem, "options": "{}"}
+        model, data, [Fitted(0, job.cells, outcome, replayed)], attrs | {"problem": problem, "options": "{}"}
     )
 
 

@@ -12,6 +12,8 @@ from mortjax.data.validation import observations
 from mortjax.errors import DataError, DataWarning, NotFiniteError
 
 T = TypeVar("T")
+#: What the data of one population can cause.
+BREAKDOWNS = (DataError, ArithmeticError, np.linalg.LinAlgError)
 
 
 class Failure(NamedTuple):
@@ -21,15 +23,15 @@ class Failure(NamedTuple):
     reason: str
 
 
-def attempt(work: Callable[[], T], data: xr.Dataset, separate: bool, on_error: str) -> T | Failure:
-    """Run the fit of ``data``. If they are a ``separate`` one of several, its warnings and errors name them."""
-    name = str(data["population"].item()) if separate else None
+def attempt(work: Callable[[], T], data: xr.Dataset, index: int | None, on_error: str) -> T | Failure:
+    """Run the fit of ``data``, or of the population at ``index``, which its warnings and errors then name."""
+    name = None if index is None else str(data.variables["population"].values[index])
     token = errors.population.set(name)
     try:
         return work()
-    except (DataError, ArithmeticError, np.linalg.LinAlgError) as error:
+    except BREAKDOWNS as error:
         kind, reason = NotFiniteError if isinstance(error, ArithmeticError) else DataError, str(error)
-        if not (observations(data).values > 0).any():
+        if not (observations(data).values[... if index is None else index] > 0).any():
             reason = "There are no deaths, so no rate can be estimated. Merge these data with others."
         elif not isinstance(error, DataError):
             reason = f"The fit broke down ({reason}). Try a simpler model, or wider age groups."

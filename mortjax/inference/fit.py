@@ -20,8 +20,9 @@ from mortjax.data.plausibility import warn_of_units
 from mortjax.data.validation import validate
 from mortjax.errors import ConvergenceWarning, ModelWarning, NotFiniteError
 from mortjax.inference.checkpoint import Checkpoint, saved_options
+from mortjax.inference.driver import fit_all, stacks_to_fit
 from mortjax.inference.engines import classical
-from mortjax.inference.failures import Failure, attempt, report_skipped
+from mortjax.inference.failures import report_skipped
 from mortjax.inference.job import Job
 from mortjax.inference.mcmc.diagnostics import diagnose
 from mortjax.inference.sizes import require_room
@@ -29,17 +30,18 @@ from mortjax.inference.stages import run_in_stages
 from mortjax.inference.weights import cell_weights
 from mortjax.modelling.checks import check_choice, check_count
 from mortjax.modelling.model import Model
-from mortjax.modelling.populations import split
+from mortjax.modelling.populations import is_separate
 from mortjax.modelling.primitives import RAW
-from mortjax.modelling.protocols import Staged
+from mortjax.modelling.protocols import Stackable, Staged
 from mortjax.modelling.replay import Replayed, replay
+from mortjax.modelling.stacks import Members
 from mortjax.results.groups import Result
 from mortjax.results.legacy.checkpoints import resumed
 from mortjax.results.outcome import Outcome
-from mortjax.results.packing import pack
+from mortjax.results.packing import Fitted, pack
 from mortjax.runtime import compile as runtime
 from mortjax.runtime.cancellation import deferring_interrupts, deferring_sigterm, interruptible
-from mortjax.runtime.parallel import BATCHINGS, batched_by, parallel_map, serial_blas
+from mortjax.runtime.parallel import BATCHINGS, batched_by, serial_blas
 from mortjax.runtime.progress import progress_bar
 
 OWN_ESTIMATORS = ("two_stage", "moments")
@@ -124,21 +126,23 @@ def fit(
     data = validate(data, covariates=True)
     warn_of_units(data)
     held = fixed_values(fixed)
-    parts, shares = split(model, data), cell_weights(weights, data)
+    separate, shares = is_separate(model, data), cell_weights(weights, data)
+    count = data.sizes["population"] if separate else 1
     settings = {"method": method, "seed": int(seed), "precision": precision}
     if checkpoint is not None:
-        model, named = resumed(model, saved_options(checkpoint, len(parts)))
+        model, named = resumed(model, saved_options(checkpoint, count))
 
-    def fit_part(index: int) -> tuple[Job, Outcome, Replayed]:
-        own = parts[index]
-        cells = model.cells(own, None if shares is None else shares if own is data else shares[index], held)
+    def fit_some(members: Members) -> Fitted:
+        own = data.isel(population=members) if separate else data
+        weight = shares[members] if separate and shares is not None else shares
+        cells = model.cells(own, weight, stacked=True) if np.ndim(members) else model.cells(own, weight, held)
         years, saved = own.variables["year"].values, None
         if checkpoint is not None:
-            identity = named | settings | options
-            saved = Checkpoint.of(checkpoint, index, identity, (cells.counts[:3], cells.ages, years, held))
+            identity, arrays = named | settings | options, (cells.counts[:3], cells.ages, years, held)
+            saved = Checkpoint.of(checkpoint, int(members), identity, arrays)
             saved.read()  # refuses another run's file before any work
-        job = Job(model, cells, years, int(seed), index, tick, saved)
-        require_room(job, method, options, len(parts), log_likelihood)
+        job = Job(model, cells, years, int(seed), members, tick, saved)
+        require_room(job, method, options, count, log_likelihood)
         if held and method in OWN_ESTIMATORS:
             job.unconstrain({})  # checks the values
         try:
@@ -147,18 +151,11 @@ def fit(
             raise NotFiniteError(
                 f"{type(model).__name__} cannot describe the data of {years[0]}-{years[-1]}. {error}"
             ) from error
-        replayed = replay(
-            model,
-            cells,
-            outcome.draws.flat(),
-            *["pointwise"] * bool(log_likelihood),
-            priors=method in BAYESIAN,
-        )
-        return job, _judged(job, method, outcome, replayed), replayed
+        grids = ["pointwise"] * bool(log_likelihood)
+        replayed = replay(model, cells, outcome.draws.flat(), *grids, priors=method in BAYESIAN)
+        return Fitted(members, cells, _judged(job, method, outcome, replayed), replayed)
 
-    def try_part(index: int) -> tuple[Job, Outcome, Replayed] | Failure:
-        return attempt(lambda: fit_part(index), parts[index], parts[index] is not data, on_error)
-
+    stacks = isinstance(model, Stackable) and method in OWN_ESTIMATORS and model.takes_stacks(**options)
     with (
         interruptible(),
         runtime.precision(precision),
@@ -166,29 +163,30 @@ def fit(
         serial_blas(),
         nullcontext() if checkpoint is None else deferring_sigterm(),
         progress_bar(
-            f"{type(model).__name__} by {method}", len(parts), progress if method in RESUMABLE else False
+            f"{type(model).__name__} by {method}", count, progress if method in RESUMABLE else False
         ) as tick,
     ):
-        tried = parallel_map(try_part, range(len(parts)))
+        work = stacks_to_fit(data, shares) if separate and stacks and not held else range(count)
+        fits, failures = fit_all(fit_some, work, data, separate, on_error)
 
-    kept = [index for index, one in enumerate(tried) if not isinstance(one, Failure)]
-    skipped = report_skipped([one for one in tried if isinstance(one, Failure)], len(parts))
+    skipped = report_skipped(failures, count)
     if skipped:
-        data, parts = data.isel(population=kept), [parts[index] for index in kept]
-    jobs, outcomes, replays = zip(*(tried[index] for index in kept), strict=True)
+        kept = np.flatnonzero(~np.isin(data["population"].values, list(skipped)))
+        fits = [one._replace(members=np.searchsorted(kept, one.members)) for one in fits]
+        data = data.isel(population=kept)
     attrs = settings | {
         **({"skipped": json.dumps(skipped)} if skipped else {}),
         **({"fixed": json.dumps({name: x.tolist() for name, x in held.items()})} if held else {}),
         **({} if shares is None else {"weights_hash": fingerprint(shares)}),
-        "problem": next((outcome.problem for outcome in outcomes if outcome.problem), ""),
+        "problem": next((one.outcome.problem for one in fits if one.outcome.problem), ""),
         "estimate": "posterior" if method in BAYESIAN else "point",
         "options": json.dumps(options, default=lambda value: np.asarray(value).tolist()),
     }
     with deferring_interrupts():  # the first result imports ArviZ
-        result = pack(model, data, [job.cells for job in jobs], outcomes, replays, attrs)
-    for own, job, outcome, replayed in zip(parts, jobs, outcomes, replays, strict=True):
-        where = "" if own is data else f"{own['population'].item()}: "
-        for caution in model.cautions(job.cells, replayed.values):
+        result = pack(model, data, fits, attrs)
+    for members, cells, outcome, replayed in (one for one in fits if not one.cells.stacked):
+        where = f"{data.variables['population'].values[members]}: " if separate else ""
+        for caution in model.cautions(cells, replayed.values):
             warnings.warn(where + caution, ModelWarning, stacklevel=2)
         if outcome.problem:
             warnings.warn(where + outcome.problem, ConvergenceWarning, stacklevel=2)

@@ -10,6 +10,7 @@ from mortjax.inference.checkpoint import Checkpoint
 from mortjax.modelling.cells import Cells
 from mortjax.modelling.handlers import Outline, constrain, unconstrain
 from mortjax.modelling.model import Model, Values
+from mortjax.modelling.stacks import Members
 from mortjax.runtime.compile import random_key, to_host
 from mortjax.runtime.memo import cached_property
 from mortjax.runtime.parallel import in_chunks
@@ -23,7 +24,7 @@ class Job:
     cells: Cells
     years: np.ndarray
     seed: int = 0
-    stream: int = 0  # tells populations apart, so that their draws are independent
+    stream: Members = 0  # tells populations apart, so that their draws are independent
     tick: Callable[[float], None] = lambda _: None  # reports a share of the work as done
     checkpoint: Checkpoint | None = None
     guess: Values | None = None  # of the sample sites, in place of the model's start
@@ -35,7 +36,7 @@ class Job:
 
     def key(self, *numbers: int) -> np.ndarray:
         """A JAX key that depends on the seed and on ``numbers`` alone, as resuming needs."""
-        return random_key(self.seed, self.stream, *numbers)
+        return random_key(self.seed, int(self.stream), *numbers)
 
     def keys(self, count: int, *numbers: int) -> np.ndarray:
         """``count`` such keys."""
@@ -44,6 +45,12 @@ class Job:
     def rng(self, *numbers: int) -> np.random.Generator:
         """The same for NumPy."""
         return np.random.default_rng(self.key(*numbers))
+
+    def normals(self, shape: tuple[int, ...], *numbers: int) -> np.ndarray:
+        """The first normal draws of ``rng``, after an axis of members in a stack."""
+        keys = [random_key(self.seed, stream, *numbers) for stream in np.ravel(self.stream).tolist()]
+        each = [np.random.default_rng(key).standard_normal(shape) for key in keys]
+        return np.reshape(each, np.shape(self.stream) + shape)
 
     def _unconstrain(self, values: Values) -> tuple[np.ndarray, Outline]:
         values = {name: np.asarray(value, float) for name, value in values.items()}

@@ -10,7 +10,7 @@ import xarray as xr
 
 from mortjax.data.validation import covariates_of
 from mortjax.errors import MissingCovariateError
-from mortjax.statespace.families import Counts
+from mortjax.statespace.families import NO_DATA, Counts
 from mortjax.statespace.weights import year_weights
 
 _STATIC = {"static": True}
@@ -55,6 +55,8 @@ class Cells:
         Where some years count in part, how much wider than usual each step of the path may be.
     others : dict of arrays
         The values behind ``covariates``.
+    stacked : bool
+        Whether every array has a first axis of separate populations. A program never sees such cells.
     """
 
     counts: Counts
@@ -68,22 +70,24 @@ class Cells:
     fixed: dict[str, Any] = field(default_factory=dict)
     step_scale: Any = None
     others: dict[str, Any] = field(default_factory=dict)
+    stacked: bool = field(default=False, metadata=_STATIC)
 
     @classmethod
-    def from_data(cls, data: xr.Dataset) -> "Cells":
-        """The cells of validated data, weighted one where observed and zero elsewhere."""
+    def from_data(cls, data: xr.Dataset, weights: Any = 1.0, stacked: bool = False) -> "Cells":
+        """The cells of validated data, with these ``weights`` where observed and zero elsewhere."""
         has_counts = "deaths" in data
         deaths = data.variables["deaths" if has_counts else "rate"].values
         exposure = data.variables["exposure"].values if has_counts else np.ones_like(deaths)
-        weight = (np.isfinite(deaths) & (exposure > 0)).astype(float)
+        grids = deaths, exposure, weights * (np.isfinite(deaths) & (exposure > 0))
         return cls(
-            Counts.build(*map(by_year, (deaths, exposure, weight))),
+            Counts.build(*(grids if stacked else map(by_year, grids))),
             ages=tuple(data.variables["age"].values.tolist()),
             widths=tuple(data.variables["age_width"].values.tolist()),
             step=int(data.variables["year_width"].values[0]),
-            n_populations=data.sizes.get("population"),
+            n_populations=None if stacked else data.sizes.get("population"),
             has_counts=has_counts,
             others={name: one.values for name, one in covariates_of(data).items()},
+            stacked=stacked,
         )
 
     @property
@@ -94,7 +98,7 @@ class Cells:
     @property
     def n_years(self) -> int:
         """The number of periods, those being forecast included."""
-        return self.counts.weight.shape[0]
+        return self.counts.weight.shape[-2]
 
     @property
     def n_fitted(self) -> int:
@@ -137,6 +141,8 @@ class Cells:
         With several ``series`` the rows run through one population after another. Rows before the
         first year of the data, and series before the first population, are dropped.
         """
+        if self.stacked:
+            return rows
         if series > 1:
             return rows.reshape(series, -1, *rows.shape[1:])[
                 -(self.n_populations or series) :, -self.n_years :
@@ -156,12 +162,16 @@ class Cells:
 
     def reweighted(self, weight: np.ndarray) -> "Cells":
         """These cells with other weights ``([population], year, age)``."""
-        return replace(self, counts=Counts.build(self.counts.events, self.counts.exposure, by_year(weight)))
+        rows = weight if self.stacked else by_year(weight)
+        return replace(self, counts=Counts.build(self.counts.events, self.counts.exposure, rows))
 
     def extended(self, horizon: int) -> "Cells":
         """These cells followed by ``horizon`` periods with no data."""
-        arrays = (np.pad(array, ((0, horizon), (0, 0))) for array in self.counts[:3])
-        return replace(self, counts=Counts.build(*arrays), horizon=horizon)
+        shape = (*self.counts.weight.shape[:-2], horizon, self.counts.weight.shape[-1])
+        arrays = (
+            np.concatenate([a, np.full(shape, x)], -2) for a, x in zip(self.counts, NO_DATA, strict=True)
+        )
+        return replace(self, counts=Counts(*arrays), horizon=horizon)
 
 
 def by_year(grid: Any) -> Any:

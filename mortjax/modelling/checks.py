@@ -9,6 +9,7 @@ import xarray as xr
 
 from mortjax.errors import DataError, DataWarning
 from mortjax.modelling.cells import Cells
+from mortjax.modelling.stacks import set_apart
 
 
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
@@ -35,18 +36,18 @@ def check_equal_steps(cells: Cells) -> None:
 
 def check_cells(cells: Cells, data: xr.Dataset, model: str, min_years: int) -> None:
     """Refuse too few years, and warn of ages about which the data say nothing."""
-    shape = (-1, cells.n_years, cells.n_ages)
-    names = np.atleast_1d(data["population"].values) if "population" in data.coords else [None]
-    for name, used, deaths in zip(
-        names, cells.weight.reshape(shape) > 0, cells.deaths.reshape(shape), strict=True
-    ):
-        where = "" if name is None else f" in {name}"
-        if (years := int(used.any(1).sum())) < min_years:
+    used, deaths = (a.reshape(-1, cells.n_years, cells.n_ages) for a in (cells.weight > 0, cells.deaths))
+    years, seen, died = used.any(2).sum(1), used.any(1), deaths.any(1)
+    faulty = (years < min_years) | ~died.all(1)
+    set_apart(cells, faulty)
+    for i in np.flatnonzero(faulty):
+        where = f" in {np.ravel(data['population'].values)[i]}" if "population" in data.coords else ""
+        if years[i] < min_years:
             raise DataError(
-                f"Too few years: {model} needs at least {min_years} with data, and there are {years}{where}. "
+                f"Too few years: {model} needs at least {min_years} with data, and there are {years[i]}{where}. "
                 "Widen years=."
             )
-        for lacking, what in ((~used.any(0), "usable data"), (used.any(0) & (deaths.sum(0) == 0), "deaths")):
+        for lacking, what in ((~seen[i], "usable data"), (seen[i] & ~died[i], "deaths")):
             if lacking.any():
                 ages = ", ".join(str(age) for age in np.array(cells.ages)[lacking])
                 warnings.warn(

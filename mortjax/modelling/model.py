@@ -15,6 +15,7 @@ from mortjax.modelling.checks import check_cells
 from mortjax.modelling.default_priors import LEVEL, standard_log_rates
 from mortjax.modelling.plain import StartingAt, centres
 from mortjax.modelling.priors import Customise, Priors
+from mortjax.modelling.stacks import set_apart
 from mortjax.runtime.compile import PRECISIONS, precision, separate_precisions, to_host
 from mortjax.statespace.weights import is_graded, step_weights
 
@@ -124,6 +125,7 @@ class Model(Options):
                 )
             return cells.weight
         empty = (cells.weight > 0) & (cells.deaths == 0)
+        set_apart(cells, empty)
         if empty.any():
             warn(
                 f"{empty.sum()} cells have zero deaths and so no log rate; {name} treats them as missing, which "
@@ -149,18 +151,22 @@ class Model(Options):
         return []
 
     def cells(
-        self, data: xr.Dataset, weights: np.ndarray | None = None, fixed: Values | None = None
+        self,
+        data: xr.Dataset,
+        weights: np.ndarray | None = None,
+        fixed: Values | None = None,
+        stacked: bool = False,
     ) -> Cells:
         """Check validated data, and turn them into the argument of ``define``."""
-        cells = replace(Cells.from_data(data), fixed=dict(fixed or {}))
-        if weights is not None:
-            cells = cells.reweighted(cells.weight * weights)
+        cells = Cells.from_data(data, 1.0 if weights is None else weights, stacked)
+        cells = replace(cells, fixed=dict(fixed or {}))
         selected = self.select(cells, data)
         if not np.array_equal(selected, cells.weight):
             cells = cells.reweighted(selected)
         self._check(cells, data)
         if weights is not None and is_graded(years := cells.year_weight):
-            cells = replace(cells, step_scale=step_weights(years) ** -0.5)
+            scale = step_weights(years) ** -0.5
+            cells = replace(cells, step_scale=np.tile(scale, (len(weights), 1)) if stacked else scale)
         return replace(
             cells, constants=to_host(self.prepare(cells, data)) | {LEVEL: standard_log_rates(cells)}
         )

@@ -57,6 +57,17 @@ class Stage(NamedTuple):
 
 
 @runtime_checkable
+class Stackable(Protocol):
+    """For a model's own estimator, which then fits many separate populations at once."""
+
+    def takes_stacks(self, **options: Any) -> bool:
+        """Whether, under these options, ``select``, ``prepare`` and the estimator take stacked cells.
+
+        All members have the same weights, and nothing is fixed. Those of a stack have no ``cautions``.
+        """
+
+
+@runtime_checkable
 class ClosedForm(Protocol):
     """For ``saem``."""
 

@@ -11,6 +11,7 @@ from mortjax.modelling.draws import Draws
 from mortjax.modelling.handlers import given
 from mortjax.modelling.model import Model, Values
 from mortjax.modelling.primitives import RAW
+from mortjax.modelling.stacks import over_members
 from mortjax.runtime.compile import compiled, compiled_lightly
 from mortjax.runtime.parallel import in_chunks
 
@@ -33,7 +34,7 @@ class Replayed(NamedTuple):
 
 
 def _replay(draws: Draws, cells: Cells, *, model: Model, grids: tuple[str, ...], priors: bool) -> Replayed:
-    def one(draw: Draws) -> Replayed:
+    def one(draw: Draws, cells: Cells) -> Replayed:
         run, path = given(model, cells, *draw), draw.latent.path
         observation = run.system.given(draw.latent.log_volatility).observation
         deviance = observation.deviance(path)
@@ -52,7 +53,7 @@ def _replay(draws: Draws, cells: Cells, *, model: Model, grids: tuple[str, ...],
             run.log_priors() if priors else {},
         )
 
-    return jax.vmap(one)(draws)
+    return over_members(jax.vmap(one, (0, None)), draws, cells)
 
 
 _replay_many, _replay_one = compiled(_replay), compiled_lightly(_replay)
@@ -64,7 +65,7 @@ def replay(model: Model, cells: Cells, draws: Draws, *grids: str, priors: bool =
     ``grids`` name methods of the observation to return cell by cell: ``"rate"``, ``"pointwise"``,
     ``"deviance"`` or ``"standardised"``.
     """
-    run = _replay_one if len(draws.latent.path) == 1 else _replay_many
+    run = _replay_one if len(draws.latent.path) == 1 and not cells.stacked else _replay_many
     return in_chunks(
         lambda rows: run(rows, cells, model=model, grids=grids, priors=priors),
         draws,

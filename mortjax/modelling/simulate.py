@@ -1,7 +1,7 @@
 """Run a program on from fitted draws."""
 
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -18,6 +18,7 @@ from mortjax.modelling.handlers import Run, Site, mean_of
 from mortjax.modelling.model import Model, Values
 from mortjax.modelling.primitives import RAW
 from mortjax.modelling.priors import Restricted, elementwise
+from mortjax.modelling.stacks import over_members
 from mortjax.runtime.compile import compiled, compiled_lightly
 from mortjax.runtime.parallel import in_chunks
 from mortjax.statespace.weights import filter_gains
@@ -47,15 +48,12 @@ def observed(run: Run, cells: Cells) -> Simulated:
     return Simulated(rate, spread, {}, Partial(observation.draw), Partial(observation.rebase))
 
 
-def _simulated(
-    keys: Array,
-    draws: Draws,
-    noises: Array,
-    covariates: Values,
-    cells: Cells,
-    gains: Any = None,
-    *,
-    model: Model,
+def _simulated(rows: tuple, cells: Cells, gains: Any, *, model: Model) -> Simulated:
+    return over_members(lambda rows, cells: _continued(*rows, cells, gains, model), rows, cells)
+
+
+def _continued(
+    keys: Array, draws: Draws, noises: Array, covariates: Values, cells: Cells, gains: Any, model: Model
 ) -> Simulated:
     """Each draw's normal shocks are multiplied by its entry of ``noises``: one, minus one, or zero for none.
 
@@ -115,11 +113,16 @@ def _after(fitted: Array, fresh: Array, site: Site) -> Array:
     return fresh.at[tuple(map(slice, fitted.shape))].set(fitted)
 
 
+def working_space(years: int, cells: int, steps: float, states: int) -> float:
+    """About how many numbers it takes to continue one draw of one fit, with so many cells and steps a year."""
+    return years * (2 * cells + 3 * steps * states**2)
+
+
 def continue_paths(
     model: Model,
     cells: Cells,
     draws: Draws,
-    rng: np.random.Generator,
+    rngs: Sequence[np.random.Generator],
     shocks: bool,
     paired: bool,
     covariates: Values,
@@ -129,22 +132,29 @@ def continue_paths(
 
     If they are ``paired``, every second draw takes the normal shocks of the one before, with their signs reversed.
     With several ``branches``, each draw gives that many paths in a row, whose shocks are all independent.
-    ``covariates`` run over all the years, after an axis of draws or of size one.
+    ``covariates`` run over all the years, after an axis of draws or of size one. There is one of ``rngs``, or one
+    for each member of a stack.
     """
-    count, steps, states = draws.latent.path.shape
-    keys = rng.integers(2**32, size=(count, 2), dtype=np.uint32)
-    noises = np.full(count, float(shocks))
+    count, *members, steps, states = draws.latent.path.shape
+
+    def new_keys(*shape: int) -> np.ndarray:
+        each = [rng.integers(2**32, size=(*shape, 2), dtype=np.uint32) for rng in rngs]
+        return np.stack(each, 1) if cells.stacked else each[0]
+
+    keys, noises = new_keys(count), np.full((count, *members), float(shocks))
     if paired:
         keys[1::2], noises[1::2] = keys[:-1:2], -noises[1::2]
-    numbers = 2 * np.size(cells.counts.weight) + 3 * steps * cells.n_years / cells.n_fitted * states**2
+    numbers = len(rngs) * working_space(
+        cells.n_years, cells.counts.weight.shape[-1], steps / cells.n_fitted, states
+    )
     years = cells.year_weight[: cells.n_fitted]
     gains = filter_gains(years) if years[-1] < 1 else None
     if branches > 1:
-        keys = rng.integers(2**32, size=(count, branches, 2), dtype=np.uint32)
+        keys = new_keys(count, branches)
         numbers += 2 * branches * np.size(cells.counts.weight)
     covariates = {name: np.broadcast_to(one, (count, *one.shape[1:])) for name, one in covariates.items()}
-    run = _simulate_one if count * branches == 1 else _simulate
+    run = _simulate_one if count * branches * len(rngs) == 1 else _simulate
     found = in_chunks(
-        lambda rows: run(*rows, cells, gains, model=model), (keys, draws, noises, covariates), numbers
+        lambda rows: run(rows, cells, gains, model=model), (keys, draws, noises, covariates), numbers
     )
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), found) if branches > 1 else found

@@ -2,9 +2,9 @@
 
 import functools
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from importlib.metadata import version
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -17,7 +17,10 @@ from mortjax.modelling.model import Model, Values
 from mortjax.modelling.populations import is_separate
 from mortjax.modelling.primitives import PROJECTED, RAW
 from mortjax.modelling.replay import Replayed
+from mortjax.modelling.stacks import Members
+from mortjax.results.constants import pack_constants
 from mortjax.results.groups import Result, build
+from mortjax.results.joining import Joined
 from mortjax.results.legacy.revisions import revision_of, without_revision
 from mortjax.results.outcome import Outcome
 from mortjax.results.saved_model import to_json
@@ -39,6 +42,7 @@ class Labels:
 
     def __init__(self, model: Model, data: xr.Dataset) -> None:
         self.separate = is_separate(model, data)
+        self._count = data.sizes["population"] if self.separate else None
         self.coords = {str(name): data.variables[name] for name in data.coords}
         self.indexes = dict(data.xindexes)
         self.coords |= {name: xr.Variable(name, np.asarray(own)) for name, own in model.coords(data).items()}
@@ -71,24 +75,28 @@ class Labels:
             else tuple(f"{name}_dim_{i}" for i in range(len(shape)))
         )
 
+    def joined(self, axis: int, parts: Iterable[tuple[Members, Mapping[str, Any]]] = ()) -> Joined:
+        """These parts' arrays, and any that are put there later, joined along a population ``axis``."""
+        whole = Joined(self._count, axis)
+        for members, arrays in parts:
+            whole.put(members, arrays)
+        return whole
+
     def dataset(
-        self,
-        parts: Sequence[Mapping[str, Any]],
-        lead: tuple[str, ...],
-        path: tuple[int, ...] = (),
-        **attrs: Any,
+        self, parts: Sequence[Mapping[str, Any]], lead: tuple[str, ...], path: tuple[int, ...] = ()
     ) -> xr.Dataset:
         """Label each fit's arrays, whose first axes are ``lead``, and stack them by population."""
-        variables = {}
-        for name, first in parts[0].items():
-            dims = self.axes(name, np.shape(first)[len(lead) :], path)
-            if self.separate:
-                variables[name] = (
-                    (*lead, "population", *dims),
-                    np.stack([p[name] for p in parts], len(lead)),
-                )
-            else:
-                variables[name] = ((*lead, *dims), first)
+        return self.group(self.joined(len(lead), enumerate(parts)), lead, path)
+
+    def group(
+        self, whole: Joined, lead: tuple[str, ...], path: tuple[int, ...] = (), **attrs: Any
+    ) -> xr.Dataset:
+        """Label arrays that have been joined after their axes ``lead``."""
+        first = (*lead, *["population"] * self.separate)
+        variables = {
+            name: ((*first, *self.axes(name, np.shape(array)[len(first) :], path)), array)
+            for name, array in whole.arrays.items()
+        }
         sizes = {
             d: n for dims, array in variables.values() for d, n in zip(dims, np.shape(array), strict=True)
         }
@@ -101,60 +109,78 @@ class Labels:
         return self.label(variables, counted + names, attrs)
 
 
-def pack(
-    model: Model,
-    data: xr.Dataset,
-    cells: Sequence[Cells],
-    outcomes: Sequence[Outcome],
-    replays: Sequence[Replayed],
-    attrs: Mapping[str, Any],
-) -> Result:
-    """Build the result of one fit for each part of ``split(model, data)``.
+class Fitted(NamedTuple):
+    """The fit of one population, of a stack of separate ones, or of all together."""
 
-    ``replays`` are of the outcomes' flattened draws, with the grid ``"pointwise"`` if a ``log_likelihood``
-    group is wanted. ``attrs`` has at least ``method``, ``estimate`` and ``seed``.
-    """
-    labels, shape = Labels(model, data), outcomes[0].draws.latent.path.shape
+    members: Members
+    cells: Cells
+    outcome: Outcome
+    #: Of the outcome's flattened draws, with the grid ``"pointwise"`` if a ``log_likelihood`` group is wanted.
+    replayed: Replayed
+
+
+def pack(model: Model, data: xr.Dataset, fits: Sequence[Fitted], attrs: Mapping[str, Any]) -> Result:
+    """Build the result of fits that cover ``data``. ``attrs`` has at least ``method``, ``estimate`` and ``seed``."""
+    labels, (_, _, outcome, replayed) = Labels(model, data), fits[0]
+    drawn, path = outcome.draws.latent.path.shape[:2], outcome.draws.latent.path.shape[-2:]
+
+    def joined(axis: int, arrays: Callable[[Any], Mapping[str, Any]]) -> Joined:
+        return labels.joined(axis, ((one.members, arrays(one)) for one in fits))
+
+    def group(
+        lead: tuple[str, ...], arrays: Callable[[Any], Mapping[str, Any]], *path: int, **attrs: Any
+    ) -> Any:
+        return labels.group(joined(len(lead), arrays), lead, path, **attrs)
 
     def by_chain(arrays: Mapping[str, Any]) -> Values:
-        return {name: a.reshape(*shape[:2], *a.shape[1:]) for name, a in arrays.items() if a is not None}
+        return {name: a.reshape(*drawn, *a.shape[1:]) for name, a in arrays.items() if a is not None}
 
-    pairs = list(zip(outcomes, replays, strict=True))
-    posterior = [by_chain(reported(r.values) | r.derived) for r in replays]
-    raw = [
-        by_chain({k: v for k, v in r.values.items() if k.endswith(RAW)})
-        | {k: v for k, v in o.draws.values.items() if k.endswith(PROJECTED)}
-        | _named(o.draws.latent)
-        for o, r in pairs
-    ]
-    stats = [by_chain({"loglik": r.loglik, "deviance": r.deviance}) | dict(o.stats) for o, r in pairs]
-    weight = np.stack([part.weight for part in cells]) if labels.separate else cells[0].weight
+    def posterior(one: Fitted) -> Values:
+        return by_chain(reported(one.replayed.values) | one.replayed.derived)
+
+    def raw(one: Fitted) -> Values:
+        values, latent = one.outcome.draws
+        hidden = by_chain({name: x for name, x in one.replayed.values.items() if name.endswith(RAW)})
+        return hidden | {name: x for name, x in values.items() if name.endswith(PROJECTED)} | _named(latent)
+
+    def stats(one: Fitted) -> Values:
+        return by_chain({"loglik": one.replayed.loglik, "deviance": one.replayed.deviance}) | dict(
+            one.outcome.stats
+        )
+
+    def diagnostics(one: Fitted) -> Values:
+        found = {"converged": not one.outcome.problem, **one.outcome.summary}
+        return {name: np.full(np.shape(one.members), value) for name, value in found.items()}
+
+    def uncertainty(one: Fitted) -> Values:
+        assert one.outcome.uncertainty is not None
+        return one.outcome.uncertainty.values | _named(one.outcome.uncertainty.latent)
+
+    weight = joined(0, lambda one: {"weight": one.cells.weight}).arrays["weight"]
     observed = str(observations(data).name)
     constants = {str(name): data.variables[name] for name in data.data_vars if name != observed}
     constants["weight"] = xr.Variable(data.variables[observed].dims, weight)
     groups = {
-        "posterior": labels.dataset(posterior, DRAW, shape[2:], estimate=attrs["estimate"]),
-        "sample_stats": labels.dataset(stats, DRAW),
-        "observed_data": data[[observed]],
+        "posterior": group(DRAW, posterior, *path, estimate=attrs["estimate"]),
+        "sample_stats": group(DRAW, stats),
+        "observed_data": labels.label({observed: data.variables[observed]}, list(data.coords), data.attrs),
         "constant_data": labels.label(constants, list(data.coords), data.attrs),
-        "diagnostics": labels.dataset([{"converged": not o.problem, **o.summary} for o in outcomes], ()),
-        "raw": labels.dataset(raw, DRAW, sites=json.dumps(list(replays[0].values))),
-        "prepared": _prepared(cells),
+        "diagnostics": group((), diagnostics),
+        "raw": group(DRAW, raw, sites=json.dumps(list(replayed.values))),
+        "prepared": pack_constants([(one.members, one.cells) for one in fits]),
     }
-    if "pointwise" in replays[0].grids:
-        groups["log_likelihood"] = _log_likelihood(data, observed, weight, replays, shape[:2], labels)
-    if outcomes[0].uncertainty is not None:
-        spread = [o.uncertainty.values | _named(o.uncertainty.latent) for o in outcomes if o.uncertainty]
-        groups["uncertainty"] = labels.dataset(spread, ("draw",))
-    if outcomes[0].standard_errors:
-        groups["standard_errors"] = labels.dataset(
-            [reported(o.standard_errors) for o in outcomes], (), shape[2:]
-        )
-    if outcomes[0].trace:
-        groups["trace"] = labels.dataset([o.trace for o in outcomes], ("iteration",))
-    if replays[0].log_prior:
-        groups["log_prior"] = labels.dataset([by_chain(r.log_prior) for r in replays], DRAW)
-    made = {**model_record(model), "data_hash": fingerprint(data), "measure": str(replays[0].measure)}
+    if "pointwise" in replayed.grids:
+        grid = joined(1, lambda one: one.replayed.grids).arrays["pointwise"]
+        groups["log_likelihood"] = _log_likelihood(data, observed, weight, grid, drawn, labels)
+    if outcome.uncertainty is not None:
+        groups["uncertainty"] = group(("draw",), uncertainty)
+    if outcome.standard_errors:
+        groups["standard_errors"] = group((), lambda one: reported(one.outcome.standard_errors), *path)
+    if outcome.trace:
+        groups["trace"] = group(("iteration",), lambda one: one.outcome.trace)
+    if replayed.log_prior:
+        groups["log_prior"] = group(DRAW, lambda one: by_chain(one.replayed.log_prior))
+    made = {**model_record(model), "data_hash": fingerprint(data), "measure": str(replayed.measure)}
     return build(groups, {**made, **attrs})
 
 
@@ -180,37 +206,18 @@ def _named(latent: Latent) -> Values:
     return {str(name): array for name, array in zip(LATENT, latent, strict=True) if array is not None}
 
 
-def _prepared(cells: Sequence[Cells]) -> xr.Dataset:
-    """Each fit's constants and fixed values end to end, since their shapes may differ between populations."""
-    entries = [
-        (index, field, name, np.asarray(array))
-        for index, part in enumerate(cells)
-        for field in ("constants", "fixed")
-        for name, array in getattr(part, field).items()
-    ]
-    layout = [[*entry[:3], entry[3].shape, entry[3].dtype.name] for entry in entries]
-    flat = np.concatenate([[0.0], *(entry[3].ravel() for entry in entries)])  # netCDF has no empty dimension
-    return xr.Dataset({"packed": ("element", flat)}, attrs={"layout": json.dumps(layout)})
-
-
 def _log_likelihood(
     data: xr.Dataset,
     name: str,
     weight: np.ndarray,
-    replays: Sequence[Replayed],
+    grid: np.ndarray,
     lead: tuple[int, ...],
     labels: Labels,
 ) -> xr.Dataset:
     """One value for each observed cell, or each year if years are scored whole, along one dimension."""
-    grids, separate = [r.grids["pointwise"] for r in replays], labels.separate
-    dims = data.variables[name].dims[: grids[0].ndim - 1 + separate]
+    dims = data.variables[name].dims[: grid.ndim - 1]
     used = weight > 0 if len(dims) == weight.ndim else (weight > 0).any(-1)
-    masks: Any = used if separate else [used]
-    columns = [
-        grid.reshape(len(grid), -1) if mask.all() else grid[:, mask]
-        for grid, mask in zip(grids, masks, strict=True)
-    ]
-    values = columns[0] if len(columns) == 1 else np.concatenate(columns, axis=1)
+    values = grid.reshape(len(grid), -1) if used.all() else grid[:, used]
     labels.count("cell", values.shape[1])
     places = {
         dim: ("cell", data.variables[dim].values[at]) for dim, at in zip(dims, np.nonzero(used), strict=True)

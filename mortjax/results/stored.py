@@ -1,8 +1,9 @@
 """From an ArviZ result back to what a program runs on, and the rates that it fitted."""
 
+import functools
 import json
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,20 +15,23 @@ from mortjax.modelling.cells import Cells
 from mortjax.modelling.checks import check_count
 from mortjax.modelling.draws import Draws
 from mortjax.modelling.model import Model, Values
-from mortjax.modelling.populations import is_separate, split
+from mortjax.modelling.populations import is_separate
 from mortjax.modelling.primitives import PROJECTED
 from mortjax.modelling.protocols import Staged
 from mortjax.modelling.replay import replay
+from mortjax.modelling.stacks import Members, in_stacks
+from mortjax.results.constants import Alike, unpack_constants
 from mortjax.results.groups import Result, data_of, group, group_names, record
 from mortjax.results.legacy.records import model_of
 from mortjax.results.packing import DRAW, LATENT
 from mortjax.runtime.compile import precision, take
 from mortjax.runtime.memory import require_memory
 from mortjax.statespace.system import Latent
+from mortjax.statespace.weights import year_weights
 
 
 class Part(NamedTuple):
-    """One fit within a result: that of one population, or of all if they were fitted jointly."""
+    """One fit within a result: that of one population, of a stack of them, or of all if they were fitted jointly."""
 
     data: xr.Dataset
     cells: Cells
@@ -35,11 +39,47 @@ class Part(NamedTuple):
     uncertainty: Draws | None  # (draw, ...), complete
 
 
-class Stored(NamedTuple):
+@dataclass(frozen=True)
+class Stored:
+    """A result, as its program takes it."""
+
     model: Model
     data: xr.Dataset
-    parts: list[Part]
+    weight: np.ndarray  # ([population], year, age)
+    draws: Draws  # (chain, draw, [population], ...), with that axis if the populations are separate
+    uncertainty: Draws | None  # (draw, [population], ...), complete
+    constants: list[Alike]
     by_age: bool  # whether the model has parameters for each age
+
+    @functools.cached_property
+    def parts(self) -> list[Part]:
+        """Each fit."""
+        return [self.part(index) for index in range(len(self._kinds))]
+
+    @functools.cached_property
+    def _kinds(self) -> np.ndarray:
+        kinds = np.empty(sum(len(alike.positions) for alike in self.constants), int)
+        for kind, alike in enumerate(self.constants):
+            kinds[alike.positions] = kind
+        return kinds
+
+    def part(self, members: Members) -> Part:
+        """One fit, or a stack from ``stacks``."""
+        positions, fields = self.constants[self._kinds[np.ravel(members)[0]]]
+        data, weight, draws, uncertainty = self.data, self.weight, self.draws, self.uncertainty
+        if is_separate(self.model, data):
+            data, weight = data.isel(population=members), weight[members]
+            draws, uncertainty = take(draws, np.s_[:, :, members]), take(uncertainty, np.s_[:, members])
+        cells = Cells.from_data(data, weight, stacked=np.ndim(members) > 0)
+        own = take(fields, (np.searchsorted(positions, members), ...))
+        return Part(data, replace(cells, **own), draws, uncertainty)
+
+    def stacks(self, most: float) -> list[Members]:
+        """The fits, with up to ``most`` in a stack if they have the same shapes and the same years."""
+        if not is_separate(self.model, self.data):
+            return [0]
+        kinds = np.column_stack([self._kinds, year_weights(self.weight)])
+        return in_stacks(np.arange(len(kinds)), kinds, most)
 
     def join(self, arrays: list[np.ndarray], axis: int) -> np.ndarray:
         """The parts' arrays as one, stacked along ``axis`` if they are separate populations."""
@@ -82,50 +122,30 @@ def unpack(result: Result, projected: bool = False) -> Stored:
         raw = raw.sel({dim: posterior[dim].values for dim in DRAW})
     if projected:
         raw, spread = _projected(raw), _projected(spread)
-    sites, weight = json.loads(raw.attrs["sites"]), group(result, "constant_data").variables["weight"]
-    prepared = _prepared(group(result, "prepared"))
+    sites, weight = json.loads(raw.attrs["sites"]), group(result, "constant_data").variables["weight"].values
 
-    def part(index: int, own: xr.Dataset) -> Part:
-        def pick(variable: xr.Variable) -> np.ndarray:
-            return (variable.isel(population=index) if is_separate(model, data) else variable).values
+    def arrays(source: xr.Dataset, names: Iterable[Any]) -> Values:
+        return {name: source.variables[name].values for name in names if name in source.data_vars}
 
-        def arrays(source: xr.Dataset, names: Iterable[Any]) -> Values:
-            return {name: pick(source.variables[name]) for name in names if name in source.data_vars}
-
-        cells = replace(Cells.from_data(own).reweighted(pick(weight)), **prepared.get(index, {}))
-        latent = Latent(*map(arrays(raw, LATENT).get, LATENT))
-        draws = Draws(arrays(posterior, sites) | arrays(raw, sites), latent)
-        if not spread.data_vars:
-            return Part(own, cells, draws, None)
+    latent = Latent(*map(arrays(raw, LATENT).get, LATENT))
+    draws, uncertainty = Draws(arrays(posterior, sites) | arrays(raw, sites), latent), None
+    if spread.data_vars:
 
         def varied(name: Any, point: np.ndarray) -> np.ndarray:
             if name in spread.data_vars:
-                return pick(spread.variables[name])
+                return spread.variables[name].values
             return np.broadcast_to(point[0], (spread.sizes["draw"], *point.shape[2:]))
 
         values = {name: varied(name, point) for name, point in draws.values.items()}
         paths = (None if x is None else varied(name, x) for name, x in zip(LATENT, latent, strict=True))
-        return Part(own, cells, draws, Draws(values, Latent(*paths)))
-
-    parts = [part(index, own) for index, own in enumerate(split(model, data))]
-    return Stored(model, data, parts, "age" in posterior.dims)
+        uncertainty = Draws(values, Latent(*paths))
+    constants = unpack_constants(group(result, "prepared"), len(weight) if is_separate(model, data) else 1)
+    return Stored(model, data, weight, draws, uncertainty, constants, "age" in posterior.dims)
 
 
 def _projected(stored: xr.Dataset) -> xr.Dataset:
     names = [str(name) for name in stored.data_vars if str(name).endswith(PROJECTED)]
     return stored.assign({n.removesuffix(PROJECTED): stored.variables[n] for n in names}) if names else stored
-
-
-def _prepared(stored: xr.Dataset) -> dict[int, dict[str, Any]]:
-    found: dict[int, dict[str, Any]] = {}
-    flat, start = stored.variables["packed"].values, 1
-    for index, field, name, shape, dtype in json.loads(stored.attrs["layout"]):
-        size = int(np.prod(shape))
-        found.setdefault(index, {}).setdefault(field, {})[name] = (
-            flat[start : start + size].reshape(shape).astype(dtype)
-        )
-        start += size
-    return found
 
 
 def fitted_rates(fit: Result, draws: int | None = None) -> xr.DataArray:

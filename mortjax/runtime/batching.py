@@ -27,15 +27,21 @@ _PATIENCE_SECONDS = 10.0
 _POLL_SECONDS = 0.1
 
 
-def _together(arrays: tuple, *, function: Callable[..., Any], options: tuple) -> Any:
-    run = jax.vmap(lambda own: function(*own, **dict(options)))
+def _together(arrays: tuple, *, function: Callable[..., Any], options: tuple, in_turn: bool = False) -> Any:
+    def one(own: tuple) -> Any:
+        return function(*own, **dict(options))
+
+    if in_turn:
+        return jax.lax.map(one, arrays)
+    run = jax.vmap(one)
     if jax.local_device_count() > 1:  # each device runs its own loops, and waits for no other
         mesh, rows = jax.sharding.Mesh(jax.local_devices(), "batch"), jax.P("batch")
         run = jax.shard_map(run, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
     return run(arrays)
 
 
-_vectorised = compiled(_together, guarded=True)
+#: One call of ``function`` for all rows of ``arrays``: ``in_turn``, or side by side over the devices.
+for_rows = compiled(_together, guarded=True)
 
 
 class _Call(NamedTuple):
@@ -148,7 +154,7 @@ class Batch:
             arrays = stack([now[i].arrays for i in np.arange(rows) % len(now)])
             try:
                 with precision("float64" if double else "float32"):
-                    results = to_host(_vectorised(arrays, function=function, options=options))
+                    results = to_host(for_rows(arrays, function=function, options=options))
             except Exception as error:
                 if rows > devices and (isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error)):
                     self._too_many[key], self._rows[key] = rows, rows // 2

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from mortjax.runtime.batching import Batch
+from mortjax.runtime.batching import Batch, for_rows
 from mortjax.runtime.cancellation import (
     Cancelled,
     Terminated,
@@ -35,6 +35,8 @@ _GRACE_SECONDS = 1.0
 _threads = contextvars.ContextVar("threads", default=1)
 _batching = contextvars.ContextVar("batching", default="auto")
 
+#: Of a chunk, by default.
+MOST_ROWS = 100
 BATCHINGS = ("auto", "vmap", "threads")
 #: The most pieces that one map puts in a batch, and that it and the maps around it hold together.
 _MOST_OF_ONE_MAP, _MOST_IN_BATCH = 256, 1024
@@ -170,6 +172,18 @@ def on_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
             pool.shutdown(wait=False)
 
 
+def map_rows(function: Callable[..., Any], arrays: tuple, **options: Any) -> Any:
+    """``function(*row, **options)`` for each row of ``arrays``, in one call to the device, and in NumPy.
+
+    On a CPU the rows take turns, so that a loop in one does not wait for that in another.
+    """
+    count, together = len(jax.tree.leaves(arrays)[0]), vectorised()
+    if together and (spare := -count % jax.local_device_count()):
+        arrays = take(arrays, np.arange(count + spare) % count)
+    found = for_rows(arrays, function=function, options=tuple(sorted(options.items())), in_turn=not together)
+    return take(to_host(found), slice(count))
+
+
 def compile_together(*works: Callable[[], Any]) -> None:
     """Compile on idle cores the first program of each of ``works``, which would otherwise be compiled in turn."""
     if workers() > 1 and jax.local_device_count() == 1:
@@ -187,7 +201,7 @@ def _result(future: Future[Result]) -> Result:
         return future.result()
 
 
-def in_chunks(function: Callable[[Any], Any], rows: Any, numbers: float = 1.0, most: int = 100) -> Any:
+def in_chunks(function: Callable[[Any], Any], rows: Any, numbers: float = 1.0, most: int = MOST_ROWS) -> Any:
     """Apply a batched, compiled ``function`` to the leading axis of a pytree, in bounded memory.
 
     A row needs about ``numbers`` values of working space. Chunks have one size, of ``most`` rows or fewer, so

@@ -37,10 +37,12 @@ class Counts(NamedTuple):
 
     def delayed(self, steps: int = 1) -> "Counts":
         """Put ``steps`` with no data first, for a path that starts before the data."""
-        fills = Counts(0.0, 1.0, 0.0, 0.0, 0.0)
         return Counts(
-            *(jnp.pad(a, ((steps, 0), (0, 0)), constant_values=v) for a, v in zip(self, fills, strict=True))
+            *(jnp.pad(a, ((steps, 0), (0, 0)), constant_values=v) for a, v in zip(self, NO_DATA, strict=True))
         )
+
+
+NO_DATA = Counts(0.0, 1.0, 0.0, 0.0, 0.0)
 
 
 @dataclass(frozen=True)

@@ -47,7 +47,7 @@ def test_a_batch_is_sliced_until_it_fits_in_memory(monkeypatch):
     with batched_by("vmap"), recorded_calls() as calls:
         found = parallel_map(lambda i: _powers(float(i))[2], range(9))
     np.testing.assert_array_equal(found, 2 * np.arange(9))
-    assert [len(arrays[0][0]) for _, arrays, _ in calls] == [9, 4, 2, 2, 2, 2, 2]
+    assert [len(arrays[0][0]) for _, arrays, _ in calls] == [2] * 5
 
 
 def test_a_piece_that_raises_stops_the_batch_and_leaves_no_thread():

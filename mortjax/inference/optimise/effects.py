@@ -14,7 +14,7 @@ from mortjax.inference.job import Job
 from mortjax.inference.optimise.marginal import joint_objective
 from mortjax.inference.optimise.maximum import Objective, Optimum, first_whitening, maximise
 from mortjax.inference.optimise.search import Found, Point
-from mortjax.inference.optimise.uncertainty import matched_normals, screened_draws
+from mortjax.inference.optimise.uncertainty import matched, screened_draws
 from mortjax.inference.optimise.whitening import Whitening
 from mortjax.modelling.handlers import CENTRED
 from mortjax.results.outcome import Outcome
@@ -141,7 +141,7 @@ def around_maximum(job: Job, optimum: Optimum, count: int) -> tuple[np.ndarray, 
     follow = None if job.model.penalised else optimum.follow
     draws = screened_draws(job.rng(4), count, follow, optimum.whitening.centre, axes, each=False)
     vectors = np.array([objective.mode(draw, top)[0].vector for draw in draws])
-    vectors[:, is_effect] += matched_normals(job.rng(5), count, len(top.root)) @ top.root.T
+    vectors[:, is_effect] += matched(job.normals((count // 2, len(top.root)), 5)) @ top.root.T
     whole = np.zeros((len(is_effect),) * 2)
     whole[np.ix_(~is_effect, ~is_effect)], whole[np.ix_(is_effect, is_effect)] = axes, top.root
     return np.vstack([top.vector, vectors]), whole

@@ -18,12 +18,12 @@ def square_root(covariance: np.ndarray) -> np.ndarray:
     return (directions * np.sqrt(np.maximum(variances, 0))[..., None, :]) @ directions.mT
 
 
-def matched_normals(rng: np.random.Generator, count: int, size: int) -> np.ndarray:
-    """Normal draws ``(count, size)`` in opposite pairs, with an exact covariance where there are enough."""
-    half = rng.standard_normal((count // 2, size))
-    if size < len(half):
-        half = np.linalg.qr(half)[0] * np.sqrt(len(half))
-    return np.stack([half, -half], axis=1).reshape(2 * len(half), size)
+def matched(half: np.ndarray) -> np.ndarray:
+    """Normal draws ``(..., count, size)`` in pairs with their opposites, of exact covariance if there are enough."""
+    *batch, count, size = half.shape
+    if size < count:
+        half = np.linalg.qr(half)[0] * np.sqrt(count)
+    return np.stack([half, -half], axis=-2).reshape(*batch, 2 * count, size)
 
 
 def screened_draws(
@@ -41,7 +41,7 @@ def screened_draws(
     are harmless alone can then be absurd together, so ``each`` draw may be put to it too.
     ``follow`` is ``Optimum.follow``.
     """
-    normals, lengths = matched_normals(rng, count, len(top)), np.linalg.norm(axes, axis=0)
+    normals, lengths = matched(rng.standard_normal((count // 2, len(top)))), np.linalg.norm(axes, axis=0)
     long = np.flatnonzero(lengths > _SURELY_QUADRATIC)
     if follow is None or not len(long):
         return top + normals @ axes.T

@@ -20,15 +20,19 @@ def level_shift(cells: Cells, sites: Values) -> Any:
     that part in the path, the data say the same of the path whatever alpha is, and NUTS takes longer steps.
     """
     response, classical = cells.constants["level_response"], cells.constants["classical_alpha"]
-    alpha = sites.get("alpha" + RAW, classical)
-    batch = alpha.shape[: alpha.ndim - 1 - (len(classical) > 1)] if "alpha" + RAW in sites else ()
-    return (response * (alpha.reshape(*batch, 1, -1) - classical.ravel())).sum(-1)
+    if (alpha := sites.get("alpha" + RAW)) is None:
+        return np.zeros(response.shape[:-1])
+    batch = alpha.shape[: alpha.ndim - 1 - (classical.shape[-2] > 1)]
+    return (response * (alpha.reshape(*batch, 1, -1) - classical.reshape(*classical.shape[:-2], 1, -1))).sum(
+        -1
+    )
 
 
 def state_loadings(layout: Layout, effects: Effects) -> Any:
-    """The derivative (P X, d) of each population's predictor in the states."""
-    by_term = effects.beta[..., None] * layout.state_map(len(effects.beta))[:, :, None]
-    return by_term.sum(1).reshape(effects.alpha.size, -1)
+    """The derivative (..., P X, d) of each population's predictor in the states."""
+    *batch, populations, ages = effects.alpha.shape
+    by_term = effects.beta[..., None] * layout.state_map(populations)[:, :, None]
+    return by_term.sum(-3).reshape(*batch, populations * ages, -1)
 
 
 def stored_effects(cells: Cells) -> Effects:
@@ -38,40 +42,41 @@ def stored_effects(cells: Cells) -> Effects:
 
 def constants(fit: Classical, effects: Effects) -> Values:
     """The classical estimates, and the constraints of the program that are stated relative to them."""
-    layout, structure = fit.layout, fit.problem.structure
+    layout, structure, members = fit.layout, fit.problem.structure, effects.alpha.shape[:-2]
     found = {f"classical_{name}": value for name, value in effects._asdict().items()}
     reported = structure if layout.tied else layout.structure
     for part in fit.parts:
         if part.free:
-            by_population = fit.merged(effects).beta[: None if part.beta_by_population else 1]
-            bases = [free_directions(reported, beta, term) for beta in by_population for term in part.free]
-            found[part.series.name("beta") + "_basis"] = np.stack(bases)
+            beta = fit.merged(effects).beta[..., : None if part.beta_by_population else 1, :, :]
+            bases = np.stack([free_directions(reported, beta, term) for term in part.free], -3)
+            count = beta.shape[-3] * len(part.free)
+            found[part.series.name("beta") + "_basis"] = bases.reshape(*members, count, *bases.shape[-2:])
     if layout.cohort:
         table = fit.problem.table
+        precision = table.response
         if fit.family == "gaussian":
-            precision = (
-                table.weight.sum()
-                / (table.weight * (table.response - predictor(structure, effects)) ** 2).sum()
-            )
-        else:
-            precision = table.response
-        found["cohort_basis"] = fit.cohort_basis
-        found["cohort_information"] = fit.by_cohort(table.weight * precision * effects.beta_cohort**2)
+            squares = table.weight * (table.response - predictor(structure, effects)) ** 2
+            precision = table.weight.sum() / squares.sum((-3, -2, -1), keepdims=True)
+        found["cohort_basis"] = np.broadcast_to(fit.cohort_basis, members + fit.cohort_basis.shape)
+        found["cohort_information"] = fit.by_cohort(
+            table.weight * precision * effects.beta_cohort[..., None, :] ** 2
+        )
         if layout.cohort.free_loading:
-            found["beta_cohort_basis"] = complement(scale_anchor(effects.beta_cohort))[None]
+            found["beta_cohort_basis"] = complement(scale_anchor(effects.beta_cohort))[..., None, :, :]
 
     loadings = state_loadings(layout, effects)
-    weighted = loadings.T * (fit.weight.sum(1) if fit.family == "gaussian" else fit.deaths_by_age).ravel()
+    by_age = fit.weight.sum(1) if fit.family == "gaussian" else fit.deaths_by_age
+    weighted = loadings.mT * by_age.reshape(*by_age.shape[:-2], 1, -1)
     found["level_response"] = np.linalg.pinv(weighted @ loadings, rtol=1e-10, hermitian=True) @ weighted
 
     # Beside a free alpha the first state only fixes a level that is not identified, so it is held close.
     path = layout.path(effects)
-    step = np.diff(path, axis=0).std(0) + 1e-4 * np.abs(path).max(0) + 1e-12
+    step = np.diff(path, axis=-2).std(-2) + 1e-4 * np.abs(path).max(-2) + 1e-12
     spread = step * (0.2 if structure.alpha else 100.0)
     # Without alpha it is the level of the rates, and may move a typical log rate by about a half.
-    widest = 0.5 / np.abs(loadings).mean(0)
+    widest = 0.5 / np.maximum(np.abs(loadings).mean(-2), 1e-300)
     return found | {
-        "first_state": path[0],
+        "first_state": path[..., 0, :],
         "first_state_sd": spread,
         "prior_first_state_sd": np.minimum(spread, widest),
     }

@@ -6,7 +6,7 @@ import numpy as np
 
 from mortjax.bilinear.constraints import absorbed_degrees, bridge, cohort_basis, standardise
 from mortjax.bilinear.newton import Maximum
-from mortjax.bilinear.predictor import Array, Effects, Factor, Structure, cohort_index, predictor
+from mortjax.bilinear.predictor import Array, Effects, Factor, Structure, cohort_sums, predictor
 from mortjax.bilinear.solver import Problem
 from mortjax.bilinear.working import Table
 from mortjax.modelling.cells import Cells
@@ -21,11 +21,10 @@ _FEW_DEATHS = 500  # at one age in all years; with more, a runaway has some othe
 
 
 def _tabulate(family: str, deaths: np.ndarray, exposure: np.ndarray, weight: np.ndarray) -> Table:
-    """What the optimiser takes, from finite arrays (..., P, T, X)."""
+    """What the optimiser takes, from finite arrays (..., P, T, X) and their weight (P, T, X)."""
     if family == "gaussian":
-        return Table(
-            np.log(np.where(deaths > 0, deaths, exposure) / exposure), exposure, weight * (deaths > 0)
-        )
+        used = weight * (deaths > 0).reshape(-1, *weight.shape).all(0)
+        return Table(np.log(np.where(deaths > 0, deaths, exposure) / exposure), exposure, used)
     return Table(deaths, exposure + deaths / 2 if family == "binomial" else exposure, weight)
 
 
@@ -34,26 +33,29 @@ class Classical:
 
     ``loadings`` holds the fixed age functions. What the user holds fixed replaces the estimated effects.
     The ``sparse`` ages (P, X) have too few deaths for a loading of their own, and take their neighbours'.
+    Of a stack, deaths and effects have a first axis of members, and all that follows from the weights is shared.
     """
 
     def __init__(
         self, layout: Layout, family: str, clip: int, cells: Cells, loadings: Effects, sparse: np.ndarray
     ) -> None:
         self.layout, self.family, self.sparse = layout, family, sparse
-        shape = (-1, cells.n_years, cells.n_ages)
-        deaths, self.exposure, self.weight = (
-            a.reshape(shape) for a in (cells.deaths, cells.exposure, cells.weight)
+        members, first = cells.counts.weight.shape[:-2], (0,) * cells.stacked
+        deaths, self.exposure, weight = (
+            a.reshape(*members, -1, cells.n_years, cells.n_ages)
+            for a in (cells.deaths, cells.exposure, cells.weight)
         )
-        self.parts = layout.parts(len(deaths))
+        self.weight = weight[first]
+        self.parts = layout.parts(len(self.weight))
 
-        empty = Effects.empty(deaths.shape, loadings.beta.shape[1])
+        empty = Effects.empty(self.weight.shape, loadings.beta.shape[1])
         self.held = self._hold(
             empty._replace(beta=loadings.beta, beta_cohort=loadings.beta_cohort), cells.fixed
         )
         structure = self._structure(cells.fixed)
         # An age with no deaths would send its alpha to minus infinity, and is filled in afterwards.
-        self.deaths_by_age = (self.weight * deaths).sum(1)
-        self.seen_ages = ((self.deaths_by_age > 0) & ~sparse) | (not structure.alpha)
+        self.deaths_by_age = (self.weight * deaths).sum(-2)
+        self.seen_ages = ((self.deaths_by_age[first] > 0) & ~sparse) | (not structure.alpha)
         table = _tabulate(family, deaths, self.exposure, self.weight * self.seen_ages[:, None])
         self.seen_years = table.weight.any(2)
 
@@ -96,14 +98,14 @@ class Classical:
         )
 
     def by_cohort(self, cells: np.ndarray) -> np.ndarray:
-        """Sum cells (1, T, X) over each cohort that is not clipped."""
-        return np.bincount(cohort_index(*cells.shape[1:]).ravel(), cells.ravel())[self.cohorts]
+        """Sum cells (..., 1, T, X) over each cohort that is not clipped."""
+        return cohort_sums(cells[..., 0, :, :])[..., self.cohorts]
 
     def merged(self, effects: Effects) -> Effects:
         """Reported effects as the optimiser has them, with tied terms as one."""
         if not self.layout.tied:
             return effects
-        return effects._replace(beta=effects.beta[:, :1], kappa=effects.kappa.sum(1, keepdims=True))
+        return effects._replace(beta=effects.beta[..., :1, :], kappa=effects.kappa.sum(-2, keepdims=True))
 
     def identified(self, effects: Effects, like: Effects | None = None) -> Effects:
         """The optimiser's effects as they are reported: filled in where no data bear, and constrained."""
@@ -111,9 +113,11 @@ class Classical:
         effects = standardise(structure, self._filled(effects), like)
         if not self.layout.tied:
             return effects
-        common = effects.kappa.mean(0)
-        kappa = np.concatenate([np.broadcast_to(common, effects.kappa.shape), effects.kappa - common], axis=1)
-        return effects._replace(beta=np.repeat(effects.beta, 2, axis=1), kappa=kappa)
+        common = effects.kappa.mean(-3, keepdims=True)
+        kappa = np.concatenate(
+            [np.broadcast_to(common, effects.kappa.shape), effects.kappa - common], axis=-2
+        )
+        return effects._replace(beta=np.repeat(effects.beta, 2, axis=-2), kappa=kappa)
 
     def _filled(self, effects: Effects) -> Effects:
         alpha, beta, kappa, beta_cohort, gamma = (effect.copy() for effect in effects)
@@ -121,18 +125,20 @@ class Classical:
         for i, factor in enumerate(structure.factors):
             # A contrast that is missing for some populations still follows from the others.
             years = self.seen_years if factor.period == "own" else self.seen_years.any(0, keepdims=True)
-            kappa[:, i] = _bridge_rows(kappa[:, i], years)
+            kappa[..., i, :] = _bridge_rows(kappa[..., i, :], years)
             if factor.age != "fixed":
                 ages = self.seen_ages if factor.age == "own" else self.seen_ages.any(0, keepdims=True)
-                beta[:, i] = _bridge_rows(beta[:, i], ages)
+                beta[..., i, :] = _bridge_rows(beta[..., i, :], ages)
         if structure.cohort:
-            gamma[:, self.cohorts] = bridge(gamma[:, self.cohorts], self.seen_cohorts)
+            gamma[..., self.cohorts] = bridge(gamma[..., self.cohorts], self.seen_cohorts)
         filled = Effects(_bridge_rows(alpha, self.seen_ages), beta, kappa, beta_cohort, gamma)
         if self.seen_ages.all():
             return filled
         # A sparse age expects the deaths that it had; one where nobody died, no more than half a death.
         rates = np.exp(np.clip(predictor(structure, filled), -50, 50))
-        excess = (self.weight * self.exposure * rates).sum(1) / np.where(self.sparse, self.deaths_by_age, 0.5)
+        excess = (self.weight * self.exposure * rates).sum(-2) / np.where(
+            self.sparse, self.deaths_by_age, 0.5
+        )
         excess = np.where(self.sparse, excess, np.maximum(excess, 1))
         return filled._replace(alpha=filled.alpha - ~self.seen_ages * np.log(excess))
 
@@ -165,12 +171,19 @@ class Classical:
 
     def runaway_ages(self, effects: Effects, limit: Array = RUNAWAY_RANGE) -> np.ndarray:
         """The ages (P, X) at which the log rates of identified effects span more than ``limit``."""
+        thin = np.broadcast_to(self.seen_ages & (self.deaths_by_age < _FEW_DEATHS), effects.alpha.shape)
+        if not thin.any():
+            return thin
         eta, years = predictor(self.layout.structure, effects), self.seen_years[..., None]
-        span = np.where(years, eta, -np.inf).max(1) - np.where(years, eta, np.inf).min(1)
-        return (span > limit) & self.seen_ages & (self.deaths_by_age < _FEW_DEATHS)
+        return thin & (np.where(years, eta, -np.inf).max(-2) - np.where(years, eta, np.inf).min(-2) > limit)
+
+    def is_sound(self, found: Maximum) -> np.ndarray:
+        """Whether identified effects, with any batch axes, are a finite maximum."""
+        runaway = self.runaway_ages(found.effects).any((-2, -1))
+        return found.converged & ~runaway & (_largest_term(found.effects) < _RUNAWAY_TERM)
 
     def trouble(self, found: Maximum, ages: tuple[int, ...]) -> str:
-        """Why identified effects are not a finite maximum, and what to try; empty when they are one."""
+        """Why one fit is not sound, and what to try."""
         effects, structure = found.effects, self.layout.structure
         if (sparse := self.runaway_ages(effects).any(0)).any():
             return (
@@ -179,25 +192,24 @@ class Classical:
                 "few cells have deaths. Narrow ages=, merge ages by group_ages, or use method='nuts', "
                 "whose priors keep them finite."
             )
-        largest = max(
-            (np.abs(effects.beta).max(-1) * np.abs(effects.kappa).max(-1)).max(), np.abs(effects.gamma).max()
-        )
-        if found.converged and largest < _RUNAWAY_TERM:
-            return ""
         cure = "Try more starts with starts=, or a model with fewer terms."
         if self.layout.cohort and not structure.is_linear and not self.layout.cohort.no_trend:
             cure = (
                 "Impose the Hunt-Villegas constraint of no trend in the cohort effect: "
                 "RenshawHaberman(hunt_villegas=True), or Cohort(no_trend=True) in a GAPC."
             )
-        if largest >= _RUNAWAY_TERM:
+        if _largest_term(effects) >= _RUNAWAY_TERM:
             return f"The likelihood has no finite maximum: it rises as terms grow and cancel. {cure}"
         return f"The likelihood was still rising after {int(found.steps)} Newton steps. {cure}"
+
+
+def _largest_term(effects: Effects) -> np.ndarray:
+    period = np.abs(effects.beta).max(-1) * np.abs(effects.kappa).max(-1)
+    return np.maximum(period.max((-2, -1)), np.abs(effects.gamma).max((-2, -1)))
 
 
 def _bridge_rows(rows: np.ndarray, seen: np.ndarray) -> np.ndarray:
     if seen.all():
         return rows
-    return np.stack(
-        [bridge(row, known) for row, known in zip(rows, np.broadcast_to(seen, rows.shape), strict=True)]
-    )
+    each = np.broadcast_to(seen, rows.shape[-2:])
+    return np.stack([bridge(rows[..., p, :], known) for p, known in enumerate(each)], -2)

@@ -18,10 +18,11 @@ from mortjax.modelling.cells import Cells
 from mortjax.modelling.checks import check_choice, check_count
 from mortjax.modelling.model import Estimate, Model, Values
 from mortjax.modelling.primitives import PROJECTED, PROJECTED_PATH, RAW
+from mortjax.modelling.stacks import set_apart
 from mortjax.models.age_period import anchors, program
 from mortjax.models.age_period.classical import RUNAWAY_RANGE, Classical
 from mortjax.models.age_period.layout import Layout
-from mortjax.models.age_period.period import VAR
+from mortjax.models.age_period.period import VAR, RandomWalk
 from mortjax.models.age_period.screening import birth_years, check_loadings, check_size, screen
 from mortjax.models.age_period.separation import can_cancel, needs_separating, separate
 from mortjax.runtime.compile import stack, take
@@ -80,6 +81,13 @@ class Bilinear(Model):
             found |= part.component.dynamics.dims(part.series)
         return found
 
+    def takes_stacks(self, starts: int | None = None, **options: Any) -> bool:
+        """Whether one start is enough, and the time series can give no warning. A user's subclass may need more."""
+        layout = self.layout
+        walks = all(isinstance(component.dynamics, RandomWalk) for component in layout.components)
+        plain = walks and (layout.structure.is_linear or not layout.cohort)
+        return plain and starts is None and type(self).__module__.startswith("mortjax.")
+
     def coords(self, data: xr.Dataset) -> Values:
         if self.joint:
             return {"other_population": data["population"].values}
@@ -105,6 +113,7 @@ class Bilinear(Model):
             found, heights = problem.search(starts)
             effects = fit.identified(found.effects)
             runaway = fit.runaway_ages(effects, limit)
+            set_apart(cells, runaway)
             if (
                 not runaway.any()
                 or structure.is_linear
@@ -113,7 +122,8 @@ class Bilinear(Model):
             ):
                 break
             sparse = sparse | runaway
-        outcome = np.array([found.dispersion, found.converged, found.steps], float)
+        outcome = np.stack([found.dispersion, found.converged, found.steps], -1, dtype=float)
+        sparse = np.broadcast_to(sparse, runaway.shape)
         return anchors.constants(fit, effects) | {"outcome": outcome, "heights": heights, "sparse": sparse}
 
     def _fixed_loadings(self, cells: Cells) -> Effects:
@@ -155,12 +165,13 @@ class Bilinear(Model):
         """
         fit, found = self._classical(cells)
         problem, heights = fit.problem, cells.constants["heights"]
+        planned = heights.shape[-1]
         if starts is None:
-            starts = len(heights) + 2 * has_rival_terms(problem.structure)
+            starts = planned + 2 * has_rival_terms(problem.structure)
         check_count("starts", starts)
-        if starts > len(heights) and not problem.structure.is_linear:
+        if starts > planned and not problem.structure.is_linear:
             rng, best = np.random.default_rng(seed), fit.merged(found.effects)
-            others = [perturbed(problem.structure, best, rng) for _ in range(starts - len(heights))]
+            others = [perturbed(problem.structure, best, rng) for _ in range(starts - planned)]
             found, more = problem.search(others, found._replace(effects=best))
             found, heights = found._replace(effects=fit.identified(found.effects)), np.append(heights, more)
         return self._estimate(cells, fit, found, heights)
@@ -186,13 +197,10 @@ class Bilinear(Model):
         eta = predictor(problem.structure, start.effects)
         responses = resample(self.family, kind, problem.table, eta, float(found.dispersion), rng, count)
 
-        ends = [
-            end._replace(effects=fit.identified(end.effects, like=start.effects))
-            for end in self._maximise_again(fit, responses, start, options)
-        ]
-        converged = np.array([not fit.trouble(end, cells.ages) for end in ends])
+        ends = stack(self._maximise_again(fit, responses, start, options))
+        ends = ends._replace(effects=fit.identified(ends.effects, like=start.effects))
         table = problem.table._replace(response=responses)
-        return Refits(*self._sites(cells, fit, ends, table, effects), converged)
+        return Refits(*self._sites(cells, fit, ends, table, effects), fit.is_sound(ends))
 
     def _maximise_again(
         self, fit: Classical, responses: np.ndarray, start: Maximum, options: Values
@@ -204,13 +212,12 @@ class Bilinear(Model):
         return [text for part in parts for text in part.component.dynamics.cautions(part.series, draws)]
 
     def _sites(
-        self, cells: Cells, fit: Classical, ends: list[Maximum], table: Table, first: Effects
+        self, cells: Cells, fit: Classical, every: Maximum, table: Table, first: Effects
     ) -> tuple[Values, np.ndarray, Values]:
-        """The sites, the path and the drifts' covariance of some identified maxima, each with a leading axis.
+        """The sites, the path and the drifts' covariance of identified maxima, which have a leading axis.
 
         Where the terms of the ``first`` fit cancel, the period effects' time series is that of separated ones.
         """
-        every = stack(ends)
         values, covariance = fit.sites(every.effects, every.dispersion, table)
         path = self._path(cells, every.effects, values)
         if not can_cancel(fit):
@@ -218,7 +225,7 @@ class Bilinear(Model):
         # Populations that are fitted one by one are stored together, so all need the projected sites.
         effects, others, errors = every.effects, values, covariance
         if needs_separating(fit, first):
-            effects = stack([separate(fit, end.effects) for end in ends])
+            effects = stack([separate(fit, take(effects, i)) for i in range(len(path))])
             others, errors = fit.sites(effects, every.dispersion, table)
         own = {*self.layout.age_sites(effects), *(name for name in values if "gamma" in name)}
         shared = {name: others[name] for name in values if name not in own and name != "sigma_obs"}
@@ -233,9 +240,10 @@ class Bilinear(Model):
     def _classical(self, cells: Cells) -> tuple[Classical, Maximum]:
         """The fit that `prepare` made."""
         effects = anchors.stored_effects(cells)
-        dispersion, converged, steps = cells.constants["outcome"]
-        fit = Classical(self.layout, self.family, self.clip, cells, effects, cells.constants["sparse"])
-        return fit, Maximum(effects, dispersion, bool(converged), steps)
+        dispersion, converged, steps = cells.constants["outcome"].T
+        shared = take((effects, cells.constants["sparse"]), (0,) * cells.stacked)
+        fit = Classical(self.layout, self.family, self.clip, cells, *shared)
+        return fit, Maximum(effects, dispersion, converged > 0, steps)
 
     def _estimate(self, cells: Cells, fit: Classical, found: Maximum, heights: np.ndarray) -> Estimate:
         problem = fit.problem
@@ -259,22 +267,29 @@ class Bilinear(Model):
                 "Narrow ages=, or merge it with a neighbour by group_ages.",
                 DataWarning,
             )
-        reached = heights[np.isfinite(heights)]
-        spread = float(np.ptp(reached)) if len(reached) else 0.0
-        if spread > 0.01:
+        sound = fit.is_sound(found)
+        set_apart(cells, ~sound)
+        spread = np.nan_to_num(np.fmax.reduce(heights, -1) - np.fmin.reduce(heights, -1))
+        if spread.max() > 0.01:
             _warn(
                 f"The likelihood has several maxima: {len(heights)} starts ended up to {spread:.2f} apart in "
                 "log-likelihood, and the highest is kept. Raise starts= to look further."
             )
-        values, path, covariance = take(self._sites(cells, fit, [found], problem.table, found.effects), 0)
+        values, path, covariance = take(
+            self._sites(cells, fit, stack([found]), problem.table, found.effects), 0
+        )
         return Estimate(
             values,
             path,
             jacobian_rank(problem.structure, problem.table.weight > 0, fit.held, problem.projector)
             + int(fit.sparse.sum()),
             covariance,
-            fit.trouble(found, cells.ages),
-            {"iterations": int(found.steps), "starts": len(heights), "spread_of_maxima": spread},
+            "" if sound.all() else fit.trouble(found, cells.ages),
+            {
+                "iterations": np.asarray(found.steps, int),
+                "starts": heights.shape[-1],
+                "spread_of_maxima": spread,
+            },
         )
 
 

@@ -3,10 +3,11 @@
 import numpy as np
 import xarray as xr
 
-from mortjax.bilinear.predictor import cohort_index
+from mortjax.bilinear.predictor import cohort_index, cohort_sums
 from mortjax.errors import DataError, warn
 from mortjax.modelling.cells import Cells
 from mortjax.modelling.checks import check_equal_steps
+from mortjax.modelling.stacks import set_apart
 
 _FEWEST_COHORTS = 8
 
@@ -16,6 +17,7 @@ def screen(
 ) -> np.ndarray:
     """Zero the weights of clipped cohorts, and of cells that would send an estimate to infinity."""
     if family == "binomial" and (excess := (weight > 0) & (cells.deaths > 2 * cells.exposure)).any():
+        set_apart(cells, excess)
         youngest = np.array(cells.ages)[excess.reshape(-1, cells.n_ages).any(0)][0]
         warn(
             f"{excess.sum()} cells, from age {youngest} up, have more deaths than their initial exposure E "
@@ -35,8 +37,9 @@ def screen(
         )
     weight = weight * ((index >= clip) & (index < count - clip))
     if cohort:
-        cell_count, deaths = (np.bincount(index.ravel(), (weight * x).ravel()) for x in (1, cells.deaths))
+        cell_count, deaths = (cohort_sums(weight * x) for x in (1, cells.deaths))
         if (empty := (cell_count > 0) & (deaths == 0)).any():
+            set_apart(cells, empty)
             born = ", ".join(str(year) for year in birth_years(data)[empty])
             warn(
                 f"The cohorts born in {born} have no deaths, so their effects have no finite estimate. "

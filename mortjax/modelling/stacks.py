@@ -1,0 +1,58 @@
+"""Stacks: populations that are modelled separately, and worked on as one array.
+
+In a stack's ``Cells`` every array has a first axis of members. In its draws that axis follows those of the draws, as it
+does in a result. A member that needs a warning, an error or a longer search is set apart, and worked on alone.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from mortjax.modelling.cells import Cells
+
+#: The position of one population, or those of a stack. A stack is padded by repeating some of its members.
+Members = int | np.ndarray
+#: Fewer populations are not worth a compiled program of their own.
+FEWEST = 8
+
+
+class Apart(Exception):
+    """Some members of a stack cannot stay in it."""
+
+    def __init__(self, special: np.ndarray) -> None:
+        self.special = special
+
+
+def set_apart(cells: Cells, special: Any) -> None:
+    """In a stack, raise ``Apart`` for the members with any true value in ``special (member, ...)``."""
+    if cells.stacked and np.any(special):
+        raise Apart(np.reshape(special, (len(special), -1)).any(1))
+
+
+def in_stacks(positions: np.ndarray, kinds: np.ndarray, most: float) -> list[Members]:
+    """Stacks of those ``positions`` whose rows of ``kinds`` are equal, and the others one by one.
+
+    A stack's size is a power of two, up to ``most``, so that few programs are compiled.
+    """
+    if min(most, len(positions)) < FEWEST:
+        return positions.tolist()
+    rows = np.ascontiguousarray(kinds).reshape(len(positions), -1)
+    kind = np.unique(rows.view(f"V{rows[0].nbytes}").ravel(), return_inverse=True)[1]
+    found: list[Members] = []
+    for alike in np.split(positions[np.argsort(kind, kind="stable")], np.bincount(kind).cumsum()[:-1]):
+        if len(alike) < FEWEST:
+            found += alike.tolist()
+            continue
+        size = 2 ** int(min(np.log2(most), np.ceil(np.log2(len(alike)))))
+        found += [np.resize(part, size) for part in np.array_split(alike, -(-len(alike) // size))]
+    return found
+
+
+def over_members(function: Callable[[Any, Cells], Any], rows: Any, cells: Cells) -> Any:
+    """Inside a compiled function, ``function(rows, cells)``. Of a stack, it is given one member at a time."""
+    if not cells.stacked:
+        return function(rows, cells)
+    return jax.vmap(function, (1, 0), 1)(rows, replace(cells, stacked=False))
