@@ -15,8 +15,7 @@ from mortjax.modelling.checks import check_choice, check_count
 from mortjax.modelling.handlers import Run, Site, Unconstrained, unconstrain
 from mortjax.modelling.model import Model, Values
 from mortjax.modelling.primitives import RAW
-from mortjax.runtime.compile import in_double, precision, to_host
-from mortjax.runtime.constants import separate_precisions
+from mortjax.runtime.compile import in_double, precision, separate_precisions, to_host
 from mortjax.statespace.laplace import marginal_loglik
 from mortjax.statespace.particles import particle_smoother
 from mortjax.statespace.system import System

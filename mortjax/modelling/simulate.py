@@ -49,16 +49,15 @@ def observed(run: Run, cells: Cells) -> Simulated:
 
 
 def _simulated(rows: tuple, cells: Cells, gains: Any, *, model: Model) -> Simulated:
-    return over_members(lambda rows, cells: _continued(*rows, cells, gains, model), rows, cells)
+    return over_members(lambda rows, cells: _continued(rows, cells, gains, model), rows, cells)
 
 
-def _continued(
-    keys: Array, draws: Draws, noises: Array, covariates: Values, cells: Cells, gains: Any, model: Model
-) -> Simulated:
+def _continued(rows: tuple, cells: Cells, gains: Any, model: Model) -> Simulated:
     """Each draw's normal shocks are multiplied by its entry of ``noises``: one, minus one, or zero for none.
 
     With ``keys (draw, branch, 2)``, a draw's branches differ only in those shocks, and so share one system.
     """
+    keys, draws, noises, covariates = rows
 
     def one(key: Array, path_key: Array, draw: Draws, noise: Array, own: Values) -> Simulated:
         values, past = draw

@@ -22,7 +22,7 @@ FEWEST = 8
 class Apart(Exception):
     """Some members of a stack cannot stay in it."""
 
-    def __init__(self, special: np.ndarray) -> None:
+    def __init__(self, special: Any) -> None:
         self.special = special
 
 
