@@ -1,7 +1,7 @@
 """What an engine is given."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
@@ -10,6 +10,8 @@ from mortjax.inference.checkpoint import Checkpoint
 from mortjax.modelling.cells import Cells
 from mortjax.modelling.handlers import Outline, constrain, unconstrain
 from mortjax.modelling.model import Model, Values
+from mortjax.modelling.primitives import RAW
+from mortjax.modelling.protocols import Structured
 from mortjax.modelling.stacks import Members
 from mortjax.runtime.compile import random_key, to_host
 from mortjax.runtime.memo import cached_property
@@ -33,6 +35,16 @@ class Job:
     def arrays(self) -> Cells:
         """The cells on the device, for functions that are called many times."""
         return jax.device_put(self.cells)
+
+    @cached_property
+    def padded(self) -> "Job":
+        """This job with empty years added up to a multiple of eight, if its model allows that; or else itself."""
+        if not isinstance(self.model, Structured) or (sites := self.model.site_roles()).pad is None:
+            return self
+        growing = {name.removesuffix(RAW) for name in (*sites.linear, *sites.yearly)}
+        if growing & {*self.model.priors, *self.cells.fixed}:  # the user's own may have a value for each year
+            return self
+        return replace(self, cells=sites.pad(self.cells, -self.cells.n_years % 8), guess=None)
 
     def key(self, *numbers: int) -> np.ndarray:
         """A JAX key that depends on the seed and on ``numbers`` alone, as resuming needs."""

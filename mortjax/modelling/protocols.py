@@ -30,6 +30,8 @@ class Sites(NamedTuple):
     errors: Mapping[str, float]
     #: Those that set how widely the future spreads, and not where it heads.
     scales: tuple[str, ...] = ()
+    #: Adds so many empty years to some cells. Sites may grow at their ends, by values that no other depends on.
+    pad: Callable[[Cells, int], Cells] | None = None
 
 
 @runtime_checkable

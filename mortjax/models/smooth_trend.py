@@ -101,7 +101,7 @@ class SmoothTrend(Model):
         return {"first_log_rate": first, LEFT_OUT: left_out_years(cells)}
 
     def site_roles(self) -> Sites:
-        return surface.roles("", "alpha")
+        return surface.roles("", "alpha", pads=type(self) is SmoothTrend)  # a subclass may have more by year
 
     def start(self, cells: Cells) -> Values:
         first = cells.constants["first_log_rate"]

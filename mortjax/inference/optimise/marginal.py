@@ -11,6 +11,7 @@ from mortjax.inference.job import Job
 from mortjax.inference.optimise import response
 from mortjax.inference.optimise.maximum import Objective, Optimum, first_whitening, maximise
 from mortjax.inference.optimise.mode import locate
+from mortjax.inference.optimise.padding import PaddedObjective, Padding
 from mortjax.inference.optimise.search import Point
 from mortjax.modelling.cells import Cells
 from mortjax.modelling.handlers import Unconstrained
@@ -65,7 +66,8 @@ def approximate_maximum(job: Job) -> Optimum:
     sites = job.model.site_roles()
     errors = [np.full(shape, sites.errors.get(name, 1.0)).ravel() for name, shape in job.outline.sites]
     whitening = first_whitening(job.start, n, np.concatenate([np.zeros(0), *errors]))
-    objective, paths = joint_objective(job), np.zeros((2, *job.outline.shape))
+    plain, paths = joint_objective(job), np.zeros((2, *job.outline.shape))
+    objective = PaddedObjective(**vars(plain) | {"arrays": (job.padded.arrays,)}, padding=Padding(job))
     compile_together(
         lambda: objective.ascend(whitening, np.inf),
         lambda: response.linear_response(job, job.start, paths[0], np.zeros((2, n)), paths),

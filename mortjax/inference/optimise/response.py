@@ -11,6 +11,7 @@ from jax import Array
 
 from mortjax.inference.job import Job
 from mortjax.inference.optimise.maximum import Objective, whiten
+from mortjax.inference.optimise.padding import Padding
 from mortjax.inference.optimise.whitening import Whitening
 from mortjax.modelling.cells import Cells
 from mortjax.modelling.handlers import Unconstrained
@@ -54,12 +55,15 @@ def linear_response(
     job: Job, vector: np.ndarray, mode: np.ndarray, moves: np.ndarray, noise: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Paths ``(row, steps, states)`` and changes in the gradient ``(row, size)`` after ``moves`` from ``vector``."""
-    return in_chunks(
-        lambda rows: _linear_response(*rows, vector, mode, job.arrays, model=job.model),
-        (moves, noise),
-        mode.size,
+    padding = Padding(job)
+    shared = padding.vectors(vector), padding.paths(mode), padding.job.arrays
+    paths, changes = in_chunks(
+        lambda rows: _linear_response(*rows, *shared, model=job.model),
+        (padding.vectors(moves), padding.paths(noise)),
+        shared[1].size,
         most=51,
     )
+    return padding.trimmed(paths), changes[:, padding.own]
 
 
 def measure(

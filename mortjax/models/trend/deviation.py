@@ -16,7 +16,7 @@ from mortjax.models.trend import surface
 from mortjax.models.trend.basis import AgeBasis
 from mortjax.models.trend.fields import DEVIATION
 from mortjax.models.trend.shocks import first_sizes
-from mortjax.models.trend.surface import Surface
+from mortjax.models.trend.surface import COMMON, Surface
 from mortjax.statespace.families import NegativeBinomial
 
 #: Starts the names of a deviation's sites.
@@ -28,7 +28,7 @@ GAP_LEVEL_SD, GAP = 0.5, ((0.2, 30.0), (0.03, 3.0))
 
 @dataclass(frozen=True)
 class Deviation(Model):
-    """One population's deaths around the log rates in ``cells.constants["common"]``: CoherentTrend's second stage."""
+    """One population's deaths around the log rates in ``cells.constants[COMMON]``: CoherentTrend's second stage."""
 
     cohort: bool = True
 
@@ -38,7 +38,7 @@ class Deviation(Model):
 
     def define(self, cells: Cells) -> None:
         trend, gap, values = self.sample(cells)
-        offset = cells.constants["common"] + gap + trend.offset(values)
+        offset = cells.constants[COMMON] + gap + trend.offset(values)
         deaths = NegativeBinomial(cells.counts, offset, trend.loadings, values["sigma_obs"])
         trend.report(values, latent_path("state" + RAW, trend.dynamics(values), deaths), gap)
 
@@ -59,12 +59,12 @@ class Deviation(Model):
 
     def start(self, cells: Cells) -> Values:
         deaths = (cells.weight * cells.deaths).sum(0)
-        expected = (cells.weight * cells.exposure * np.exp(cells.constants["common"])).sum(0)
+        expected = (cells.weight * cells.exposure * np.exp(cells.constants[COMMON])).sum(0)
         # The posterior mean of the gap, were each age's ratio of actual to expected deaths normal.
         factor, ratio = _gap_factor(cells), np.log((deaths + 0.5) / (expected + 0.5))
         weighted = factor.T / (1 / (np.minimum(deaths, expected) + 1e-9) + 0.02**2)
         steps = np.linalg.solve(weighted @ factor + np.eye(cells.n_ages), weighted @ ratio)
-        sizes = first_sizes(cells, np.exp(cells.constants["common"] + factor @ steps))
+        sizes = first_sizes(cells, np.exp(cells.constants[COMMON] + factor @ steps))
         return {f"{OWN}gap_steps{RAW}": steps, f"{OWN}shock_size": sizes}
 
 

@@ -1,6 +1,6 @@
 """A surface over age and time: a level and a slope that wander, shocks that fade, and a cohort effect."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -18,6 +18,8 @@ from mortjax.models.trend.basis import AgeBasis
 from mortjax.models.trend.cohorts import Cohorts
 from mortjax.statespace.dynamics import Dynamics
 
+#: The constant that holds the log rates ``(year, age)`` from which a surface deviates, if it does.
+COMMON = "common"
 #: Each field's name, that of its factor at young ages, and the power of a period's length in its size.
 _FIELDS = (
     ("level", "young_ratio", 0.5),
@@ -172,11 +174,38 @@ def dims(prefix: str, *lead: str) -> dict[str, tuple[str, ...]]:
     return {prefix + name: lead for name in _ERRORS} | {prefix + name: (*lead, d) for name, d in own.items()}
 
 
-def roles(prefix: str, linear: str) -> Sites:
+def _padded(cells: Cells, count: int) -> Cells:
+    """The further years count as left out, so that their shocks' sizes do not depend on the last one's."""
+
+    def longer(array: Any, fill: float) -> Any:
+        return (
+            None
+            if array is None
+            else np.concatenate([array, np.full((count, *array.shape[1:]), fill, array.dtype)])
+        )
+
+    by_year = {
+        name: longer(x, name == LEFT_OUT) for name, x in cells.constants.items() if name in (LEFT_OUT, COMMON)
+    }
+    others = {
+        "constants": cells.constants | by_year,
+        "step_scale": longer(cells.step_scale, 1.0),
+        "others": {},
+    }
+    return replace(cells.extended(count), horizon=0, **others)
+
+
+def roles(prefix: str, linear: str, pads: bool = True) -> Sites:
     """What the optimiser may assume of a surface's sites, and of one more that is ``linear``."""
     errors = {prefix + name: error for name, error in _ERRORS.items()}
     scales = tuple(name for name in errors if not name.endswith("long_run_slope"))
-    return Sites((linear, f"{prefix}cohort_steps{RAW}"), (f"{prefix}shock_size",), errors, scales)
+    return Sites(
+        (linear, f"{prefix}cohort_steps{RAW}"),
+        (f"{prefix}shock_size",),
+        errors,
+        scales,
+        _padded if pads else None,
+    )
 
 
 _ERRORS = {f"{kind}_{name}": 0.15 for kind in ("sigma", "length") for name, _, _ in _FIELDS} | {
