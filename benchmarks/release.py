@@ -1,6 +1,6 @@
 """Time a released commit and this checkout in turns: ``MORTJAX_HMD_DIR=hmd python benchmarks/release.py [CASE ...]``.
 
-The cases are ``smooth-trend-91`` and those of ``run.py``, each as its own commit defines it. It prints a table.
+The cases are those below, and those of ``run.py`` as each commit defines them. It prints a table.
 """
 
 import json
@@ -12,9 +12,93 @@ import tempfile
 import warnings
 from pathlib import Path
 
-RELEASE = "65089f3"
+RELEASE = "7fa0c99"
 ROOT = Path(__file__).parent.parent
-HEADLINES = ("smooth-trend-91", "two-stage", "processes", "common-age-nuts", "dysm-female")
+Times = dict[str, float]
+
+
+def many_populations() -> Times:
+    """Small Lee-Carter fits, beside a plain JAX program that gives only their rates."""
+    import jax
+    import jax.numpy as jnp
+    import numpy as np
+    from measure import warm
+
+    import mortjax as mj
+
+    def plain(deaths: jax.Array, exposure: jax.Array) -> jax.Array:
+        def sweep(_: int, effects: tuple) -> tuple:
+            alpha, beta, kappa = effects
+            alpha += jnp.log(deaths.sum(0) / (exposure * jnp.exp(alpha + beta * kappa)).sum(0))
+            mean = exposure * jnp.exp(alpha + beta * kappa)
+            kappa += (((deaths - mean) @ beta) / (mean @ beta**2))[:, None]
+            mean = exposure * jnp.exp(alpha + beta * kappa)
+            return alpha, beta + kappa[:, 0] @ (deaths - mean) / (kappa[:, 0] ** 2 @ mean), kappa
+
+        alpha, beta, kappa = jax.lax.fori_loop(0, 8, sweep, (jnp.zeros(30), jnp.ones(30), jnp.zeros((30, 1))))
+        return jnp.exp(alpha + beta * kappa)
+
+    model, data = mj.models.LeeCarter(), mj.example_data(ages=(60, 89), years=(1990, 2019), populations=1000)
+    found = {}
+    for way in ("vmap", "threads"):
+        fit = mj.fit(model, data, batching=way)
+        found[f"1,000 Lee-Carter fits of 30 x 30, {way}"] = warm(
+            lambda way=way: mj.fit(model, data, batching=way)
+        )
+    with jax.enable_x64(True):
+        run, arrays = jax.jit(jax.vmap(plain)), (data["deaths"].values, data["exposure"].values)
+        np.testing.assert_allclose(run(*arrays), mj.fitted_rates(fit)[0, 0], rtol=1e-3)
+        found["Their rates alone, in plain JAX"] = warm(lambda: run(*arrays).block_until_ready())
+    mj.forecast(fit, 30, 100)
+    label = "Their checked forecasts of 30 years and 100 draws, with life expectancies"
+    return found | {label: warm(lambda: mj.life_expectancy(mj.forecast(fit, 30, 100)))}
+
+
+def one_lee_carter() -> Times:
+    from measure import hmd, timed, warm
+
+    import mortjax as mj
+
+    data = hmd("GBRTENW", "male", (0, 100), (1961, 2011))
+    first = timed(lambda: mj.fit(mj.models.LeeCarter(), data))[0]
+    later = warm(lambda: mj.fit(mj.models.LeeCarter(), data), 2.0)
+    return {"Lee-Carter, 101 x 51: first": first, "Lee-Carter, 101 x 51: warm": later}
+
+
+def many_trends() -> Times:
+    from measure import warm
+
+    import mortjax as mj
+
+    data = mj.example_data(ages=(60, 89), years=(1990, 2019), populations=64)
+    mj.fit(mj.models.SmoothTrend(), data.isel(population=0))
+    return {"64 SmoothTrend fits of 30 x 30": warm(lambda: mj.fit(mj.models.SmoothTrend(), data))}
+
+
+def _trend(last: int, horizon: int) -> float:
+    from measure import hmd, timed
+
+    import mortjax as mj
+
+    data = hmd("USA", "male", (0, 90), (1989, last))
+    return timed(lambda: mj.forecast(mj.fit(mj.models.SmoothTrend(cohort=True), data), horizon))[0]
+
+
+def trend() -> Times:
+    """With the default cache on disk, which is empty at first."""
+    import jax
+    import measure  # noqa: F401
+
+    jax.config.update("jax_enable_compilation_cache", True)
+    label = "SmoothTrend(cohort=True), 91 x 30, fit and forecast"
+    if (mark := Path(os.environ["XDG_CACHE_HOME"], "trend")).exists():
+        return {f"{label}: in the next process": _trend(2018, 30)}
+    mark.touch()
+    calls = {"first": (2018, 30), "warm": (2018, 30), "a year more, and another horizon": (2019, 40)}
+    return {f"{label}: {call}": _trend(*arguments) for call, arguments in calls.items()}
+
+
+CASES = {"many": many_populations, "one": one_lee_carter, "many-trends": many_trends, "trend": trend}
 
 
 def _seconds(cell: str) -> float:
@@ -22,46 +106,37 @@ def _seconds(cell: str) -> float:
     return float(number) / (1000 if unit == "ms" else 1)
 
 
-def measure(name: str) -> dict[str, float]:
+def measure(name: str) -> Times:
     """Seconds by label, for the package and the benchmarks that are first on the path."""
     import workloads
-    import zoo
-    from measure import hmd, timed, warm
 
     import mortjax as mj
-    from mortjax.models.catalogue import CATALOGUE
     from mortjax.results.groups import arviz
 
     warnings.simplefilter("ignore")
     _ = arviz(), mj.fit, mj.forecast, mj.bootstrap, mj.backtest
-    if name in workloads.CASES:
-        found = {}
-        for label, first, later, note in workloads.CASES[name]():
-            if rate := re.search(r"([\d.]+) ESS/s", note):
-                found[f"{label}: for each 1,000 of the least ESS"] = 1000 / float(rate[1])
-            else:
-                found |= {
-                    f"{label}: {call}": _seconds(t) for call, t in (("first", first), ("warm", later)) if t
-                }
-        return found
-    if name == "smooth-trend-91":
-        model, data, label = (
-            mj.models.SmoothTrend(),
-            hmd("USA", "male", (0, 90), (1990, 2019)),
-            "SmoothTrend, 91 x 30",
-        )
-    else:
-        model, data, label = CATALOGUE[name], zoo._sizes(name)[0], f"`{name}`"
-    first = timed(lambda: mj.fit(model, data))[0]
-    return {f"{label}: first": first, f"{label}: warm": warm(lambda: mj.fit(model, data), 3.0)}
+    if name in CASES:
+        return CASES[name]()
+    found = {}
+    for label, first, later, note in workloads.CASES[name]():
+        if rate := re.search(r"([\d.]+) ESS/s", note):
+            found[f"{label}: for each 1,000 of the least ESS"] = 1000 / float(rate[1])
+        else:
+            found |= {f"{label}: {call}": _seconds(t) for call, t in (("first", first), ("warm", later)) if t}
+    return found
 
 
-def run(tree: Path, name: str) -> dict[str, float]:
-    """Measure in a new process, with no compiled programs on disk."""
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, (tree, tree / "benchmarks")))}
-    environment["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+def run(tree: Path, name: str, cache: Path) -> Times:
+    """Measure in a new process."""
+    cache.mkdir(exist_ok=True)
+    paths = {
+        "PYTHONPATH": os.pathsep.join(map(str, (tree, tree / "benchmarks"))),
+        "XDG_CACHE_HOME": str(cache),
+    }
     command = [sys.executable, "-P", Path(__file__).absolute(), "--measure", name]
-    done = subprocess.run(command, env=environment, cwd=tree, check=True, stdout=subprocess.PIPE, text=True)
+    done = subprocess.run(
+        command, env=os.environ | paths, cwd=tree, check=True, stdout=subprocess.PIPE, text=True
+    )
     return json.loads(done.stdout.splitlines()[-1])
 
 
@@ -75,8 +150,11 @@ def main(names: list[str]) -> None:
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         subprocess.run([sys.executable, "-m", "compileall", "-q", folder, ROOT / "mortjax"], check=True)
         print("| Work | Release | Now | Speed-up |\n| --- | --- | --- | --- |")
-        for name in names or HEADLINES:
-            old, new = run(Path(folder), name), run(ROOT.absolute(), name)
+        for name in names or [*CASES, "trend"]:
+            old, new = (
+                run(Path(folder), name, Path(folder, "old")),
+                run(ROOT.absolute(), name, Path(folder, "new")),
+            )
             for label, took in old.items():
                 print(
                     f"| {label} | {seconds(took)} | {seconds(new[label])} | {took / new[label]:.2f}x |",

@@ -147,7 +147,7 @@ class CoherentTrend(Model):
 
     def second_stage(self, cells: Cells, log_rate: np.ndarray) -> Sequence[Stage]:
         shared: Values = {
-            "constants": {"common": log_rate, LEFT_OUT: cells.constants[LEFT_OUT]},
+            "constants": {surface.COMMON: log_rate, LEFT_OUT: cells.constants[LEFT_OUT]},
             "fixed": _of_stage(cells.fixed, own=True),
         }
         members = np.flatnonzero(cells.constants["order"][-len(cells.weight) :])

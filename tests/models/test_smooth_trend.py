@@ -1,10 +1,15 @@
+import jax
 import numpy as np
 import pytest
+import xarray as xr
 
 import mortjax as mj
+from mortjax.inference.job import Job
 from mortjax.inference.optimise import marginal, point
 from mortjax.models import SmoothTrend
 from mortjax.models.trend.basis import AgeBasis
+from mortjax.results.groups import group
+from mortjax.runtime.compile import recorded_calls
 
 
 @pytest.mark.parametrize(
@@ -22,6 +27,24 @@ def test_a_basis_carries_straight_lines_and_sets_infants_apart(ages, widths):
     np.testing.assert_allclose(coarse.at_knots_of(fine) @ coarse.knots, fine.knots, atol=1e-9)
     if ages[0] == 0:
         assert np.flatnonzero(fine.matrix[:, 0]).tolist() == [0]
+
+
+@pytest.mark.slow
+def test_padding_changes_no_result_and_a_further_year_shares_the_optimiser(small, monkeypatch):
+    model, years = SmoothTrend(cohort=True), small["year"].values
+    shorter, longer = (small.isel(year=slice(count)) for count in (13, 14))
+    weights = {int(years[4]): 0, int(years[12]): 0.5}
+    shapes = []
+    for data in (longer, shorter):
+        with recorded_calls() as calls:
+            padded = mj.fit(model, data, weights=weights)
+        costly = [arrays for f, arrays, _ in calls if f.__name__ in ("search", "_linear_response")]
+        shapes.append({str(jax.tree.map(np.shape, arrays)) for arrays in costly})
+    assert shapes[0] == shapes[1] and len(shapes[0]) == 2
+    monkeypatch.setattr(Job, "padded", property(lambda job: job))
+    plain = mj.fit(model, shorter, weights=weights)
+    for name in ("posterior", "uncertainty", "diagnostics"):
+        xr.testing.assert_allclose(group(padded, name), group(plain, name), rtol=1e-4, atol=1e-5)
 
 
 @pytest.mark.slow

@@ -29,10 +29,15 @@ SHORT = {
 }
 
 
+def men(folder, first):
+    return mj.group_ages(
+        mj.read_hmd(folder, sex="male", ages=(0, 99), years=(first, 2010)), [0, 1, *range(5, 100, 5)]
+    )
+
+
 @pytest.fixture(scope="module")
 def danes(hmd_dir):
-    data = mj.read_hmd(hmd_dir / "DNK", sex="male", ages=(0, 99), years=(1835, 2010))
-    return mj.group_ages(data, [0, 1, *range(5, 100, 5)])
+    return men(hmd_dir / "DNK", 1835)
 
 
 @pytest.mark.parametrize(
@@ -67,10 +72,28 @@ def test_danish_volatility_converges_and_peaks_in_the_papers_periods(danes):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mortjax.ConvergenceWarning")
 @pytest.mark.reproduction
-def test_pmmh_mixes_on_the_danish_volatility_and_agrees_with_nuts(danes):
-    model = StateSpaceLeeCarter(heteroscedastic=True, volatility="period")
-    pmmh, nuts = mj.fit(model, danes, "pmmh"), mj.fit(model, danes, "nuts", draws=500)
+@pytest.mark.parametrize(("country", "first"), [("DNK", 1835), ("NLD", 1900), ("FIN", 1900)])
+def test_pmmh_mixes_on_a_nations_volatility_and_agrees_with_nuts(hmd_dir, country, first):
+    model, data = (
+        StateSpaceLeeCarter(heteroscedastic=True, volatility="period"),
+        men(hmd_dir / country, first),
+    )
+    pmmh = mj.fit(model, data, "pmmh")
     assert mj.criteria(pmmh)["r_hat"] < 1.05 and mj.criteria(pmmh)["ess"] > 100
+    assert_same_means(pmmh, mj.fit(model, data, "nuts", draws=500))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mortjax.ConvergenceWarning")
+def test_pmmh_with_the_volatilitys_parameters_apart_agrees_with_nuts(danes):
+    model = StateSpaceLeeCarter(heteroscedastic=True, volatility="period")
+    data = danes.sel(year=slice(1950, 1979), age=slice(60, 75))
+    pmmh = mj.fit(model, data, "pmmh", chains=2, draws=2000)
+    assert mj.criteria(pmmh)["ess"] > 100
+    assert_same_means(pmmh, mj.fit(model, data, "nuts", chains=2, draws=1000))
+
+
+def assert_same_means(pmmh, nuts):
     for name in ("drift", "transition_volatility", "sigma_volatility", "sigma_obs", "beta"):
         a, b = (fit["posterior"][name] for fit in (pmmh, nuts))
         errors = (arviz().mcse(draws.to_dataset())[name].fillna(0) for draws in (a, b))

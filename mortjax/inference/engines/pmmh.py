@@ -3,6 +3,9 @@
 Two proposals take turns. One is a Crank-Nicolson step, which keeps the normal approximation to the posterior
 invariant. The other is a random walk or, among many parameters, a Hamiltonian trajectory on Laplace's approximation.
 Each is accepted by the particle estimate, so the approximations affect only how fast the chains mix.
+
+That approximation is a poor guide to a volatility's own parameters. So trajectories hold them still, and a random
+walk in those few takes the place of the Crank-Nicolson step.
 """
 
 import math
@@ -30,7 +33,7 @@ from mortjax.modelling.handlers import Unconstrained
 from mortjax.modelling.model import Model
 from mortjax.modelling.target import Linearisation, log_density
 from mortjax.results.outcome import Outcome
-from mortjax.runtime.compile import compiled, take
+from mortjax.runtime.compile import compiled, compiled_lightly, take
 from mortjax.runtime.parallel import in_chunks
 from mortjax.statespace.particles import particle_smoother
 
@@ -38,6 +41,7 @@ TARGET_ACCEPT, TRAJECTORY_ACCEPT = 0.25, 0.45
 #: Up to this many parameters a random walk does as well as a trajectory, and compiles faster.
 _FEW = 10
 _STEPS = 4  # of a trajectory, which is at most a quarter turn long
+_WALKS = 4  # of a volatility's own parameters for each trajectory, which moves the others far further
 _DIVERGED = 1000.0  # a change in the kinetic energy
 PILOT, MOST_PARTICLES = 32, 2048
 
@@ -80,6 +84,7 @@ def _chunk(
     around: Linearisation,
     whitening: Whitening,
     rate: Array,
+    held: Array | None,
     *,
     model: Model,
     particles: int,
@@ -87,23 +92,38 @@ def _chunk(
     thin: int,
     guided: bool,
 ) -> tuple[Chain, dict[str, Array]]:
-    targets = jnp.array([TRAJECTORY_ACCEPT if guided else TARGET_ACCEPT, TARGET_ACCEPT])
-    longest = jnp.array([np.log(np.pi / 2 / _STEPS) if guided else 2.0, 0.0])
+    """``held`` projects on the directions that trajectories do not take, if there are any."""
+    targets = jnp.array([TRAJECTORY_ACCEPT if guided and held is None else TARGET_ACCEPT, TARGET_ACCEPT])
+    longest = jnp.array([np.log(np.pi / 2 / _STEPS) if guided else 2.0, 0.0 if held is None else 2.0])
 
     def approximation(white: Array) -> Array:
         position = jnp.append(whitening(white), jnp.zeros(around.reference.size))
         return log_density(position, cells, around, model, exact=False)
+
+    def trajectory(position: Array, noise: Array, size: Array) -> tuple[Array, Array]:
+        if held is None:
+            return _trajectory(position, noise, size, approximation)
+        still = held @ position
+        end, change = _trajectory(
+            position - still,
+            noise - held @ noise,
+            size,
+            lambda white: approximation(still + white - held @ white),
+        )
+        return still + end, change
 
     def transition(chain: Chain, inputs: tuple) -> tuple[Chain, Array]:
         kind, noise, uniform, key = inputs
         size = jnp.exp(chain.log_steps[kind])
         proposed = jnp.where(kind, jnp.sqrt(jnp.maximum(1 - size**2, 0)), 1.0) * chain.position + size * noise
         correction = kind * 0.5 * (proposed**2 - chain.position**2).sum()
+        if held is not None:
+            proposed, correction = chain.position + size * held @ noise, 0 * correction
         if guided:
             proposed, correction = jax.lax.cond(
                 kind,
                 lambda: (proposed, correction),
-                lambda: _trajectory(chain.position, noise, size, approximation),
+                lambda: trajectory(chain.position, noise, size),
             )
         run = Unconstrained(model, cells, whitening(proposed))
         value = particle_smoother(key, run.system, particles, proposal)[1].loglik + run.log_weight(
@@ -130,7 +150,7 @@ def _chunk(
 
     shape, keys = (CHUNK, thin), jax.random.split(key, 3)
     inputs = (
-        np.arange(CHUNK * thin).reshape(shape) % 2,
+        np.minimum(np.arange(CHUNK * thin).reshape(shape) % (2 if held is None else 1 + _WALKS), 1),
         jax.random.normal(keys[0], shape + chain.position.shape),
         jax.random.uniform(keys[1], shape),
         jax.random.bits(keys[2], (*shape, 2), jnp.uint32),
@@ -149,6 +169,18 @@ def _decode(
     return jax.lax.map(one, (keys, vectors))
 
 
+@compiled_lightly
+def _moves_volatility(vector: Array, values: Array, cells: Cells, *, model: Model) -> Array:
+    """Which parameters the density of a volatility's ``values`` depends on."""
+
+    def log_prob(vector: Array) -> Array:
+        volatility = Unconstrained(model, cells, vector).system.volatility
+        assert volatility is not None
+        return volatility.path_log_prob(values)
+
+    return jax.grad(log_prob)(vector) != 0
+
+
 def run(
     job: Job,
     chains: int = 4,
@@ -165,7 +197,7 @@ def run(
     chains, draws, warmup : int
         Draws and warm-up draws are counted for each chain.
     thin : int
-        Proposals for each draw. A model with a volatility and over ten parameters makes three times as many.
+        Proposals for each draw.
     particles : int, optional
         By default the fewest that keep the variance of the log-likelihood near a half.
     proposal : {"laplace", "t", "bootstrap"}
@@ -183,18 +215,21 @@ def run(
             pilot = repeated(job, job.keys(50, 3), whitening.centre, count, proposal)
         particles = int(np.clip(2 ** np.ceil(np.log2(max(needed, 4))), 4, count))
 
+    own = np.zeros(n, bool)
+    if job.outline.carried == "volatility":
+        own = np.asarray(
+            _moves_volatility(centre[:n], found.around.reference[:, 0], job.arrays, model=job.model)
+        )
+
     def statics(state: State) -> dict[str, Any]:
         return {"model": job.model, "particles": int(state.particles), "proposal": proposal}
 
     def step(state: State, index: int) -> tuple[State, Arrays | None]:
         rate = np.float64((index < warm) * 0.3 / (1 + index) ** 0.6)
-        shared = (job.arrays, found.around, state.whitening, rate)
-        keys, guided = job.keys(chains, 1, index), bool(state.guided)
-        # Laplace's approximation is a poor guide to a volatility's own parameters, so they move slowly.
-        proposals = thin * (3 if guided and job.outline.carried == "volatility" else 1)
-        moved, out = advance(
-            _chunk, keys, state.chains, *shared, thin=proposals, guided=guided, **statics(state)
-        )
+        keys, guided, rows = job.keys(chains, 1, index), bool(state.guided), state.whitening.dense[own]
+        held = np.linalg.pinv(rows) @ rows if guided and own.any() else None
+        shared = (job.arrays, found.around, state.whitening, rate, held)
+        moved, out = advance(_chunk, keys, state.chains, *shared, thin=thin, guided=guided, **statics(state))
         state = state._replace(chains=moved)
         if index >= warm:
             return state, out
