@@ -33,7 +33,7 @@ def fit_all(
     """Run ``fit`` on the stacks of ``work``, and then on each population that is in none, in order."""
 
     def fit_stack(members: np.ndarray) -> list[Fitted]:
-        while len(np.unique(members)) >= FEWEST:
+        while len(members):
             try:
                 return [fit(members)]
             except Apart as apart:  # the rest keep the stack's size, and so its compiled programs

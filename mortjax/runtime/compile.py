@@ -93,7 +93,7 @@ def compiled(function: Callable[..., Any], light: bool = False, guarded: bool = 
     def traced(*arrays: Any, **options: Any) -> Any:
         with _tracing:
             raise_if_cancelled()
-            separate_precisions()
+            separate_precisions()  # again, in case another thread has traced since
             _thread.tracing = True
             try:
                 # Accelerators otherwise round float32 further, and our raw keys are those of one generator.
@@ -122,6 +122,8 @@ def compiled(function: Callable[..., Any], light: bool = False, guarded: bool = 
             with program.compiling, deferring_interrupts():  # or two threads would both compile it
                 raise_if_cancelled()
                 if program.executable is None:
+                    with _tracing:
+                        separate_precisions()
                     program.executable = _executable(program.run.lower(*arrays, **options), light, guarded)
         if getattr(_thread, "rehearsing", False):
             raise _Rehearsed

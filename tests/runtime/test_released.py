@@ -40,7 +40,7 @@ def test_a_checkpoint_resumes_to_the_draws_of_its_own_version(method, tmp_path, 
 
 def test_a_jobs_finished_parts_and_windows_are_kept(tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(RELEASED, tmp_path / "copy"))
-    for module in ("cli.forecasts", "evaluation.windows"):
+    for module in ("cli.forecasts", "evaluation.backtests.windows"):
         monkeypatch.setattr(f"mortjax.{module}.fit", lambda *_, **__: pytest.fail("it was fitted again"))
     assert mj.run_job("job.toml", out="finished")["status"].tolist() == ["done", "done"]
 

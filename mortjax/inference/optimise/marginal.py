@@ -11,7 +11,7 @@ from mortjax.inference.job import Job
 from mortjax.inference.optimise import response
 from mortjax.inference.optimise.maximum import Objective, Optimum, first_whitening, maximise
 from mortjax.inference.optimise.mode import locate
-from mortjax.inference.optimise.padding import PaddedObjective, Padding
+from mortjax.inference.optimise.padding import PaddedObjective
 from mortjax.inference.optimise.search import Point
 from mortjax.modelling.cells import Cells
 from mortjax.modelling.handlers import Unconstrained
@@ -67,7 +67,7 @@ def approximate_maximum(job: Job) -> Optimum:
     errors = [np.full(shape, sites.errors.get(name, 1.0)).ravel() for name, shape in job.outline.sites]
     whitening = first_whitening(job.start, n, np.concatenate([np.zeros(0), *errors]))
     plain, paths = joint_objective(job), np.zeros((2, *job.outline.shape))
-    objective = PaddedObjective(**vars(plain) | {"arrays": (job.padded.arrays,)}, padding=Padding(job))
+    objective = PaddedObjective.of(plain, job)
     compile_together(
         lambda: objective.ascend(whitening, np.inf),
         lambda: response.linear_response(job, job.start, paths[0], np.zeros((2, n)), paths),

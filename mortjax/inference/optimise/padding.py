@@ -54,6 +54,18 @@ class PaddedObjective(Objective):
 
     padding: Padding
 
+    @classmethod
+    def of(cls, plain: Objective, job: Job) -> "PaddedObjective":
+        """The twin of an objective whose only array is the job's cells."""
+        return cls(
+            plain.function,
+            (job.padded.arrays,),
+            plain.options,
+            plain.budget,
+            plain.memory,
+            padding=Padding(job),
+        )
+
     @property
     def _inner(self) -> Objective:
         memory = jax.tree.map(self.padding.paths, self.memory)
