@@ -6,6 +6,7 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 import mortjax as mj
+from mortjax.results.groups import trees_only
 
 matplotlib.use("Agg")
 
@@ -15,6 +16,13 @@ def one_blas_thread():
     """The matrices are small, and BLAS's own threads would fight the other test process for the cores."""
     with threadpool_limits(1):
         yield
+
+
+@pytest.fixture(autouse=True)
+def arviz_results():
+    """A command that runs in this process switches results to plain trees."""
+    yield
+    trees_only.clear()
 
 
 def _folder(variable, content):

@@ -81,8 +81,9 @@ def test_an_odd_year_is_warned_of_if_it_lasts_and_only_noted_if_the_model_passes
     with pytest.warns(mj.ForecastWarning, match="2019 .*incomplete.*carries that on"):
         fading = mj.forecast(mj.fit(SmoothTrend(), data))
     passing = mj.forecast(mj.fit(SmoothTrend(), data, fixed={"persistence": 0.001}))
+    without = np.median(last_expectancy(mj.forecast(mj.fit(SmoothTrend(), swedes, weights={2019: 0}))))
     for out in (fading, passing):
-        assert np.median(last_expectancy(out)) == pytest.approx(88.3, abs=1)
+        assert np.median(last_expectancy(out)) == pytest.approx(without, abs=1)
     assert "last_year" in mj.check(passing)["check"].values
 
 

@@ -121,7 +121,7 @@ def test_float32_gives_the_rates_of_float64(americans, method):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mortjax.ModelWarning")
 @pytest.mark.parametrize("country", [pytest.param("USA", marks=pytest.mark.reproduction), "DNK"])
-@pytest.mark.parametrize("name", CATALOGUE)
+@pytest.mark.parametrize("name", [name for name, model in CATALOGUE.items() if "float32" in model.precisions])
 def test_every_model_has_the_rates_of_float64_in_float32(hmd_dir, name, country):
     model = CATALOGUE[name]
     ages = (0, 100) if name in ("dysm", "smooth-trend", "lexis-state-space") else (55, 89)
