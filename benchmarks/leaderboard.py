@@ -15,6 +15,7 @@ import click
 import numpy as np
 import pandas as pd
 import xarray as xr
+from markdown_rows import header, row
 
 import mortjax as mj
 from mortjax.evaluation.backtests.means import mean_scores
@@ -47,7 +48,7 @@ ENTRIES: dict[str, tuple[str, dict[str, Any], dict[str, Any]]] = {
     "maximum-entropy": ("MaximumEntropy", {}, {}),
     "dysm": ("DYSM", {}, {"method": "mle"}),
 }
-SHORT_LIST = ("coherent-trend", "smooth-trend-cohort", "lee-carter")
+SHORT_LIST = ("smooth-trend-cohort", "coherent-trend", "lee-carter")
 
 
 def entry(name: str) -> tuple[Any, dict[str, Any]]:
@@ -86,10 +87,6 @@ def scores(sexes: list[xr.Dataset], models: dict[str, Any], **design: Any) -> pd
     return pd.concat(tables, ignore_index=True)
 
 
-def row(*cells: Any) -> None:
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
-
-
 def leaderboard(sexes: list[xr.Dataset], names: list[str], origins: list[int], horizon: int) -> None:
     rates = ["Coverage", "Interval score", "MAE"]
     counts = ["Warned", "Unconverged", "Failed", "CPU seconds"]
@@ -102,8 +99,7 @@ def leaderboard(sexes: list[xr.Dataset], names: list[str], origins: list[int], h
         "e0 MAE",
         *counts,
     ]
-    row(*columns)
-    row(*["---"] * len(columns))
+    header(*columns)
     design = {"origins": origins, "window": 30, "horizon": horizon, "by": ["population", "origin", "age"]}
     for name in names:
         start = time.process_time()
@@ -130,9 +126,12 @@ def leaderboard(sexes: list[xr.Dataset], names: list[str], origins: list[int], h
 
 def annuities(folder: Path, names: list[str]) -> None:
     """The annuity at 65 over 25 years from 1979 and 1992, in every country but Iceland whose data reach back."""
-    scales = {"Annuity": ("annuity", 0), "60-90": ("log_rate", 60), "All ages": ("log_rate", 0)}
-    row("Model", "Windows", *scales, "Annuity, in the countries that chose no prior")
-    row(*["---"] * (len(scales) + 3))
+    scales = {
+        "Annuity": ("annuity", 0),
+        "Rates at 60-90": ("log_rate", 60),
+        "Rates at all ages": ("log_rate", 0),
+    }
+    header("Model", *scales, "Annuity, in the countries that chose no prior")
     codes = sorted(path.name for path in folder.iterdir() if path.is_dir() and path.name != "ISL")
     design = {
         "window": 30,
@@ -154,21 +153,22 @@ def annuities(folder: Path, names: list[str]) -> None:
             tables.append(scores(sexes, {name: entry(name)}, origins=[origin], **design))
         table = pd.concat(tables)
         parts = [table[(table["scale"] == scale) & (table["age"] >= age)] for scale, age in scales.values()]
-        row(call(name), len(parts[0]), *map(triple, [*parts, untuned(parts[0])]))
+        row(call(name), triple(parts[0], 4), *map(triple, parts[1:]), triple(untuned(parts[0]), 4))
 
 
 def untuned(table: pd.DataFrame) -> pd.DataFrame:
     return table[~table["population"].isin(TUNED_ON)]
 
 
-def triple(table: pd.DataFrame) -> str:
+def triple(table: pd.DataFrame, digits: int = 3) -> str:
     """Coverage / interval score / MAE."""
     (means,) = mean_scores(table).itertuples()
-    return f"{means.coverage:.3f} / {means.interval_score:.3f} / {means.mae:.4f}"
+    return f"{means.coverage:.3f} / {means.interval_score:.3f} / {means.mae:.{digits}f}"
 
 
-def pandemic_shift(sexes: list[xr.Dataset], names: list[str]) -> None:
-    """How far 2020 and 2021 move the median life expectancy at birth in 2050."""
+def after_2021(sexes: list[xr.Dataset], names: list[str]) -> None:
+    """The scores from 2021, and how far 2020 and 2021 move the median life expectancy at birth in 2050."""
+    header("Model", "Rates at all ages", "Rates at 60-90", "Move: mean", "Move: largest")
     for name in names:
         model, options = entry(name)
 
@@ -178,10 +178,16 @@ def pandemic_shift(sexes: list[xr.Dataset], names: list[str]) -> None:
                 mj.life_expectancy(mj.forecast(fit, 2050 - last), year=2050).median(("chain", "draw")).values
             )
 
-        shifts = np.array([in_2050(data, 2021) - in_2050(data, 2019) for data in sexes])
-        print(
-            f"{call(name)}: life expectancy in 2050 moves by {np.abs(shifts).mean():.2f} on average",
-            shifts.round(2),
+        shifts = np.abs([in_2050(data, 2021) - in_2050(data, 2019) for data in sexes])
+        table = scores(
+            sexes, {name: entry(name)}, origins=[2021], window=30, horizon=3, by=["population", "age"]
+        )
+        row(
+            call(name),
+            triple(table),
+            triple(table[table["age"] >= 60]),
+            f"{shifts.mean():.2f}",
+            f"{shifts.max():.2f}",
         )
 
 
@@ -200,8 +206,7 @@ def main(folder: Path, names: tuple[str, ...], pandemic: bool, annuity: bool) ->
     if annuity:
         annuities(folder, chosen)
     elif pandemic:
-        leaderboard(recent(folder), chosen, [2021], 3)
-        pandemic_shift(recent(folder), chosen)
+        after_2021(recent(folder), chosen)
     else:
         sexes = by_sex(folder, (0, 90), (1960, 2019))
         leaderboard(sexes, chosen, [1989, 1999, 2009], 10)

@@ -18,6 +18,7 @@ from typing import Any
 import click
 import numpy as np
 import xarray as xr
+from markdown_rows import header, row
 from sweep_cases import PANDEMIC, SETTINGS, cases
 
 import mortjax as mj
@@ -117,13 +118,20 @@ def sweep(folder: Path, out: Path, name: str, setting: str) -> Counter[str]:
     return counts
 
 
-def row(*cells: Any) -> None:
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
-
-
-def tally(counts: Counter[str]) -> str:
-    """Sound / sound but warned / absurd and warned / refused."""
-    return " / ".join(str(counts[outcome]) for outcome in OUTCOMES[:4]) if counts else ""
+def in_words(counts: Counter[str]) -> str:
+    """How far to trust a model on one kind of data, and how many of its forecasts were sound with no warning."""
+    if not (total := counts.total()):
+        return ""
+    sound, absurd, refused = (counts[outcome] / total for outcome in ("sound", "absurd, warned", "refused"))
+    verdicts = {
+        "FAULT": any(counts[bad] for bad in OUTCOMES[-2:]),
+        "Trust": sound >= 0.9,
+        "Mostly sound": sound >= 2 / 3,
+        "Refused": refused > 0.5,
+        "Avoid": absurd + refused > 0.5,
+        "Often warned of": True,
+    }
+    return f"{next(words for words, holds in verdicts.items() if holds)} ({counts['sound']} of {total})"
 
 
 @click.command(help=__doc__)
@@ -146,13 +154,8 @@ def tally(counts: Counter[str]) -> str:
 def main(
     folder: Path, names: tuple[str, ...], recent: Path, out: Path, processes: int, settings: tuple[str, ...]
 ) -> None:
-    chosen, totals = list(names or CATALOGUE), {setting: Counter[str]() for setting in settings}
-    row("Model", *map(str.capitalize, settings), "Silently absurd", "Crashed")
-    row(*["---"] * (len(settings) + 3))
-
-    def report(label: str, by_setting: list[Counter[str]]) -> None:
-        row(label, *map(tally, by_setting), *(sum(one[bad] for one in by_setting) for bad in OUTCOMES[-2:]))
-
+    chosen, total = list(names or CATALOGUE), Counter[str]()
+    header("Model", *map(str.capitalize, settings))
     with ProcessPoolExecutor(processes, get_context("spawn"), max_tasks_per_child=1) as pool:
         pending = {
             name: [
@@ -162,11 +165,10 @@ def main(
         }
         for name, futures in pending.items():
             found = [future.result() for future in futures]
-            report(f"`{name}`", found)
-            for total, counts in zip(totals.values(), found, strict=True):
-                total += counts
-    report("All", list(totals.values()))
-    raise SystemExit(int(np.any([total[bad] for total in totals.values() for bad in OUTCOMES[-2:]])))
+            row(f"`{name}`", *map(in_words, found))
+            total = sum(found, total)
+    click.echo(dict(total), err=True)
+    raise SystemExit(int(any(total[bad] for bad in OUTCOMES[-2:])))
 
 
 if __name__ == "__main__":

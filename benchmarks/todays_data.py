@@ -13,7 +13,8 @@ from typing import Any
 import click
 import numpy as np
 import xarray as xr
-from leaderboard import SEXES, row
+from leaderboard import SEXES
+from markdown_rows import header, row
 
 import mortjax as mj
 
@@ -49,8 +50,13 @@ def width(fit: Any) -> np.ndarray:
 )
 def main(folder: Path) -> None:
     warnings.simplefilter("ignore", UserWarning)
-    row("Model", "Width, in years", "Move: mean", "Move: largest", "Mean move with 2020-2022 left out")
-    row(*["---"] * 5)
+    header(
+        "Model",
+        "Width, in years",
+        "Move: mean",
+        "Move: largest",
+        "Mean move on adding 2023, with 2020-2022 left out",
+    )
     for name, (model, oldest) in MODELS.items():
         read = (
             mj.read_hmd(path, sex=list(SEXES), ages=(0, oldest)) for path in folder.iterdir() if path.is_dir()
