@@ -11,18 +11,25 @@ from functools import partial
 from multiprocessing import get_context
 
 import policies
+import release
 import schemes
 import workloads
 import zoo
 from markdown_rows import header, row
+from measure import seconds
 
 import mortjax as mj
 from mortjax.models.catalogue import CATALOGUE
 from mortjax.results.groups import arviz
 
+
+def many() -> list[list[str]]:
+    return [[label, "", seconds(took), ""] for label, took in release.many_populations().items()]
+
+
 TABLES = {
     "zoo": (zoo.COLUMNS, {name: partial(zoo.row, name) for name in CATALOGUE}),
-    "workloads": (workloads.COLUMNS, workloads.CASES | policies.CASES),
+    "workloads": (workloads.COLUMNS, workloads.CASES | policies.CASES | {"many": many}),
     "schemes": (workloads.COLUMNS, schemes.CASES),
 }
 

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -123,7 +124,9 @@ def sampled(label: str, model: models.Model, read: Callable[[], xr.Dataset], met
 
 def nuts_against_numpyro() -> Rows:
     data = england((0, 100))
+    start = time.process_time()
     took, ess, words = _sample(models.LeeCarter(), data)
+    ours = time.process_time() - start
     deaths, exposure = data["deaths"].values.round(), data["exposure"].values
 
     def plain() -> None:
@@ -148,15 +151,17 @@ def nuts_against_numpyro() -> Rows:
         return jax.tree.map(np.asarray, sampler.get_samples(group_by_chain=True))
 
     with jax.enable_x64(True):
-        peer_took, draws = timed(theirs)
+        start = time.process_time()
+        draws = theirs()
+        peer = time.process_time() - start
     peer_ess = diagnose(draws, {})[0]["ess"]
-    against = f"Default NumPyro, one chain: ESS {peer_ess:.0f} in {seconds(peer_took)}, so ours is "
+    against = f"Default NumPyro, one chain: ESS {peer_ess:.0f} in {seconds(peer)} of CPU. For each CPU second, ours is "
     return [
         [
             "Lee-Carter by `nuts`, England",
             seconds(took),
             "",
-            f"{words}. {against}{times(ess / took * peer_took / peer_ess)}",
+            f"{words}. {against}{times(ess / ours * peer / peer_ess)}",
         ]
     ]
 
