@@ -25,7 +25,7 @@ COUNTRIES = ["AUT", "CHE", "GBRTENW", "DEUTW", "DNK", "FIN", "FRATNP", "ITA", "N
 TUNED_ON = ["BEL", "CHE", "CZE", "ESP", "GBRTENW", "JPN", "NOR", "USA"]
 SEXES = ("female", "male")
 # Each entry is a class in mortjax.models, its options, and those of its fit and forecast. CBD and M6 to M8
-# are left out, since they are meant for old ages alone.
+# are left out, since they are meant for old ages alone, and so is DYSM, which aims at ages at death.
 ENTRIES: dict[str, tuple[str, dict[str, Any], dict[str, Any]]] = {
     "coherent-trend": ("CoherentTrend", {}, {}),
     "smooth-trend-cohort": ("SmoothTrend", {"cohort": True}, {}),
@@ -46,7 +46,6 @@ ENTRIES: dict[str, tuple[str, dict[str, Any], dict[str, Any]]] = {
     "hyndman-ullah": ("HyndmanUllah", {}, {}),
     "oeppen": ("Oeppen", {}, {}),
     "maximum-entropy": ("MaximumEntropy", {}, {}),
-    "dysm": ("DYSM", {}, {"method": "mle"}),
 }
 SHORT_LIST = ("smooth-trend-cohort", "coherent-trend", "lee-carter")
 

@@ -125,7 +125,7 @@ def in_words(counts: Counter[str]) -> str:
     sound, absurd, refused = (counts[outcome] / total for outcome in ("sound", "absurd, warned", "refused"))
     verdicts = {
         "FAULT": any(counts[bad] for bad in OUTCOMES[-2:]),
-        "Trust": sound >= 0.9,
+        "Sound": sound >= 0.9,
         "Mostly sound": sound >= 2 / 3,
         "Refused": refused > 0.5,
         "Avoid": absurd + refused > 0.5,
