@@ -15,7 +15,7 @@ from mortjax.modelling.checks import check_choice, check_count
 from mortjax.modelling.handlers import Run, Site, Unconstrained, unconstrain
 from mortjax.modelling.model import Model, Values
 from mortjax.modelling.primitives import RAW
-from mortjax.runtime.compile import in_double, precision, separate_precisions, to_host
+from mortjax.runtime.compile import precision, separate_precisions, to_host
 from mortjax.statespace.laplace import marginal_loglik
 from mortjax.statespace.particles import particle_smoother
 from mortjax.statespace.system import System
@@ -62,8 +62,7 @@ class LogDensity:
         return self._integrated(Run(self.model, self._arrays(), choose).system, key)
 
     def _arrays(self) -> Cells:
-        if not in_double():
-            separate_precisions()
+        separate_precisions()
         return jax.tree.map(jnp.asarray, self.cells)
 
     def _run(self, position: Mapping[str, Any]) -> Unconstrained:
