@@ -10,6 +10,7 @@ import warnings
 from pathlib import Path
 
 from click.testing import CliRunner
+from markdown_rows import header, row
 
 import mortjax as mj
 from mortjax.cli import main
@@ -28,7 +29,7 @@ COLUMNS = [
 ]
 
 
-def row(folder: Path) -> list[str]:
+def measure(folder: Path) -> list[str]:
     """One country's choices, and its period life expectancy at 65."""
     with tempfile.TemporaryDirectory() as out:
         start = time.perf_counter(), time.process_time()
@@ -58,7 +59,7 @@ if __name__ == "__main__":
     if len(sys.argv) < 2:
         sys.exit(__doc__)
     warnings.simplefilter("ignore")
-    print(f"| {' | '.join(COLUMNS)} |\n{'| --- ' * len(COLUMNS)}|")
+    header(*COLUMNS)
     for folder in sorted(Path(sys.argv[1]).iterdir()):
         if folder.is_dir() and folder.name in (sys.argv[2:] or [folder.name]):
-            print(f"| {' | '.join(row(folder))} |", flush=True)
+            row(*measure(folder))

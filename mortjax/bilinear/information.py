@@ -123,10 +123,15 @@ def _slopes(blocks: list[Block], effects: Effects) -> Array:
     return xp.stack(xp.broadcast_arrays(*map(slope, blocks)), axis=1)
 
 
+def cohort_sums(field: Array) -> Array:
+    """Sum cells (..., T, X) over each cohort, (..., C)."""
+    return _crossings(field, "cohort", "age").sum(-1)
+
+
 def _total(field: Array, axis: str) -> Array:
     """Sum cells (..., T, X) by age, year or cohort."""
     if axis == "cohort":
-        return _crossings(field, "cohort", "age").sum(-1)
+        return cohort_sums(field)
     return field.sum(-2 if axis == "age" else -1)
 
 

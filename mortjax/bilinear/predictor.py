@@ -1,7 +1,7 @@
 """The predictor ``alpha(x) + sum_i beta_i(x) kappa_i(t) + beta_0(x) gamma(t - x)``.
 
 Shapes use P populations, T years, X ages, I terms and C = T + X - 1 cohorts, oldest first.
-Any axes before those are a batch. All but `cohort_sums` works on NumPy and on JAX arrays.
+Any axes before those are a batch. Everything here works on NumPy and on JAX arrays.
 """
 
 from dataclasses import dataclass
@@ -70,14 +70,6 @@ def cohort_index(n_years: int, n_ages: int) -> np.ndarray:
 def cohort_field(gamma: Array, n_ages: int) -> Array:
     """Lay cohort effects (..., C) out over the cells (..., T, X)."""
     return gamma[..., cohort_index(gamma.shape[-1] - n_ages + 1, n_ages)]
-
-
-def cohort_sums(field: np.ndarray) -> np.ndarray:
-    """Sum cells (..., T, X) over each cohort, (..., C)."""
-    index = cohort_index(*field.shape[-2:]).ravel()
-    order = np.argsort(index, kind="stable")
-    starts = np.flatnonzero(np.diff(index[order], prepend=-1))
-    return np.add.reduceat(field.reshape(*field.shape[:-2], -1)[..., order], starts, axis=-1)
 
 
 def products(structure: Structure, ages: Effects, times: Effects) -> Array:

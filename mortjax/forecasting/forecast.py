@@ -257,9 +257,8 @@ def _choose_draws(part: Part, count: int, vary: bool, paired: bool, rngs: list[n
     orders = np.array([rng.permutation(size // 2 if in_pairs else size) for rng in rngs])
     if in_pairs:
         orders = (2 * orders[..., None] + np.arange(2)).reshape(len(rngs), size)
-    elif (
-        paired and count >= 2 * size
-    ):  # a draw is used twice, with opposite futures, only if there are too few
+    elif paired and count >= 2 * size:
+        # A draw is used twice, with opposite futures, only if there are too few to go round.
         orders = orders.repeat(2, axis=1)
     rows = orders.T[np.arange(count) % orders.shape[1]]
     return take(pool, (rows, np.arange(len(rngs))) if part.cells.stacked else rows[:, 0])

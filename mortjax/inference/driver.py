@@ -24,7 +24,7 @@ def stacks_to_fit(data: xr.Dataset, weights: np.ndarray | None) -> list[Members]
     # Newton's method holds a few matrices with a row for each effect. A batch has the machine to itself.
     most = (16 if vectorised() else 1) * CHUNK_BYTES / (8 * 4 * (2 * ages + years) ** 2)
     kinds = used if weights is None else used * weights
-    return in_stacks(np.arange(count), kinds, min(most, max(2 * (count - 1) / workers(), FEWEST)))
+    return in_stacks(kinds, min(most, max(2 * (count - 1) / workers(), FEWEST)))
 
 
 def fit_all(

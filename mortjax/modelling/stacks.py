@@ -32,17 +32,17 @@ def set_apart(cells: Cells, special: Any) -> None:
         raise Apart(np.reshape(special, (len(special), -1)).any(1))
 
 
-def in_stacks(positions: np.ndarray, kinds: np.ndarray, most: float) -> list[Members]:
-    """Stacks of those ``positions`` whose rows of ``kinds`` are equal, and the others one by one.
+def in_stacks(kinds: np.ndarray, most: float) -> list[Members]:
+    """Stacks of the populations whose rows of ``kinds`` are equal, and the others one by one.
 
     A stack's size is a power of two, up to ``most``, so that few programs are compiled.
     """
-    if min(most, len(positions)) < FEWEST:
-        return positions.tolist()
-    rows = np.ascontiguousarray(kinds).reshape(len(positions), -1)
+    if min(most, len(kinds)) < FEWEST:
+        return list(range(len(kinds)))
+    rows = np.ascontiguousarray(kinds).reshape(len(kinds), -1)
     kind = np.unique(rows.view(f"V{rows[0].nbytes}").ravel(), return_inverse=True)[1]
     found: list[Members] = []
-    for alike in np.split(positions[np.argsort(kind, kind="stable")], np.bincount(kind).cumsum()[:-1]):
+    for alike in np.split(np.argsort(kind, kind="stable"), np.bincount(kind).cumsum()[:-1]):
         if len(alike) < FEWEST:
             found += alike.tolist()
             continue

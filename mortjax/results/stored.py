@@ -79,7 +79,7 @@ class Stored:
         if not is_separate(self.model, self.data):
             return [0]
         kinds = np.column_stack([self._kinds, year_weights(self.weight)])
-        return in_stacks(np.arange(len(kinds)), kinds, most)
+        return in_stacks(kinds, most)
 
     def join(self, arrays: list[np.ndarray], axis: int) -> np.ndarray:
         """The parts' arrays as one, stacked along ``axis`` if they are separate populations."""

@@ -123,6 +123,6 @@ def test_stacks_hold_populations_of_one_kind_and_cover_all():
     rng = np.random.default_rng(0)
     for count in rng.integers(1, 300, 30):
         kinds = rng.geometric(0.5, count)
-        found = stacks.in_stacks(np.arange(count), kinds, rng.uniform(1, 100))
+        found = stacks.in_stacks(kinds, rng.uniform(1, 100))
         assert sorted(i for members in found for i in np.unique(members)) == list(range(count))
         assert all(np.ptp(kinds[members]) == 0 and np.log2(np.size(members)) % 1 == 0 for members in found)

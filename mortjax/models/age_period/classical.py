@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from mortjax.bilinear.constraints import absorbed_degrees, bridge, cohort_basis, standardise
+from mortjax.bilinear.information import cohort_sums
 from mortjax.bilinear.newton import Maximum
-from mortjax.bilinear.predictor import Array, Effects, Factor, Structure, cohort_sums, predictor
+from mortjax.bilinear.predictor import Array, Effects, Factor, Structure, predictor
 from mortjax.bilinear.solver import Problem
 from mortjax.bilinear.working import Table
 from mortjax.modelling.cells import Cells

@@ -3,7 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from mortjax.bilinear.predictor import cohort_index, cohort_sums
+from mortjax.bilinear.information import cohort_sums
+from mortjax.bilinear.predictor import cohort_index
 from mortjax.errors import DataError, warn
 from mortjax.modelling.cells import Cells
 from mortjax.modelling.checks import check_equal_steps
