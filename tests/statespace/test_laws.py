@@ -104,8 +104,8 @@ def test_the_four_engines_agree_with_the_grid_on_student_t_steps():
     data = counts(20, 1e5)
     drifts, logs = np.linspace(-0.06, 0.02, 17), np.linspace(np.log(0.008), np.log(0.1), 15)
     surface = np.array([[heavy_loglik(data, drift, np.exp(log)) for log in logs] for drift in drifts])
-    for method in ("mle", "saem"):
-        at = mj.fit(Heavy(), data, method)["posterior"]
+    for method, options in (("mle", {}), ("saem", {}), ("saem", {"start": "cold"})):
+        at = mj.fit(Heavy(), data, method, **options)["posterior"]
         assert heavy_loglik(data, at["drift"].item(), at["sigma"].item()) > surface.max() - 0.1
     weight = np.exp(
         surface - surface.max() - 0.5 * (drifts[:, None] / 0.1) ** 2 - 2 * (logs - np.log(0.03)) ** 2
