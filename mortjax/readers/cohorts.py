@@ -7,10 +7,10 @@ import pandas as pd
 
 from mortjax.errors import DataError
 from mortjax.readers.block import Block
-from mortjax.readers.headers import BY_BIRTH, COUNTS, HMD_COHORTS, held
+from mortjax.readers.headers import BY_BIRTH, COUNTS, HMD_COHORTS, NEAR_BIRTH, held
 from mortjax.readers.layout import Layout, has_years
 from mortjax.readers.meanings import own_words
-from mortjax.readers.notes import note
+from mortjax.readers.notes import caution, note
 from mortjax.readers.table import Table
 
 
@@ -18,12 +18,16 @@ def refuse_by_words(table: Table, layout: Layout, given: Layout) -> None:
     """Refuse a proposed layout whose years the table itself calls years of birth."""
     if has_years(given) or "age" not in layout:
         return
-    said = own_words(table)
-    match = HMD_COHORTS.search(said) or (COUNTS.isdisjoint(layout) and BY_BIRTH.search(said))
     if "born" in layout and "year" not in layout:
         raise _refusal(table.name, layout, "a column is named for the year of birth")
-    if match and ("period" not in said.split() or "(cohort" in table.title):
-        raise _refusal(table.name, layout, f"it says {match[0]!r}")
+    for said in own_words(table, layout):  # the nearest words decide
+        if "period" in said.split() and "(cohort" not in table.title:
+            return
+        if match := HMD_COHORTS.search(said) or (COUNTS.isdisjoint(layout) and BY_BIRTH.search(said)):
+            raise _refusal(table.name, layout, f"it says {match[0]!r}")
+    said = "\n".join(own_words(table, layout))
+    if not BY_BIRTH.search(said) and (match := NEAR_BIRTH.search(said)):
+        caution(table.name, f"it says {match[0]!r}, but its years are read as calendar years, not of birth.")
 
 
 def refuse_by_shape(block: Block, layout: Layout, given: Layout) -> None:
@@ -66,7 +70,7 @@ def by_age_last_birthday(source: str, records: pd.DataFrame, layout: Layout) -> 
     kind = layout.get("exposure_kind")
     if held(records) != ["exposure"] or kind not in ("january", "december"):
         cure = " If they are head counts at the turn of the year, say so with exposure_kind=." * (
-            "exposure" in records
+            held(records) == ["exposure"]
         )
         mistaken = """ If its ages are last birthday after all, pass layout='{age_kind = "last_birthday"}'."""
         raise DataError(

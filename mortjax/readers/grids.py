@@ -48,7 +48,9 @@ def read_grids(name: str, content: bytes, options: Options, layouts: Sequence[La
     asked = [*(options.sheets or ()), *(x for names in stated for x in np.ravel(names).tolist() if x != "*")]
     if titles and (absent := [x for x in asked if not any(matches(title, x) for title in titles)]):
         raise DataError(f"{name} has no sheet {listing(absent)}; it has {listing(titles, 20)}.")
-    if options.sheets and not titles and options.unmatched is None:
+    if asked and not titles and options.unmatched is None:
+        if not options.sheets:
+            raise DataError(f"{name} has no sheets, so take the key sheets out of its layout.")
         warn(f"{name} has no sheets, so sheet= was not used.", SlipWarning)
     if not grids:
         raise DataError(

@@ -66,9 +66,9 @@ def joined(rows: Rows) -> list[str]:
         if all(cell is None for cell in column):
             break
         levels = _texts(column)
-        keys = [*filter(key_named, levels)]
+        keys = sorted(filter(key_named, levels), key=lambda name: plain(name) != "years")  # it may be a unit
         top = next((i for i, level in enumerate(levels) if level and level != reaching[i]), len(levels))
-        if keys and not any(map(quantity_named, levels)):  # "years" may be a unit
+        if keys and not any(map(quantity_named, levels)):
             reaching = ["" if new in keys else new or old for new, old in zip(levels, reaching, strict=True)]
             names.append(keys[-1])
             continue
@@ -144,6 +144,9 @@ def _names_numbers(cell: str) -> bool:
 def _is_under(header: Sequence[Any], row: list[str]) -> bool:
     """Whether a row is one of data, whose counts look like years or whose labels are words such as "age"."""
     cells = [cell for cell in row if cell]
+    pairs = zip(_texts(header), row, strict=False)
+    if "x" in cells and any(key_named(name) == "age" and is_age(cell) for name, cell in pairs):
+        return True  # the x marks a hidden number
     if any(map(key_named, cells)):
         return is_data(cells) and not is_data(header) and _count(header) > 7 and len(row) == len(header)
     is_wide = is_data(header) and any(map(key_named, _texts(header)))

@@ -36,7 +36,7 @@ _QUANTITY_WORDS = {
     "q": r"n?qx|q x|probabilit(y|ies) of (dying|death)|(death|mortality) ?prob(s|abilit(y|ies))|"
     r"sterbewahrscheinlichkeit(en)?|quotients? de mortalite|probabilit(a|e|ad) d[ei] (morte|deces|muerte)|"
     r"sterftekans(en)?|dodsrisk(er)?|riesgo de muerte",
-    "survivors": r"lx|survivors|uberlebende|survivants|supervivientes|sopravviventi",
+    "survivors": r"lx|survivors|uberlebende|survivants|supervivientes|sopravviventi|sobreviventes|number surviving",
     "rate": r"c?mx|(death |mortality )?rates?",
     "life table": r"life tables?|[fmb]lt(per|coh)|sterbetafel",
     "exposure": r"c?exposures?( to risk)?|person years|populations?( size)?|pops?|ext|"
@@ -44,8 +44,8 @@ _QUANTITY_WORDS = {
     "deaths": r"deaths?|dxt|" + "|".join(NAMES["deaths"][NAMES["deaths"].index("gestorbene") :]),
 }
 _SEX_WORDS = {
-    "female": r"females?|women|flt(per|coh)|weiblich\w*|frauen|femmes|mujeres|femmine|vrouwen|kvinnor",
-    "male": r"males?|men|mlt(per|coh)|mannlich\w*|manner|hommes|hombres|maschi|mannen",
+    "female": r"females?|women|flt(per|coh)|weiblich\w*|frauen|femmes|mujeres|femmine|vrouwen|kvin[nd][oe]r|mulheres",
+    "male": r"males?|men|mlt(per|coh)|mannlich\w*|manner|hommes|hombres|maschi|mannen|menn|mænd|homens",
     "total": r"both sexes|persons|blt(per|coh)|life tables .* total",
 }
 # When heads were counted.
@@ -65,12 +65,20 @@ NOT_MORTALITY = re.compile(
     r"expectancy|lifexp|esperanza|lebenserwartung|esperance|improvement|projection scale|fertility"
 )
 HMD_COHORTS = re.compile(r"\b(cohort \d+x\d+|c(mx|exposures)|[fmb]ltcoh)\b")
-_BORN = "year of birth|birth (year|cohort)|annee de naissance|geburtsjahr(gang)?|fodelsear|ano de nacimiento"
+_BORN = (
+    r"years? of birth|birth (year|cohort)|annee de naissance|geburtsjahr(gang)?|fodelsear|fodselsar|geboortejaar|"
+    r"an+o d[ei] nasc(ita|imento)|ano de nacimiento"
+)
+_COHORT = r"(?<!first )(?<!second )([ck]oh?ort|genera(tion|tie|zion|cion))"
 BY_BIRTH = re.compile(
-    rf"\b(by|per|par|nach|efter|por)( \w+){{0,4}} ({_BORN})|(by|par|de) (cohort|generation)|^(\w+ )?({_BORN})s?$|"
-    r"coh(ort)? ?(life ?table|[qlm]x\b)|(generationen|kohorten)(sterbe)?tafel|generation(al)? (\w+ )?tables?",
+    rf"\b(by|per|par|nach|efter|etter|naar|por)( \w+){{0,4}} ({_BORN})|\b(by|par|de|per|por|naar) {_COHORT}|"
+    rf"^(\w+ )?({_BORN})s?$|^({_COHORT}\w*|born|gen) ?\d{{4}}$|\b(tabl|tavol|tabua)\w+ {_COHORT}|"
+    rf"(coh ?(life)?|{_COHORT}\w* ?(\w+ )?)(tables?|tafel|[qlm]x\b|(death|mortality) (rates|probabilit)|born)",
     re.MULTILINE,
 )
+# These may only say whom a table is about, as "a cohort of pensioners" does.
+NEAR_BIRTH = re.compile(rf"\b({_COHORT}|{_BORN}|born (in )?(the year|\d{{4}}))\w*")
+_UNITS = {"cent": 100, "mil": 1e3, "mille": 1e3, "thousand": 1e3, "hundred thousand": 1e5, "million": 1e6}
 _AGE_WORD = re.compile(r"(\w+ )?(age|alter|edad|idade|eta|leeftijd|alder)( [a-z]+){0,4}")
 _NOT_AN_AGE = re.compile(
     r"\b(all|by|mean|median|average|specific|standardi\w+|adjusted|not|un[kbs]\w+|total|code)\b"
@@ -175,19 +183,22 @@ def scale_in(name: str, quantity: str) -> float:
         return (
             1e3 if re.search(r"(?<!per )\b(thousands?|000s?|(in|x) 1000|tausend|milliers)\b", said) else 1.0
         )
-    if match := re.search(r"\b(?:per|pour|por|je|pro|pr) (10{2,6})\b|^(1000) ?q", said):
+    if match := re.search(r"\b(?:per|pour|por|je|pro|pr|x) (10{2,6})\b|^(1000) ?q", said):
         return 1 / int(match[1] or match[2])
-    if "\u2030" in name or re.search(r"\bper (mille|thousand)\b", said):
-        return 1e-3
-    return 1e-2 if re.search(r"(?<![\d ])\s*%", name) else 1.0
+    if match := re.search(rf"\b(?:per|pour|por|pro) ?({'|'.join(_UNITS)})\b", said):
+        return 1 / _UNITS[match[1]]
+    return 1e-3 if "\u2030" in name else 1e-2 if re.search(r"(?<![\d ])\s*%", name) else 1.0
+
+
+def mentions(name: str, quantity: str) -> bool:
+    """Whether a text has a word for a quantity."""
+    return bool(re.search(rf"\b({_QUANTITY_WORDS[quantity]})\b", words(name)))
 
 
 def quantity_in(name: str) -> str | None:
     """The one quantity that a title or a file name mentions."""
     said = words(name)
-    found = [
-        quantity for quantity, pattern in _QUANTITY_WORDS.items() if re.search(rf"\b({pattern})\b", said)
-    ]
+    found = [quantity for quantity in _QUANTITY_WORDS if mentions(said, quantity)]
     if len(found) > 1 and (who := re.search("(total|civilian) population", said)):  # in HMD's titles
         return quantity_in(said.replace(who[0], ""))
     if "q" in found and ("survivors" in found or re.search(r"\bmx\b", said)):

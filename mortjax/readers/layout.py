@@ -26,6 +26,7 @@ _KEYS: dict[str, Any] = {
     **dict.fromkeys(AXES, str | int),
     "where": dict,
     "open": bool | str,
+    "missing": str | int | list,
     "scale": int | float | dict,
     **dict.fromkeys(("exposure_kind", "age_kind"), str),
     "year_width": int,
@@ -57,7 +58,13 @@ def area(written: Any) -> Area | None:
         return None
     left, top, right, bottom = match.groups()[:2] * 2 if match[1] else match.groups()[2:]
     first, last = column_number(left or "A"), column_number(right) if right else math.inf
-    found = Area(int(top or 1), first, float(bottom or math.inf), last, bool(match[1]))
+    found = Area(
+        int(top or 1),
+        first,
+        float(bottom or math.inf),
+        last,
+        (left, top) == (right, bottom) and bool(left and top),
+    )
     return found if found.top <= found.bottom and first <= last else None
 
 

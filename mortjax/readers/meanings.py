@@ -1,6 +1,7 @@
 """Proposing what a table's numbers mean, from its header, its title and the names of its sheet and file."""
 
 import re
+from collections import Counter
 from pathlib import PurePath
 
 import numpy as np
@@ -14,16 +15,20 @@ from mortjax.readers.headers import COUNTS, QUANTITIES, held, key_named, plain
 from mortjax.readers.headings import label_in
 from mortjax.readers.layout import Layout, across, columns_at, down, numbers
 from mortjax.readers.notes import caution, note
+from mortjax.readers.numbers import rough_numbers
 from mortjax.readers.options import Options
 from mortjax.readers.refusals import NoTableError
+from mortjax.readers.stacking import rows_where
 from mortjax.readers.table import Table
 
 _DAYS = {(1, 1): "january", (12, 31): "december", (6, 30): "mid_year", (1, 7): "mid_year"}
-_OPEN_FLAGS = ("openinterval", "openended", "openage", "openagegroup", "open", "isopen")
+_OPEN_FLAG = re.compile(r"(is)?open(ended)?(age)?(interval|group)?")
 _AGE_REACHED = re.compile(
     r"age reached( (in|during) the year)?|age attained (in|during) the year|erreichte[sm] alter|"
-    r"age (at|on) (the )?(end of (the )?year|31 dec)|"
-    r"age atteint( dans l annee)?|alder (vid|ved) arets (slut|utgang)|alter am jahresende|leeftijd op 31 dec"
+    r"age (at|on) (the )?(end of (the )?year|year end|31 dec)|^(age|alder|alter|leeftijd) 31 de[cz]\w*$|"
+    r"age atteint( dans l annee)?|difference de millesime|alder (vid|ved) arets (slut|utgang)|"
+    r"alter am jahresende|leeftijd op 31 dec|bereikte leeftijd|edad alcanzada|eta raggiunta",
+    re.MULTILINE,
 )
 
 
@@ -32,9 +37,29 @@ def hints(table: Table) -> list[str]:
     return [table.sheet or "", table.title, PurePath(table.name.removesuffix(f" [{table.sheet}]")).name]
 
 
-def own_words(table: Table) -> str:
-    """The words of those texts and of the names of the first columns, a line for each."""
-    return "\n".join(map(headers.words, "\n".join([*hints(table), *table.header[:3]]).splitlines()))
+def own_words(table: Table, layout: Layout) -> list[str]:
+    """The words that describe a layout's numbers: in their columns' names and in labels, and then in the `hints`."""
+    used = {
+        *range(3),
+        *down(layout).values(),
+        *(x[0] for x, _ in numbers(layout, table.cells.shape[1]).values()),
+    }
+    # Beside calendar years, a column of years of birth is only a further label.
+    spare = {i for i in used if "year" in down(layout) and key_named(_name(table, i)) == "born"}
+    names = [_name(table, i) for i in used - spare] + [*map(str, layout.get("where", {}).values())]
+    texts = "\n".join([*names, *_constants(table).values()]), *hints(table)
+    return ["\n".join(map(headers.words, re.split(r"[\n|]", text))) for text in texts]
+
+
+def _name(table: Table, column: int) -> str:
+    return table.header[column] if column < len(table.header) else ""
+
+
+def _constants(table: Table) -> dict[str, str]:
+    """The label of each column that has the same in most of its rows, as "Unit" or "Contents" may."""
+    sample = table.cells[:: max(len(table.cells) // 20, 1)].T
+    common = {x: Counter(cells).most_common(1)[0] for x, cells in zip(table.header, sample, strict=False)}
+    return {plain(x): headers.text(label) for x, (label, n) in common.items() if n > 0.8 * sample.shape[1]}
 
 
 def quantity_of(table: Table, said: str | None, name: str, options: Options) -> str:
@@ -85,23 +110,23 @@ def meanings(table: Table, layout: Layout, options: Options) -> Layout:
     """The units, the kinds of exposure and of age, and the open group that a table's own words give."""
     found: Layout = {}
     for quantity, (columns, _) in numbers(layout, table.cells.shape[1]).items():
-        own = table.header[columns[0]] if columns[0] < len(table.header) else ""
-        name = " ".join(map(str, layout.get("where", {}).values())) or label_in(
-            own, "heading", across(layout)
-        )
+        own = label_in(_name(table, columns[0]), "heading", across(layout))
+        name = " ".join(map(str, layout.get("where", {}).values())) or own
         is_named = any(map(headers.quantity_named, name.split("|"))) or quantity in options.columns
-        scales = [
-            table.facts.scale,
-            *(headers.scale_in(x, quantity) for x in (name, table.title * (not is_named))),
-        ]
+        title = table.title * (not is_named)
+        if is_named and quantity == "q" and (rough_numbers(table.cells[:200, columns[0]]) > 1).any():
+            title = "\n".join(x for x in table.title.splitlines() if headers.mentions(x, "q"))
+        chosen = rows_where(table, {**layout.get("where", {}), **options.where}, strict=False)
+        unit = _constants(chosen).get("unit", "") * (len(held(layout)) == 1)
+        scales = [table.facts.scale, *(headers.scale_in(x, quantity) for x in (name, unit, title))]
         if scale := next((x for x in scales if x != 1), None):
             found.setdefault("scale", {})[quantity] = scale
         if quantity == "exposure" and "exposure_kind" not in layout:
             found["exposure_kind"] = _exposure_kind(table, layout, name, columns, is_named, options)
-    flags = [i for i, name in enumerate(table.header) if plain(name) in _OPEN_FLAGS]
+    flags = [i for i, name in enumerate(table.header) if _OPEN_FLAG.fullmatch(plain(name))]
     if table.facts.last_age_open or flags:
         found["open"] = table.facts.last_age_open or columns_at(flags[:1])
-    said = own_words(table)
+    said = "\n".join(own_words(table, layout))
     of_counts = layout.keys() & COUNTS and triangle_column(table, down(layout)) is None
     of_counts = of_counts and not any(key_named(name) == "born" for name in table.header[1:])
     if match := _AGE_REACHED.search(said) or (
@@ -115,6 +140,8 @@ def meanings(table: Table, layout: Layout, options: Options) -> Layout:
         and (match := _AGE_REACHED.search(headers.words(table.footer())))
     ):
         caution(table.name, f"a footnote speaks of {match[0]!r}. Its ages are read as ages last birthday.")
+    elif "age_kind" not in layout and (match := re.search(r"\bage (at )?(nearest|next) birthday", said)):
+        caution(table.name, f"it says {match[0]!r}, and its ages are not shifted to ages last birthday.")
     return found
 
 
@@ -150,8 +177,7 @@ def _kind_of_dates(table: Table, layout: Layout, columns: list[int], options: Op
     """The day on which heads were counted. Beside deaths, a date is only a way to write the year."""
     if len(held(layout)) > 1:
         return None
-    names = np.array([*table.header, *[""] * table.cells.shape[1]])[columns]
-    labels = [label_in(name, "year", ["year"]) for name in names]
+    labels = [label_in(_name(table, i), "year", ["year"]) for i in columns]
     labels = table.labels(down(layout)["year"])[1] if "year" in down(layout) else labels
     dates = filter(None, map(split_date, [*labels, str(layout.get("year"))]))
     kinds = {_DAYS.get((min(date[1:3]), max(date[1:3]))) for date in dates if date.year > 99}

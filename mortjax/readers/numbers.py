@@ -8,12 +8,13 @@ import pandas as pd
 
 from mortjax.errors import DataError
 from mortjax.readers.headers import text
+from mortjax.readers.layout import as_text
 from mortjax.readers.notes import caution, note
 from mortjax.readers.options import warn
 from mortjax.readers.table import Table
 
 _BLANK = frozenset(
-    ["", ".", "..", "...", "-", "\u2013", "\u2014", ":", "na", "n/a", "#n/a", "nan", "null", "none"]
+    ["", ".", "..", "...", "\u2026", "-", "\u2013", "\u2014", ":", "na", "n/a", "#n/a", "nan", "null", "none"]
 )
 _WITHHELD = frozenset(
     ["suppressed", "not applicable", "not available", "missing", "unreliable", "[x]", "[c]", "[z]"]
@@ -37,6 +38,11 @@ _WRITTEN = {
 def looks_numeric(cell: object) -> bool:
     """Whether a cell is a number under some convention."""
     return bool(re.fullmatch(r"[-+]?[\s.,']*\d[\d\s.,']*([eE][-+]?\d+)?", _bare(cell)))
+
+
+def is_blank(cell: str) -> bool:
+    """Whether a cell's text only says that there is nothing."""
+    return cell.casefold() in _BLANK
 
 
 def read_numbers(table: Table, columns: Sequence[int], decimal: str | None) -> np.ndarray:
@@ -82,8 +88,12 @@ def read_numbers(table: Table, columns: Sequence[int], decimal: str | None) -> n
     for i, cell in numbers.items():
         values[i] = _to_float(cell, mark)
         if np.isnan(values[i]):
+            mark_it = (
+                f" If it stands for no value, pass layout='{as_text([{'missing': text(distinct[i])}])}'."
+            )
             raise DataError(
                 f"{where(i)} is not a number with {mark!r} as decimal mark. Correct it, or leave it blank."
+                + mark_it * (not re.search(r"\d", cell))
             )
     if withheld:
         kinds = " or ".join(sorted({written[i] for i in withheld}))

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from mortjax.data.labels import is_age, known_sex
 from mortjax.readers.header_rows import is_data
 from mortjax.readers.headers import KEYS, NAMES, key_named, plain, sex_in, text
 from mortjax.readers.headings import YEAR, is_flag, is_year_heading
-from mortjax.readers.numbers import holds_numbers
+from mortjax.readers.numbers import holds_numbers, is_blank
 from mortjax.readers.table import Table, filled
 
 _SAMPLE = 2000  # rows
@@ -61,8 +62,8 @@ def sections(table: Table, axis: str) -> np.ndarray | None:
     """Each row's sex, year or population, if headings that stand alone in their rows divide the table."""
     left = table.cells[:, :2]
     rows = np.flatnonzero(~filled(left).all(axis=1) | (left[:, 0] == left[:, -1]))  # merged cells may repeat
-    texts = {row: {*map(text, table.cells[row])} - {""} for row in rows}
-    alone = {row: cells.pop() for row, cells in texts.items() if len(cells) == 1}
+    only = cache(lambda cells: found.pop() if len(found := {*map(text, cells)} - {""}) == 1 else "")
+    alone = {row: said for row in rows if not is_blank(said := only(tuple(table.cells[row])))}
     rows, names = np.arange(len(left)), {*table.header} - {""}
 
     def label(said: str, is_title: bool) -> str | None:

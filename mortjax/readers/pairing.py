@@ -15,6 +15,7 @@ from mortjax.readers.age_groups import on_shared_ages
 from mortjax.readers.block import Block
 from mortjax.readers.head_counts import central_exposure
 from mortjax.readers.options import Options, listing, warn
+from mortjax.readers.probabilities import unit_advice
 
 # The blocks of one population and sex: "deaths" and "exposure" on one grid, or "rate".
 Series = dict[str, Block]
@@ -166,8 +167,8 @@ def _refuse_scaled(rate: Block) -> None:
     young = rate.values[:, rate.ages < 90]
     if (young > 1).sum() > 0.1 * (~np.isnan(young)).sum():
         raise DataError(
-            f"Many rates in {rate.source} are above 1. If they are per 1,000, pass layout='{{scale = 0.001}}'. If "
-            "they are not rates, say what they are with holds=."
+            f"Many rates in {rate.source} are above 1. {unit_advice(rate)} If they are not rates, "
+            "say what they are with holds=."
         )
 
 

@@ -103,7 +103,8 @@ def _keys(table: Table, named: dict[str, int], stated: dict[str, int], options: 
         best = next(filter(None, found), [i for i in names if key_named(names[i]) == role][:1])
         if len(best) > 1:
             raise DataError(
-                f"{table.name} has two columns called {names[best[0]]!r}, which differ. Say which is meant, as in "
+                f"{table.name} has two columns called {names[best[0]]!r}, which differ. If each is part of a table of "
+                "its own, state a layout for each. Otherwise say which is meant, as in "
                 f"""layout='{{{role} = "{columns_at(best[:1])}"}}'."""
             )
         keys |= dict.fromkeys([role], best[0]) if best else {}

@@ -7,6 +7,7 @@ import numpy as np
 from mortjax.data.validation import FORCE
 from mortjax.errors import DataError
 from mortjax.readers.block import Block
+from mortjax.readers.layout import as_text
 from mortjax.readers.notes import caution, note
 
 
@@ -40,6 +41,13 @@ def as_rates(block: Block) -> Block:
     return replace(block, quantity="rate", values=rates, kind=FORCE, final_age=_final_age(block, survival))
 
 
+def unit_advice(block: Block) -> str:
+    """The layout that undoes the likeliest unit of rates or probabilities that are too large."""
+    quantity = "q" if block.kind == FORCE else block.quantity
+    unit = 100_000 if np.nanmax(block.values) > (1000 if quantity == "q" else 10_000) else 1000
+    return f"If they are per {unit:,}, pass layout='{as_text([{'scale': {quantity: 1 / unit}}])}'."
+
+
 def _final_age(block: Block, survival: np.ndarray) -> float:
     """The age from which a cell without a rate is one in which all die, or have died; infinite if none is."""
     closed = np.isfinite(block.age_widths)
@@ -54,8 +62,7 @@ def _checked(block: Block) -> np.ndarray:
         row, column = np.argwhere(bad)[0]
         raise DataError(
             f"{block.source} has a probability of dying of {block.values[row, column]:g} at age "
-            f"{block.ages[column]} in {block.years[row]}, outside 0 to 1. If they are per 1,000, pass "
-            "layout='{scale = 0.001}'."
+            f"{block.ages[column]} in {block.years[row]}, outside 0 to 1. {unit_advice(block)}"
         )
     return block.values
 

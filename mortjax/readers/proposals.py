@@ -145,7 +145,10 @@ def _completed(table: Table, layout: Layout, given: Layout, context: Layout, opt
     """A layout with its meanings. One that was stated whole is taken at its word, and doubts become warnings."""
     if not is_whole(given):
         refuse_by_words(table, layout, given)
-        return context | meanings(table, layout, options) | layout
+        meant = meanings(table, layout, options)
+        if isinstance(layout.get("scale"), dict):  # the other quantities keep their units
+            layout = layout | {"scale": meant.get("scale", {}) | layout["scale"]}
+        return context | meant | layout
     if options.exposure_kind and "exposure" in layout:
         layout = layout | {"exposure_kind": options.exposure_kind}
     if options.year is not None and not has_years(layout):

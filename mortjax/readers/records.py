@@ -26,7 +26,7 @@ _TOTAL = re.compile(
     r"(grand|sub)?totals?|tot|(total)?all(ages|agegroups|years|causes|races|origins)?|sum|(ins)?gesamt|zusammen|"
     r"ensemble|tous(les)?ages|todaslasedades|totale|totaal(leeftijd)?|totalt?(alder|age)?|(alder)?ialt|yhteensa|ogołem"
 )
-_TRUE = ("true", "t", "yes", "y", "1", "10", "wahr", "vrai")  # as `plain` spells them, 1.0 too
+_TRUE = re.compile(r"t(rue)?|y(es)?|ja?|oui|s[ií]|wahr|vrai|open|[x+*]|1([.,]0*)?", re.IGNORECASE)
 _UNSTATED = re.compile(
     r"(age|alter)?(notstated|ns|unk(nown)?|unspecified|unbekannt|inconnu)(age)?|ohneangabe|noconsta|desconocida|"
     r"ignorado|nonindicat[ao]|onbekend|okand|uoppgitt|uoplyst|tuntematon"
@@ -57,7 +57,7 @@ def read_records(table: Table, layout: Layout, options: Options) -> tuple[Table,
         born, frame["age_width"] = table.each(roles["born"], _calendar_year).T
         frame["age"] = frame["year"] - born - frame["age_width"].fillna(1) + 1
     if "open" in roles:
-        frame.loc[table.each(roles["open"], lambda flag: plain(flag) in _TRUE), "age_width"] = np.inf
+        frame.loc[table.each(roles["open"], lambda flag: bool(_TRUE.fullmatch(flag))), "age_width"] = np.inf
     for role, parse in (("sex", partial(_sex, table, options)), ("population", _name)):
         if role in roles:
             frame[role] = table.each(roles[role], parse)
@@ -163,17 +163,15 @@ def _data_rows(table: Table, time: int) -> Table:
     """Leave out notes, repeated headers, totals, and deaths of unknown age or sex."""
     roles = table.roles
     inner, columns = roles.get("age", roles.get("born", 0)), [roles[key] for key in held(roles)]
-    keep = np.ones(len(table.cells), dtype=bool)
-    labelled = table.each(inner, is_age if "age" in roles else str.isdigit)
-    labelled &= table.each(time, lambda label: bool(label.isdigit() or YEAR.match(label)))
-    unstated, heading = np.zeros_like(keep), plain(table.header[inner])
-    for row in np.flatnonzero(~labelled):
-        cells = table.cells[row]
-        age, year = plain(cells[inner]), plain(cells[time])
-        unstated[row] = bool(_UNSTATED.fullmatch(age))
-        is_other = any(map(_TOTAL.fullmatch, [age, year, plain(cells[0])])) or age == heading
+    keep = table.each(inner, is_age if "age" in roles else str.isdigit)
+    keep &= table.each(time, lambda label: bool(label.isdigit() or YEAR.match(label)))
+    unstated = _matches(table, inner, _UNSTATED)
+    if not keep.all():
+        odd = table.rows(~keep)
+        is_other = np.any([_matches(odd, i, _TOTAL) for i in (inner, time, 0)], axis=0)
+        is_other |= odd.each(inner, plain) == plain(table.header[inner])
         # Any other row with numbers is damaged data, which parsing will report.
-        keep[row] = not is_other and any(looks_numeric(cells[i]) for i in columns)
+        keep[~keep] = ~is_other & np.any([odd.each(i, looks_numeric) for i in columns], axis=0)
     if "sex" in roles:
         unstated |= _matches(table, roles["sex"], _UNSTATED) & keep
     if (remarks := table.find("Notes")) is not None:  # CDC WONDER's subtotals

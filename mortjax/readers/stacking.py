@@ -11,7 +11,7 @@ import pandas as pd
 from mortjax.data.labels import known_sex
 from mortjax.errors import DataError
 from mortjax.readers.header_rows import joined
-from mortjax.readers.headers import place_in_sheet, text
+from mortjax.readers.headers import place_in_sheet, plain, quantity_named, text
 from mortjax.readers.headings import LEVELS, YEAR, label_in, split_heading
 from mortjax.readers.layout import AXES, Layout, across, area, columns_at, down, numbers
 from mortjax.readers.numbers import looks_numeric
@@ -40,12 +40,17 @@ def stacked(grid: Grid, table: Table, layout: Layout, options: Options) -> list[
         table = _with_axis(table, axis, labels)
     table = rows_where(rows_where(table, layout.get("where", {})), options.where, strict=False)
 
+    if marks := [*map(text, np.ravel(layout.get("missing", [])).tolist())]:
+        for i in spent:
+            table = table.with_column(i, np.where(table.each(i, marks.__contains__), "", table.cells[:, i]))
+
     by_rows: dict[tuple, dict[str, list[int]]] = defaultdict(dict)
     for quantity, (columns, spans) in ranges.items():
         by_rows[tuple(spans)][quantity] = columns
     parts = []
     for rows, chosen in by_rows.items():
         part = table.rows(np.any([(table.lines >= top) & (table.lines <= end) for top, end in rows], axis=0))
+        _refuse_other_header(grid, part, layout, spent)
         part = _long(
             part, _groups(grid, part, layout, chosen, options), list(across(layout)), spent | choosing
         )
@@ -120,6 +125,27 @@ def one_table(parts: list[Table]) -> Table:
         lines=np.concatenate([part.lines for part in parts]),
         roles={role: i for i, role in enumerate(first.roles)},
     )
+
+
+def _refuse_other_header(grid: Grid, table: Table, layout: Layout, columns: set[int]) -> None:
+    """Refuse rows under a second header that names the ``columns`` otherwise than the first."""
+    inner, rows = table.roles.get("age", table.roles.get("year")), area(layout.get("header"))
+    if inner is None or rows is None:
+        return
+
+    def meant(row: np.ndarray) -> list[str]:
+        return [quantity_named(x) or known_sex(x) or plain(x) for x in map(text, row[[*columns]])]
+
+    first = [*map(meant, grid.between(rows.top, rows.bottom))]
+    last = np.flatnonzero(table.each(inner, lambda x: any(map(str.isdigit, x)))).max(initial=0)
+    for at in np.flatnonzero(table.each(inner, plain)[:last] == plain(table.header[inner])):
+        names = meant(table.cells[at])
+        is_header = any(names) if table.header[inner] else len(names) > 1 and all(map(YEAR.fullmatch, names))
+        if is_header and names not in first:
+            raise DataError(
+                f"{table.at(at)} starts a table whose columns are named otherwise than in the one above. State a "
+                "layout for each."
+            )
 
 
 def _with_faults(table: Table, last: int) -> Table:

@@ -192,6 +192,34 @@ CASES = {
         "say so with exposure_kind=",
         {"exposure_kind": "december"},
     ),
+    "a mark for no value": ([csv() + "2018,62,x,x\n2019,62,x,x"], r"layout='\{missing.*?'", None),
+    "q per 100,000": ([wide(Q * 1e5, "qx") + "62,2000,2000"], r"layout='\{scale.*?'", None),
+    "M for women": (
+        [csv(LABELS.assign(H=0.5, M=RATES))],
+        "or as 'rate' or 'q', and say its sex",
+        {"columns": {"rate": "M"}, "sex": "female"},
+    ),
+    "a second header with other years": (
+        [f"mx\nAge,2018\n60,{RATES[0]}\n61,{RATES[1]}\nAge,2019\n60,{RATES[2]}\n61,{RATES[3]}"],
+        "line 5 starts a table .* State a layout for each",
+        {"layout": [{"rate": f"B{i + 1}:B{i + 2}", "age": "A:A", "year": f"B{i}:B{i}"} for i in (2, 5)]},
+    ),
+    "a second header in another order": (
+        [csv(TABLE[:2]) + csv(TABLE[2:].iloc[:, [0, 1, 3, 2]])],
+        "line 4 starts a table",
+        {
+            "layout": [
+                {"deaths": deaths, "exposure": exposure, "age": "B:B", "year": "A:A"}
+                for deaths, exposure in (("C2:C3", "D2:D3"), ("D5:D6", "C5:C6"))
+            ]
+        },
+    ),
+    "a table continued to the right": (
+        [f"Age,mx,Age,mx\n60,{RATES[0]},61,{RATES[1]}", {"year": 2018}],
+        "table of its own, state a layout for each",
+        {"year": 2018, "layout": [{"rate": "B2:B", "age": "A:A"}, {"rate": "D2:D", "age": "C:C"}]},
+    ),
+    "sheets of a text file": ([csv(), {"layout": {"sheets": "20*"}}], "take the key sheets out", {}),
     "a range as year=": ([csv(), {"year": (2018, 2019)}], r"years=\(.*?\)", None),
 }
 
@@ -278,6 +306,14 @@ def test_mending_a_file_or_a_layout_as_advised_gives_the_right_rates(write, advi
     with pytest.raises(mj.DataError, match=advice):
         read(faulty)
     assert_right_rates(read(mended))
+
+
+def test_the_advice_on_a_rates_unit_leaves_the_exposure_beside_it_alone(write):
+    path = write(csv(MX.assign(mx=MX["mx"] * 1000, Exposure=10), Exposure="Exposure (thousands)"))
+    with pytest.raises(mj.DataError, match="per 1,000") as refusal:
+        mj.read_table(path)
+    data = mj.read_table(path, layout=re.search(r"layout='(.*?)'", str(refusal.value))[1])
+    np.testing.assert_allclose(data["deaths"].values.ravel(), TABLE["Deaths"])
 
 
 def test_files_of_a_folder_can_be_named(write, tmp_path):

@@ -65,6 +65,12 @@ def test_a_generational_table_is_known_by_its_triangle(write):
         "qx\n" + BORN.rename_axis("Year of birth").to_csv(),
         BORN.rename_axis(columns="Cohort").stack().rename("qx").to_csv(),
         "qx\n" + BORN.T.rename_axis("Birth year").to_csv(),
+        "Cohort mortality rates (qx)\n" + BORN.to_csv(),
+        "Sterftekansen naar geboortejaar\n" + BORN.to_csv(),
+        "Probabilità di morte per generazione\n" + BORN.to_csv(),
+        "Table générationnelle, qx\n" + BORN.to_csv(),
+        "qx\n" + BORN.add_prefix("Born ").to_csv(),
+        {f"Cohort {year}": [["age", "qx"], *BORN[year].items()] for year in BORN},
     ],
 )
 def test_a_generational_table_is_known_by_its_words(write, table):
@@ -73,6 +79,47 @@ def test_a_generational_table_is_known_by_its_words(write, table):
     data = mj.read_table(write(table), layout=re.search(r"layout='(\{born.*?)'", str(refusal.value))[1])
     expected = [[0.01, np.nan], [0.009, 0.02], [np.nan, 0.019]]
     np.testing.assert_allclose(1 - np.exp(-data["rate"].sel(year=[2010, 2011, 2012])), expected)
+
+
+def test_a_sheets_name_outranks_a_title_that_speaks_of_both_kinds(write):
+    rows = [["From the period and cohort life tables"], ["age", 1981, 1982], [60, 0.02, 0.01]]
+    path = write({"males period qx": rows, "males cohort qx": rows})
+    with pytest.raises(mj.DataError, match=r"\[males cohort qx\] seems to hold cohort data"):
+        mj.read_table(path)
+    assert quietly(path, sheet="*period*")["rate"].values.ravel() == pytest.approx(-np.log([0.98, 0.99]))
+
+
+@pytest.mark.parametrize(
+    ("title", "name", "said"),
+    [
+        ("Cohort deaths and exposures\n", "table.csv", "read as calendar years"),
+        ("", "cohort_2020.csv", "read as calendar years"),
+        ("By age nearest birthday\n", "table.csv", "not shifted"),
+    ],
+)
+def test_words_that_only_raise_a_doubt_are_warned_of(write, title, name, said):
+    with pytest.warns(mj.DataWarning, match=said):
+        data = mj.read_table(write(title + FRAME.to_csv(index=False), name))
+    assert cell(data, year=2019, age=61) == [88, 9950]
+
+
+def test_a_column_of_years_of_birth_beside_calendar_years_raises_no_doubt():
+    table = FRAME.assign(cohort=FRAME["year"] - FRAME["age"])[["cohort", *FRAME]]
+    assert cell(quietly(table), year=2019, age=61) == [88, 9950]
+
+
+@pytest.mark.parametrize(
+    "people",
+    [
+        "region,sex,age reached in the year,2018,2019\nN,m,60,900,950\nN,m,61,800,850",
+        "region,code,sex,age (31 December),2018,2019\nN,x,m,60,900,950\nN,x,m,61,800,850",
+        "age,contents,2018,2019\n60,Mean population (by year of birth),900,950",
+        "region,sex,age,Population by year of birth 2018,Population by year of birth 2019\nN,m,60,900,950",
+    ],
+)
+def test_any_column_or_label_may_say_that_ages_are_those_reached(write, people):
+    with pytest.raises(mj.DataError, match="age reached in the year"):
+        mj.read_table(FRAME.drop(columns="exposure"), write(people))
 
 
 def test_counts_by_age_and_year_of_birth_cannot_be_converted():
@@ -467,3 +514,43 @@ def test_specimens(formats_dir, files, how, at, expected):
 def test_specimens_by_the_age_reached(formats_dir, files, how):
     with pytest.raises(mj.DataError, match="age reached in the year"):
         mj.read_table(*(formats_dir / "small" / name for name in files.split()), **how)
+
+
+@pytest.mark.parametrize(
+    ("name", "no", "yes", "width"),
+    [("Open age interval", 0, 1, np.inf), ("is_open_ended", "", "+", np.inf), ("open", 12, 10, 1)],
+)
+def test_other_spellings_of_the_open_flag(name, no, yes, width):
+    assert quietly(FRAME.assign(**{name: [no, yes] * 2}))["age_width"].values.tolist() == [1, width]
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        "Death rates x 1000\nage,2018,2019\n30,0.8,0.7\n31,0.9,0.8",
+        "Death rates, per cent\nage,2018,2019\n30,0.08,0.07\n31,0.09,0.08",
+        "Death rates per million\nage,2018,2019\n30,800,700\n31,900,800",
+        "age,year,unit,measure,value\n30,2018,per 1000,mx,0.8\n" + "30,2018,per cent,births,5\n" * 9,
+        "Quotient de mortalité Q(x) pour 100 000 survivants\nage,year,Q(x)\n30,2018,79.968",
+        "Survivors per 100 000 births\nage,year,qx\n30,2018,0.00079968",
+    ],
+)
+def test_units_wherever_they_are_written(write, table):
+    assert cell(quietly(write(table)), year=2018, age=30) == pytest.approx([0.0008])
+
+
+def test_years_as_the_unit_of_age(write):
+    rows = [["", "Males", "", "Females"], ["Age", *["lx", "qx"] * 2], ["years", *["no.", "rate"] * 2]]
+    data = quietly(write({"2019": [*rows, [60, 900, 0.02, 800, 0.01], [61, 882, 0.03, 792, 0.02]]}))
+    assert data["rate"].sel(year=2019, age=60).values == pytest.approx(-np.log([0.99, 0.98]))
+
+
+def test_a_provisional_sheet_is_no_population(write):
+    data = quietly(write({"2018": rates(), "2019p": rates(0.9), "2020 provisional": rates(0.8)}))
+    assert data["rate"].sel(age=60).values == pytest.approx([0.008, 0.0072, 0.0064])
+
+
+@pytest.mark.parametrize("between", ["year,age,Dx,Exposures\n", "NA,NA,NA,NA\n" * 3])
+def test_rows_between_the_data_that_change_nothing(write, between):
+    text = FRAME[:2].to_csv(index=False) + between + FRAME[2:].to_csv(index=False, header=False)
+    assert cell(quietly(write(text + ",Age,is in whole years,")), year=2019, age=61) == [88, 9950]
