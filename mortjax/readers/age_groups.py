@@ -52,11 +52,14 @@ def with_absent_groups(
     ages: np.ndarray, widths: np.ndarray, groups: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """A population's ages and stated widths, with those ``(group, 2)`` of the whole table that fill its gaps."""
-    within = groups[(groups[:, 0] >= ages[0]) & (groups[:, 0] <= ages[-1])]
+    within = groups[inside := (groups[:, 0] >= ages[0]) & (groups[:, 0] <= ages[-1])]
+    if len(within) == 1:  # a lone number has no neighbours of its own to give it a width
+        return ages, infer_age_widths(*groups.T)[inside]
     own, shared = (
         x[:-1] + infer_age_widths(x, stated)[:-1] == x[1:] for x, stated in ((ages, widths), within.T)
     )
-    if own.all() or not shared.all():
+    by_chance = np.isnan(widths).all() and np.diff(ages).max(initial=0) not in (1, 5, 10)  # as 60, 62, 64 are
+    if (own.all() and not by_chance) or not shared.all():
         return ages, widths
     return within[:, 0].astype(int), within[:, 1]
 

@@ -15,6 +15,8 @@ from mortjax.errors import DataError
 from mortjax.readers.options import check_cells, listing, warn
 from mortjax.readers.pairing import Series
 
+_SINGLE_YEARS = "To read each period as one year, its middle one, pass layout='{year_width = 1}'."
+
 
 def assemble(
     series: dict[tuple[str, str | None], Series], ages: Span | None, years: Span | None, keep_dimension: bool
@@ -59,7 +61,7 @@ def assemble(
         if not held.any():
             raise DataError(
                 f"{names[i]} has no {step}-year periods in {year[0]}-{year[-1]}; it covers "
-                f"{grid.years[0]}-{grid.years[-1]}. Leave it out, or choose other years."
+                f"{grid.years[0]}-{grid.years[-1]}. Leave it out, or choose other years. {_SINGLE_YEARS}"
             )
         inside = (year >= grid.years[held][0]) & (year <= grid.years[held][-1])
         if len(absent := np.setdiff1d(year[inside] if years is None else year, grid.years)):
@@ -103,7 +105,7 @@ def _calendar(periods: np.ndarray, span: Span | None, of_rates: bool) -> tuple[n
     if apart.any() and of_rates and (np.diff(full) < step).any():
         warn(
             f"The {step}-year periods overlap, so only those that follow on up to {span_label(full[-1], step)} are "
-            "kept. To read each as its middle year, pass layout='{year_width = 1}'."
+            f"kept. {_SINGLE_YEARS}"
         )
         full = full[~apart]
     elif apart.any():
@@ -114,7 +116,7 @@ def _calendar(periods: np.ndarray, span: Span | None, of_rates: bool) -> tuple[n
         )
         raise DataError(
             f"The {step}-year periods {fault}: they start in {listing(full)}. Choose ones that follow on, by their "
-            "labels in where= or sheet=."
+            "labels in where= or sheet=." + f" {_SINGLE_YEARS}" * of_rates
         )
     if (short := widths < step).any():
         dropped = listing(map(span_label, starts[short], widths[short]))

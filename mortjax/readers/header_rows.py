@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mortjax.data.labels import is_age, known_sex, parse_age
-from mortjax.readers.headers import NAMES, key_named, plain, quantity_named, text
+from mortjax.readers.headers import NAMES, key_named, plain, quantity_named, scale_in, text
 from mortjax.readers.headings import LEVELS, YEAR, is_flag, is_year_heading, split_heading
 from mortjax.readers.numbers import looks_numeric
 from mortjax.readers.options import Options
@@ -154,7 +154,7 @@ def _is_under(header: Sequence[Any], row: list[str]) -> bool:
 
 
 def _continues(header: Sequence[Any], row: Sequence[Any]) -> bool:
-    """Whether a row under the header names sexes, quantities or years, and no age."""
+    """Whether a row under the header names sexes, quantities, units or years, and no age."""
     names, cells = _texts(header), _texts(row)
     at = next((i for i, name in enumerate(names) if key_named(name) == "age"), 0)
     label = cells[at] if at < len(cells) else "none"
@@ -163,6 +163,9 @@ def _continues(header: Sequence[Any], row: Sequence[Any]) -> bool:
     ):
         return False
     held = [cell for i, cell in enumerate(cells) if cell and not key_named(cell) and i != at]
+    has_unit = any(scale_in(cell, quantity) != 1 for cell in held for quantity in ("deaths", "rate"))
+    if has_unit and all(len(cell) < 30 and not looks_numeric(cell) for cell in held):
+        return True
     if len(held) < 2:
         return False
     if all(map(is_age, held)) and not label and "age" not in map(key_named, names):

@@ -137,8 +137,9 @@ def _refuse_other_header(grid: Grid, table: Table, layout: Layout, columns: set[
         return [quantity_named(x) or known_sex(x) or plain(x) for x in map(text, row[[*columns]])]
 
     first = [*map(meant, grid.between(rows.top, rows.bottom))]
-    last = np.flatnonzero(table.each(inner, lambda x: any(map(str.isdigit, x)))).max(initial=0)
-    for at in np.flatnonzero(table.each(inner, plain)[:last] == plain(table.header[inner])):
+    data = table.each(inner, lambda label: any(map(str.isdigit, label)))
+    amid = np.logical_or.accumulate(data) & np.logical_or.accumulate(data[::-1])[::-1]  # not units or notes
+    for at in np.flatnonzero(amid & (table.each(inner, plain) == plain(table.header[inner]))):
         names = meant(table.cells[at])
         is_header = any(names) if table.header[inner] else len(names) > 1 and all(map(YEAR.fullmatch, names))
         if is_header and names not in first:

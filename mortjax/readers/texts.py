@@ -4,6 +4,7 @@ import codecs
 import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from itertools import islice, zip_longest
 
 import numpy as np
@@ -57,13 +58,16 @@ def text_grid(name: str, decoded: str, options: Options, delimiter: str | None =
     head = list(islice((line for piece in pieces for line in piece[: 2**20].split("\n")), HEADER_WITHIN))
     try:
         delimiter, start = _delimiter(head, delimiter or "\t;,| ", options)
-        width = max(map(len, _split(head[start:], delimiter)))
+        split = (
+            _fields if delimiter == " " and _is_aligned(head, start) else partial(_split, delimiter=delimiter)
+        )
+        width = max(map(len, split(head[start:])))
         check_cells(sum(piece.count("\n") + 1 for piece in pieces) * width, name, _SMALLER)
         if delimiter == " " and start is not None and len(pieces) == 1:
             regular = _regular(pieces[0].split("\n"), start)
             if regular is not None:
                 return Grid(name, regular, np.arange(len(regular)) + 1, delimiter=delimiter)
-        parts = [list(_split(piece.split("\n"), delimiter)) for piece in pieces]
+        parts = [list(split(piece.split("\n"))) for piece in pieces]
     except csv.Error as error:
         raise DataError(f"Cannot split {name} into columns: {error}. Is a quote left open?") from None
     lines = np.concatenate([first + np.arange(len(x)) for first, x in zip(firsts, parts, strict=True)])
@@ -123,6 +127,20 @@ def _words(line: str) -> Sequence[str]:
     if '"' not in line or re.fullmatch(r'"[^"]*"', line):
         return line.strip('"').split()
     return [word.strip('"') for word in re.findall(r'"[^"]*"|\S+', line)]
+
+
+def _fields(lines: Iterable[str]) -> Iterator[Sequence[str]]:
+    return (re.split(r"\s{2,}", line.strip()) for line in lines)
+
+
+def _is_aligned(head: list[str], start: int | None) -> bool:
+    """Whether wider gaps part the columns, and single spaces only the words of labels such as ``85 and over``."""
+    lines = [
+        line for i, line in enumerate(head[start:]) if (start is not None and not i) or is_data(line.split())
+    ]
+    widths, words = {*map(len, _fields(lines))}, {len(line.split()) for line in lines}
+    is_tight = re.search(r'"|\d \d(?!\d\d\b)', "\n".join(lines))  # some columns are one space apart
+    return len(widths) == 1 and min(widths) > 1 and len(words) > 1 and not is_tight
 
 
 def _regular(lines: list[str], start: int) -> np.ndarray | None:

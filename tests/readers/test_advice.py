@@ -219,6 +219,22 @@ CASES = {
         "table of its own, state a layout for each",
         {"year": 2018, "layout": [{"rate": "B2:B", "age": "A:A"}, {"rate": "D2:D", "age": "C:C"}]},
     ),
+    "periods at odd intervals": (
+        [csv(MX.assign(Year=["2017-2019"] * 2 + ["2021-2023"] * 2))],
+        r"layout='\{year_width.*?'",
+        None,
+    ),
+    "a region with every fifth year": (
+        [
+            csv(
+                pd.concat(
+                    [MX.assign(Region="A"), *(MX[:2].assign(Region="B", Year=2018 + i) for i in (0, 5, 10))]
+                )
+            )
+        ],
+        r"layout='\{year_width.*?'",
+        None,
+    ),
     "sheets of a text file": ([csv(), {"layout": {"sheets": "20*"}}], "take the key sheets out", {}),
     "a range as year=": ([csv(), {"year": (2018, 2019)}], r"years=\(.*?\)", None),
 }
@@ -242,6 +258,7 @@ def assert_right_rates(data):
     data = data.isel(population=0) if "population" in data.dims else data
     rates = (data["rate"] if "rate" in data else data["deaths"] / data["exposure"]).values.ravel()
     assert data["year"][0] == 2018
+    rates = rates[~np.isnan(rates)] if data.sizes["year"] > 2 else rates  # there are years between
     np.testing.assert_allclose(rates, RATES[: len(rates)])
 
 

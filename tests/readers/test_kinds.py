@@ -554,3 +554,39 @@ def test_a_provisional_sheet_is_no_population(write):
 def test_rows_between_the_data_that_change_nothing(write, between):
     text = FRAME[:2].to_csv(index=False) + between + FRAME[2:].to_csv(index=False, header=False)
     assert cell(quietly(write(text + ",Age,is in whole years,")), year=2019, age=61) == [88, 9950]
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        "Year,Age,mx\n,years,per 1000\n2018,30,0.8\n2018,31,0.9",
+        "Year,Age,mx\n,Age,per annum\n2018,30,0.0008\n2018,31,0.0009",
+        "Year,Age,Deaths,Population\n,,number,thousands\n2018,30,8,10\n2018,31,9,10",
+    ],
+)
+def test_a_row_of_units_under_the_header(write, table):
+    data = quietly(write(table))
+    found = data["rate"] if "rate" in data else data["deaths"] / data["exposure"]
+    assert found.values.ravel() == pytest.approx([0.0008, 0.0009])
+
+
+@pytest.mark.parametrize(("step", "kept"), [(1, [0, 2, 4]), (5, [2])])
+def test_a_region_whose_few_bare_ages_look_like_other_groups(step, kept):
+    full = pd.DataFrame({"year": 2018, "age": 60 + step * np.arange(6), "deaths": range(6), "exposure": 200})
+    with pytest.warns(mj.DataWarning, match="treated as missing"):
+        data = mj.read_table(pd.concat([full.assign(region="A"), full.iloc[kept].assign(region="B")]))
+    assert data["age_width"].values.tolist() == [step] * 6
+    expected = [i if i in kept else np.nan for i in range(6)]
+    np.testing.assert_array_equal(data["deaths"].sel(population="B", year=2018), expected)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        "Age group    Year   Deaths   Exposure\n60           2019       80     10 000\n"
+        "61 and over  2019       88      9 950\n",
+        "  age  year  deaths  exposure\n1 60  2019  80  10000\n2 61  2019  88  9950\n",
+    ],
+)
+def test_columns_aligned_with_spaces(write, table):
+    assert cell(quietly(write(table)), year=2019, age=61) == [88, 9950]
