@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 
 import mortjax as mj
@@ -23,6 +24,8 @@ AXES = {"ages": DATA["age"].values, "years": DATA["year"].values}
         (lambda: mj.life_expectancy(100 * TABLE), "percentages by 100"),
         (lambda: mj.from_arrays(DATA["deaths"].T, 12 * DATA["exposure"].T, **AXES), "divide months by 12"),
         (lambda: mj.life_table(DATA.assign(exposure=12 * DATA["exposure"])), "divide months by 12"),
+        (lambda: mj.from_arrays(rates=RATES.values.T / 12, **AXES), "divide months by 12"),
+        (lambda: mj.annuity(TABLE, 65, {12: 0.02, 360: 0.03}), "maturity=360 is a number of years"),
         (lambda: mj.annuity(TABLE, 65, 0.5), "interest=0.5 means 50%.*pass 0.005"),
         (lambda: mj.assurance(TABLE, 65, {1: 0.25, 10: 0.75}), "pass 0.0075"),
         (lambda: mj.annuity(TABLE, 65, 0.02, escalation=0.5, term=20), "escalation=0.5 means 50%"),
@@ -49,6 +52,7 @@ def test_what_is_unlikely_is_warned_of(call, advice):
         ({"year": 1960.25}, "whole calendar year, such as 1960.*mortjax.value"),
         ({"year": [1960, 1961]}, "year must be one number"),
         ({"interest": "2%"}, "2% is 0.02"),
+        ({"interest": pd.Series([0.02, 0.03], [5, 5])}, "a maturity twice"),
         ({"age": 65.5}, "mortjax.value takes exact ages"),
     ],
 )
@@ -98,6 +102,26 @@ def test_real_populations_raise_no_alarm(hmd_dir):
             data = mj.read_hmd(hmd_dir / country, sex=sex)
             for years in (slice(3), slice(-3, None)):
                 assert 20 < mj.life_expectancy(data.isel(year=years)).mean() < 90
+
+
+@pytest.mark.parametrize(("ages", "years"), [((55, 75), (1961, 1990)), ((20, 59), (1990, 2019))])
+def test_months_are_noticed_where_mortality_was_high_or_the_ages_are_young(hmd_dir, ages, years):
+    data = mj.read_hmd(hmd_dir / "GBRTENW", sex="male", ages=ages, years=years)
+    with pytest.warns(mj.DataWarning, match="divide months by 12"):
+        mj.from_arrays(
+            data["deaths"].T, 12 * data["exposure"].T, ages=data["age"].values, years=data["year"].values
+        )
+
+
+def test_a_few_deaths_in_thin_cells_are_not_rates_per_thousand():
+    deaths, exposure = np.eye(8, 10), np.where(np.eye(8, 10), 0.4, 2)
+    with warnings.catch_warnings(action="error"):
+        mj.from_arrays(deaths, exposure, ages=range(70, 78), years=range(2010, 2020))
+
+
+def test_maturities_written_as_text_are_put_in_order():
+    written = mj.annuity(TABLE, 65, {"1": 0.01, "10": 0.03, "2": 0.015})
+    assert written == mj.annuity(TABLE, 65, {1: 0.01, 2: 0.015, 10: 0.03})
 
 
 @pytest.mark.parametrize("weights", [[2010], 2010, (2010, 2011), {2010}])

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mortjax.data.plausibility import warn_of_percentage
+from mortjax.data.plausibility import warn_of_long_span, warn_of_percentage
 
 Interest: TypeAlias = ArrayLike | Mapping[int, float]
 
@@ -23,7 +23,8 @@ class Curve(NamedTuple):
         """The curve behind the argument ``interest`` of `annuity`."""
         try:
             if isinstance(interest, Mapping | pd.Series):
-                given = pd.Series(interest).sort_index()
+                # JSON gives the maturities as text, which would put "10" before "2".
+                given = pd.Series(interest).rename(float).sort_index()
                 maturities, spots = given.index.to_numpy(dtype=float), given.to_numpy(dtype=float)
             else:
                 spots = np.atleast_1d(np.asarray(interest, dtype=float))
@@ -34,7 +35,10 @@ class Curve(NamedTuple):
             raise ValueError(f"{name} must be a rate or a curve of rates between -1 and 1; 2% is 0.02.")
         if not 0 < maturities[0] <= maturities[-1] <= 1000:
             raise ValueError(f"The maturities of the {name} curve are years from valuation: 1, 2, 5, ...")
+        if not np.diff(maturities).all():
+            raise ValueError(f"The {name} curve gives a maturity twice. Keep one rate for each.")
         warn_of_percentage(name, spots)
+        warn_of_long_span(f"{name}: maturity", maturities[-1])
         return cls(maturities, spots)
 
     @property

@@ -11,8 +11,9 @@ from mortjax.data.validation import observed_rates
 from mortjax.errors import SlipWarning
 
 _SCHEDULES_JUDGED = 500
-#: Insured lives have about 0.6 of the lowest national mortality, and exposure in months gives 0.1 to 0.35 of it.
-_LOWEST_RATIO, _FEWEST_EXPECTED = 0.4, 50
+#: Insured lives have about 0.6 of the lowest national mortality of their day, and exposure in months gives under 0.3.
+_LOWEST_RATIO, _FEWEST_EXPECTED = 0.35, 50
+_FIRST_YEAR = 1700  # smaller labels only count the years
 _HIGHEST_YEARLY_RATE = 0.15
 _LONGEST_SPAN = 150  # years
 
@@ -20,23 +21,32 @@ _LONGEST_SPAN = 150  # years
 def warn_of_units(data: xr.Dataset) -> None:
     """Warn if the death rates of validated data are higher or lower than any population's."""
     warn_of_high_rates(observed_rates(data).values, data["age"].values)
-    if "deaths" not in data:
-        return
-    ages = data["age"].values
-    lowest = np.where((ages >= 60) & (ages < 100), 0.003 * np.exp(0.105 * (ages - 60)), 0)
+    lowest = _lowest_rates(data["year"].values, data["age"].values)
+    if "deaths" in data:
+        deaths, exposure = data["deaths"].values, data["exposure"].values
+    else:  # each rate counts as if ten deaths were due
+        exposure = np.divide(10, lowest, out=np.zeros_like(lowest), where=lowest > 0)
+        deaths = data["rate"].values * exposure
+    known = (lowest > 0) & ~np.isnan(deaths + exposure)
     died, due = (
-        np.atleast_1d(np.nansum(cells, axis=(-2, -1)))
-        for cells in (data["deaths"].values * (lowest > 0), data["exposure"].values * lowest)
+        np.atleast_1d(cells.sum((-2, -1), where=known)) for cells in (deaths, exposure * lowest * known)
     )
     low = (due > _FEWEST_EXPECTED) & (died > 0) & (died + 2 * np.sqrt(died) < _LOWEST_RATIO * due)
     if low.any():
         first = low.argmax()
         where = f" in {data['population'].values[first]}" if "population" in data.dims else ""
         _warn(
-            f"Death rates from age 60{where} are {died[first] / due[first]:.0%} of the lowest that any country "
-            "has had. Exposure must be in person-years: divide months by 12, or days by 365.25. If it is, "
+            f"Death rates from age 40{where} are {died[first] / due[first]:.0%} of the lowest that any country "
+            "had at the time. Exposure must be in person-years: divide months by 12, or days by 365.25. If it is, "
             "deaths may be missing."
         )
+
+
+def _lowest_rates(years: np.ndarray, ages: np.ndarray) -> np.ndarray:
+    """About the lowest national rates ``(year, age)`` from age 40 to 99, and zero at other ages."""
+    in_2020 = np.where((ages >= 40) & (ages < 100), 0.003 * np.exp(0.105 * (ages - 60)), 0)
+    earlier = np.where(years < _FIRST_YEAR, 0, 2020 - np.maximum(years, 1930))
+    return in_2020 * np.exp(0.014 * earlier[:, None])
 
 
 def warn_of_high_rates(rates: np.ndarray, ages: np.ndarray) -> None:
@@ -46,7 +56,8 @@ def warn_of_high_rates(rates: np.ndarray, ages: np.ndarray) -> None:
     rows = np.linspace(0, count - 1, min(count, _SCHEDULES_JUDGED)).astype(int)
     some = rates[np.unravel_index(rows, rates.shape[:-1])]
     highest = np.select([ages < 5, ages < 50, ages < 90], [1, 0.1, 1], 3)
-    if 3 * (some > highest).sum() > (some > 0).sum():
+    # In a small fund, most cells have no death, and each of the others has a wild rate.
+    if (some > highest).sum() > max((some > 0).sum() / 3, (some >= 0).sum() / 5):
         _warn(
             f"Many of these death rates are too high to be human; the median is {np.nanmedian(some):.3g}. Rates "
             "must be deaths per person-year, so divide rates per 1,000 by 1,000, and percentages by 100."
