@@ -11,20 +11,21 @@ import xarray as xr
 from mortjax.actuarial import schedules
 from mortjax.actuarial.graduation import graduated_table, is_graduation
 from mortjax.actuarial.projection import log_factors, projected
-from mortjax.actuarial.tables import Source, Table, rates_of
+from mortjax.actuarial.tables import FACTORS, Source, Table, rates_of, sex_of
 from mortjax.data.audit import fingerprint, origin, trail
-from mortjax.data.labels import known_sex
 from mortjax.data.plausibility import check_number
 from mortjax.data.validation import FORCE
 from mortjax.errors import DataError, SlipWarning
 from mortjax.lifetables.closure import Closure
 from mortjax.lifetables.forces import is_certain, scaled
 from mortjax.readers.publishers.xtbml import SELECT
+from mortjax.readers.scales import read_scale
 from mortjax.readers.tables import read_table
 from mortjax.runtime.memory import require_memory
 
 #: The years follow to the end of the table any life that is valued by this year.
 _LATEST_VALUATION = 2050
+_LIKELY_YEARS = (1700, 2200)
 _HIGHEST_LIKELY_MULTIPLIER, _LARGEST_SHIFT = 10, 30
 
 
@@ -51,8 +52,8 @@ def basis(
     base_year
         The year to which the table applies; by default its own, or the first of several.
     improvements
-        None; a yearly fall in q, such as 0.015; a scale from `read_scale`, whose last year and nearest age hold
-        beyond it; or the result of `forecast` or `converge`, whose improvements are taken draw by draw.
+        None; a yearly fall in q, such as 0.015; a scale from `read_scale` or its file, whose last year and nearest age
+        hold beyond it; or the result of `forecast` or `converge`, whose improvements are taken draw by draw.
     multiplier
         Of every q, such as 0.9.
     age_shift
@@ -69,7 +70,12 @@ def basis(
         attributes are the audit trail.
     """
     _check(multiplier, age_shift)
+    age_shift = int(age_shift)
     base_year = None if base_year is None else schedules.whole_year(base_year)
+    if base_year is not None and not _LIKELY_YEARS[0] <= base_year <= _LIKELY_YEARS[1]:
+        raise ValueError(f"base_year must be a calendar year, such as 2012, not {base_year}.")
+    if isinstance(improvements, str | os.PathLike):
+        improvements = read_scale(improvements)
     if isinstance(table, str | os.PathLike):
         table = read_table(table, year=base_year)
     for line in getattr(table, "attrs", {}).get("notes", "").splitlines():
@@ -84,7 +90,8 @@ def basis(
     options |= {name: _recorded(x) for name, x in (("improvements", improvements), ("risk", risk))}
     rates = graduated_table(table, base_year) if is_graduation(table) else rates_of(table)
     options["table"] = origin(table.attrs) | origin(rates.attrs)
-    if base_year is None and improvements is None and rates.sizes.get("year", 0) > 1:
+    keeps_own_years = base_year is None and improvements is None and rates.sizes.get("year", 0) > 1
+    if keeps_own_years:
         base, improvements = rates.isel(year=0), rates.rename("rate")
     else:
         base = _of_base_year(rates, base_year)
@@ -97,8 +104,7 @@ def basis(
     parts = []
     for index in range(base.sizes.get("population", 1)):
         own = base.isel(population=index, missing_dims="ignore")
-        name, sex = (str(own[key].item()) if key in own.coords else "" for key in ("population", "sex"))
-        who = name, known_sex(sex) if known_sex(sex) != "total" else None
+        who = str(own["population"].item()) if "population" in own.coords else "", sex_of(own)
         source = Source(
             own.drop_vars(["year", "year_width"], errors="ignore").expand_dims(year=[0], axis=-2), grid
         )
@@ -118,12 +124,16 @@ def basis(
 
     values = np.stack(parts, axis=1)[None] if len(parts) > 1 else parts[0][None, :, None]
     has_draws = values.shape[1] > 1 or any(map(_has_draws, (base, improvements, risk)))
-    coords = {key: base[key].variable for key in ("population", "sex") if key in base.coords}
+    coords: dict = {
+        key: base[key].variable for key in ("population", "sex", "base_year", FACTORS) if key in base.coords
+    }
     coords |= schedules.single_age_coords(ages, is_open=not is_certain(values[..., -1]).all())
     found = xr.DataArray(values, dims=("chain", "draw", "population", "year", "age"), name="rate")
     found = found if "population" in base.dims else found.isel(population=0)
     found = found.assign_coords(chain=[0], draw=np.arange(values.shape[1])) if has_draws else found[0, 0]
-    found = found.assign_coords(coords | {"year": years, "base_year": base_year, "rate_kind": FORCE})
+    # A base year marks draws that are errors in the level. A forecast's first year has only the trend's.
+    coords |= {} if keeps_own_years else {"base_year": base_year}
+    found = found.assign_coords(coords | {"year": years, "rate_kind": FORCE})
     attrs = trail(fingerprint(rates), options | {"base_year": base_year})
     return found.assign_attrs(attrs, model="basis", rates_hash=fingerprint(found))
 
@@ -141,7 +151,7 @@ def _check(multiplier: Any, age_shift: Any) -> None:
     check_number("age_shift", age_shift, -1)
     if multiplier <= 0:
         raise ValueError(f"multiplier must be positive; a tenth lighter is 0.9, not {multiplier!r}.")
-    if not isinstance(age_shift, int | np.integer) or abs(int(age_shift)) > _LARGEST_SHIFT:
+    if age_shift % 1 or abs(age_shift) > _LARGEST_SHIFT:
         raise ValueError(
             f"age_shift must be a whole number of years, up to {_LARGEST_SHIFT}, not {age_shift!r}."
         )

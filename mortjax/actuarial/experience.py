@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaincinv, ndtri
 
-from mortjax.actuarial.tables import Source, assign, by_population
+from mortjax.actuarial.tables import Source, assign, by_population, warn_of_other_sex
 from mortjax.data.audit import fingerprint, trail
 from mortjax.data.labels import MAX_AGE, span_label
 from mortjax.data.plausibility import check_level
@@ -73,6 +73,7 @@ def experience(
     sources = {name: Source.of(one) for name, one in by_population(expected).items()}
     with notes.collected() as made:
         study = read_study(records, amount=amount, **reading)
+        warn_of_other_sex(study.records, sources, sex)
         found = compared(study, sources, groups, sex, age_bands, level)
     options = {"by": groups, "amount": amount, "level": level, "age_bands": age_bands}
     options |= {name: str(one) for name, one in reading.items()}
@@ -91,7 +92,7 @@ def compared(
 ) -> pd.DataFrame:
     """`experience`, for records that have been read."""
     columns = [name for name in groups if name not in ("age", "age_band", "year")]
-    table = assign(study.records, list(sources), sex).own
+    table = assign(study.records, sources, sex).own
     keys = pd.DataFrame({at: _labels(study, name) for at, name in enumerate(columns)} | {-1: table})
     cell = keys.groupby(list(keys), observed=True).ngroup().to_numpy()
     keys = keys.iloc[np.unique(cell, return_index=True)[1]]
@@ -189,12 +190,13 @@ def _bands(ages: np.ndarray, bands: Any) -> pd.Categorical:
         bounds.dtype.kind not in "iu"
         or bounds.ndim > 1
         or not bounds.size
+        or bounds.max() < 1
         or (np.diff(bounds.ravel()) <= 0).any()
     ):
         raise ValueError(
             f"age_bands must be a width such as 5, or lower bounds such as [60, 75], not {bands!r}."
         )
-    bounds = np.union1d(bounds, min(ages.min(), bounds[0])) if bounds.ndim else AGES[:: max(int(bounds), 1)]
+    bounds = np.union1d(bounds, min(ages.min(), bounds[0])) if bounds.ndim else AGES[:: int(bounds)]
     names = [span_label(*band) for band in zip(bounds, np.diff(bounds, append=np.inf), strict=True)]
     return pd.Categorical.from_codes(np.searchsorted(bounds, ages, side="right") - 1, names, ordered=True)
 

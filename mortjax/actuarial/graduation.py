@@ -12,7 +12,7 @@ import xarray as xr
 
 from mortjax.actuarial import schedules
 from mortjax.actuarial.experience import AGES, expected_forces, sums
-from mortjax.actuarial.tables import JOINER, Source, assign, by_population
+from mortjax.actuarial.tables import FACTORS, JOINER, Source, assign, by_population
 from mortjax.data.audit import origin
 from mortjax.data.validation import DIMS, validate
 from mortjax.errors import DataError
@@ -81,7 +81,7 @@ def prepared(
     study: Study, sources: dict[str, Source], columns: Sequence[str], sex: str | None
 ) -> tuple[Graduation, xr.Dataset]:
     """The model and the data of `graduate`, for records that have been read."""
-    table = assign(study.records, list(sources) or [""], sex).own
+    table = assign(study.records, sources, sex).own
     factors = [read_groups(study.records, [name])[:2] for name in columns]
     codes = np.column_stack([*(group for group, _ in factors), table])
     if len(np.unique(codes, axis=0)) > (len(np.unique(codes[:, :-1], axis=0)) if factors else 1):
@@ -117,6 +117,7 @@ def prepared(
     attrs = {
         "label": "Policy records, by " + ("lives" if study.amounts is None else "amounts"),
         "source": PurePath(study.records.name).name,
+        FACTORS: json.dumps(list(map(str, columns))),
     }
     data = xr.Dataset({key: (DIMS, (scale * x)[..., ages]) for key, x in variables.items()}, coords, attrs)
     rows = tuple((name, int(at), *own) for name, at, own in zip(names, tables, levels, strict=True))
@@ -171,4 +172,6 @@ def graduated_table(result: Result, year: int | None) -> xr.DataArray:
         rates = np.where(((ends >= 0) & (ages >= ends)).reshape(rates.shape[2:]), CERTAIN_DEATH, rates)
         coords = schedules.single_age_coords(ages, is_open=bool((ends < 0).any()))
         fitted = schedules.labelled(rates.reshape(-1, len(ages)), fitted, **coords)
+    if (factors := data_of(result).attrs.get(FACTORS, "[]")) != "[]":
+        fitted = fitted.assign_coords({FACTORS: factors})
     return fitted.assign_coords(year=year).assign_attrs(origin(record(result)))

@@ -99,7 +99,10 @@ def require_years(
     """Refuse rates that do not follow those aged ``age`` in ``year`` through the last of the given ages."""
     first, step, periods = schedules.calendar(rates)
     if year < first:
-        raise DataError(f"The rates start in {first}, after {year}.")
+        raise DataError(
+            f"The rates start in {first}, after {year}. Value from {first} on, or put the fitted years before a "
+            f"forecast with basis(fit, {year}, forecast)."
+        )
     later = min(max(grid.last_given - age, 0), np.inf if span is None else span - 1)
     if (needed := int(year - first + later) // step + 1) > periods:
         raise DataError(

@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 
 from mortjax.actuarial import schedules
-from mortjax.actuarial.tables import Source, Table, log_q, own_population
+from mortjax.actuarial.tables import Source, Table, log_q, own_population, sex_of
 from mortjax.data.plausibility import warn_of_percentage
-from mortjax.errors import DataError, DataWarning
+from mortjax.errors import DataError, DataWarning, SlipWarning
 from mortjax.results.groups import group, group_names
 from mortjax.results.stored import fitted_rates
 
@@ -29,7 +29,7 @@ def log_factors(
         warn_of_percentage("improvements", improvements.values, _HIGHEST_LIKELY)
     if isinstance(improvements, xr.DataArray) and improvements.name != "rate":
         if "draw" not in improvements.dims or improvements.name == "improvement":
-            return _of_scale(own_population(improvements, name, sex), years, ages)
+            return _of_scale(_chosen(improvements, name, sex), years, ages)
     elif not isinstance(improvements, xr.DataArray | xr.Dataset) and not hasattr(improvements, "predictions"):
         cure = " Make one basis for each sex." * isinstance(improvements, Mapping)
         raise TypeError(
@@ -38,6 +38,17 @@ def log_factors(
         )
     logs = projected(improvements, name, sex, years, ages)
     return logs - logs[:, :1]
+
+
+def _chosen(values: xr.DataArray, name: str, sex: str | None) -> xr.DataArray:
+    own = own_population(values, name, sex)
+    if sex and sex_of(own) not in (None, sex):
+        warnings.warn(
+            f"The table is {sex}, but its improvements are {sex_of(own)}. Give those of its own sex, or of both.",
+            SlipWarning,
+            stacklevel=5,
+        )
+    return own
 
 
 def _of_scale(scale: xr.DataArray, years: np.ndarray, ages: np.ndarray) -> np.ndarray:
@@ -60,7 +71,7 @@ def _of_scale(scale: xr.DataArray, years: np.ndarray, ages: np.ndarray) -> np.nd
 
 def projected(forecast: Any, name: str, sex: str | None, years: np.ndarray, ages: np.ndarray) -> np.ndarray:
     """A forecast's log q ``(draw, year, age)``, after its fitted years and carried on past its last."""
-    source = Source.of(own_population(schedules.as_rates(forecast), name, sex))
+    source = Source.of(_chosen(schedules.as_rates(forecast), name, sex))
     if source.is_fixed:
         raise DataError("Improvements need rates for two years or more. Forecast with a longer horizon=.")
     logs, first = log_q(np.concatenate(list(source.blocks()))), int(source.years[0])

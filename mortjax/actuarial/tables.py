@@ -1,5 +1,8 @@
 """The rates that apply to each of a scheme's records: one closed table for each sex or rating group."""
 
+import json
+import re
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +14,7 @@ import xarray as xr
 from mortjax.actuarial import lives, schedules
 from mortjax.data.labels import known_sex
 from mortjax.data.words import name_key
-from mortjax.errors import DataError
+from mortjax.errors import DataError, SlipWarning
 from mortjax.lifetables.closure import Closure
 from mortjax.lifetables.forces import from_q, is_certain, to_q
 from mortjax.lifetables.table import Grid, single_age_table
@@ -23,6 +26,8 @@ from mortjax.results.stored import fitted_rates
 DRAWS = ("chain", "draw")
 #: Joins the levels of several factors into the name of a population.
 JOINER = ", "
+#: The coordinate that names, in JSON, the columns whose levels those are.
+FACTORS = "factors"
 _DRAWS_AT_ONCE = 50
 _LEAST_Q = 1e-300
 
@@ -94,10 +99,6 @@ class Source:
             force = from_q(np.exp(mean))
         return Table(force, int(self.years[0]), int(self.grid.ages[0]))
 
-    def outside(self, youngest: np.ndarray, oldest: np.ndarray) -> np.ndarray:
-        """Which lives, with these ranges of age last birthday, the table does not cover."""
-        return (youngest < self.grid.ages[0]) | (oldest > self.oldest)
-
     @property
     def oldest(self) -> int:
         """The oldest age at which anyone can be alive."""
@@ -157,19 +158,19 @@ class Assignment(NamedTuple):
     other: np.ndarray
 
 
-def assign(records: Records, names: Sequence[str], sex: str | None) -> Assignment:
+def assign(records: Records, sources: Mapping[str, Source], sex: str | None) -> Assignment:
     """Match records to tables. Each part of a table's name is a sex, or a label in one of the records' columns."""
-    count = len(records.frame)
-    if list(names) == [""]:
+    count, names = len(records.frame), list(sources)
+    if names in ([], [""]):
         return Assignment(np.zeros(count, int), np.zeros(count, int))
-    parts = [name.split(JOINER) for name in names]
-    parts = parts if len(set(map(len, parts))) == 1 else [[name] for name in names]
+    rated = _rating_columns(records, sources[names[0]].rates)
+    parts = _parts(rated, names)
     keys, own, other = np.zeros(len(names), int), np.zeros(count, int), np.zeros(count, int)
     for labels in zip(*parts, strict=True):
         is_sex = all(known_sex(label) in ("female", "male") for label in labels)
         spell: Any = known_sex if is_sex else name_key
         levels = ["female", "male"] if is_sex else list(dict.fromkeys(map(spell, labels)))
-        column = _sex_column(records, sex) if is_sex else _column_with(records, labels)
+        column = _sex_column(records, sex) if is_sex else _column_with(rated, labels)
         codes, written = records.labels(column)
         level = np.array([levels.index(spell(x)) if spell(x) in levels else -1 for x in written])[codes]
         unknown = [written[i] for i in np.unique(codes[level < 0])]
@@ -188,21 +189,74 @@ def assign(records: Records, names: Sequence[str], sex: str | None) -> Assignmen
     return Assignment(position[own], position[other])
 
 
+def sex_of(values: xr.DataArray) -> str | None:
+    """The sex that one population's rates or improvements are for, if they say so and it is not both."""
+    sex = known_sex(values["sex"].item()) if "sex" in values.coords else None
+    return None if sex == "total" else sex
+
+
+def warn_of_other_sex(records: Records, sources: Mapping[str, Source], sex: str | None) -> None:
+    """Warn of two tables that are swapped, and of lives that a lone table was not made for."""
+    own = {known_sex(name): sex_of(source.rates) for name, source in sources.items()}
+    if own == {"female": "male", "male": "female"}:
+        message = "The rates named 'female' are for men, and those named 'male' for women. Swap them."
+        warnings.warn(message, SlipWarning, stacklevel=3)
+    if list(sources) != [""] or len(columns := _sex_columns(records, sex)) != 1:
+        return
+    (codes, labels), table = records.labels(columns[0]), sex_of(sources[""].rates)
+    sexes = np.array([known_sex(label) or "" for label in labels])[codes]
+    if sex:
+        records.warn(sexes == "", f"{sex!r} is not a known sex", "Make it 'female' or 'male'")
+    if table:
+        records.warn(
+            sexes == ("male" if table == "female" else "female"),
+            f"{columns[0]!r} is not {table!r}, which is the sex of the only table",
+            "Give rates for both sexes",
+        )
+
+
+def _sex_columns(records: Records, sex: str | None) -> list[Any]:
+    return [sex] if sex else [name for name in records.frame.columns if plain(name) in ("sex", "gender")]
+
+
 def _sex_column(records: Records, sex: str | None) -> Any:
-    found = [sex] if sex else [name for name in records.frame.columns if plain(name) in ("sex", "gender")]
-    if len(found) != 1:
+    if len(found := _sex_columns(records, sex)) != 1:
         raise DataError(f"The rates are by sex, so name the column of sexes in {records.name} with sex=.")
     return found[0]
 
 
+def _rating_columns(records: Records, rates: xr.DataArray) -> Records:
+    """Those from which the rates were graduated, if the records have them all; or else every column."""
+    factors = set(map(plain, json.loads(rates[FACTORS].item()))) if FACTORS in rates.coords else set()
+    kept = [name for name in records.frame.columns if plain(name) in factors]
+    return Records(records.name, records.frame[kept]) if 0 < len(factors) <= len(kept) else records
+
+
+def _parts(records: Records, names: Sequence[str]) -> list[list[str]]:
+    """The labels that make up each name. One that holds the joiner, as "(0, 5000]" does, stays whole."""
+    whole: set[str] = set()
+    if any(sum(not known_sex(part) for part in name.split(JOINER)) > 1 for name in names):
+        texts = (name for name in records.frame.columns if records.column(name).dtype.kind == "O")
+        every = "\n".join(names).casefold()
+        whole = {
+            x for name in texts for x in records.labels(name)[1] if JOINER in x and x.casefold() in every
+        }
+    # Bands that no record is in are known by their brackets.
+    labels = [*map(re.escape, sorted(whole, key=len, reverse=True)), r"[(\[][^,]*, [^,]*[)\]]", ".+?"]
+    parts = [re.findall(f"({'|'.join(labels)})(?:{JOINER}|$)", name, re.IGNORECASE) for name in names]
+    return parts if len(set(map(len, parts))) == 1 else [[name] for name in names]
+
+
 def _column_with(records: Records, labels: Sequence[str]) -> Any:
-    """The one column in which most of the first rows have one of these labels."""
+    """The one column in which most of the first rows have one of these labels, and that has the most of them."""
     first = Records(records.name, records.frame.head(1000))
-    wanted, shares = set(map(name_key, labels)), {}
+    wanted, fits = set(map(name_key, labels)), {}
     for name in records.frame.columns:
         codes, written = first.labels(name)
-        shares[name] = np.array([name_key(label) in wanted for label in written])[codes].mean()
-    best = [name for name, share in shares.items() if share == max(shares.values()) > 0]
+        if (known := np.array([name_key(label) in wanted for label in written])).any():
+            share = known[codes].mean()
+            fits[name] = share > 0.5, known.sum(), share
+    best = [name for name, fit in fits.items() if fit == max(fits.values())]
     if len(best) != 1:
         raise DataError(
             f"The tables are for {listing(dict.fromkeys(labels))}, so just one column of {records.name} must have "

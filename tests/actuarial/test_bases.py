@@ -96,7 +96,7 @@ def test_exports_state_the_audit_trail(out, tmp_path):
     ("options", "message"),
     [
         ({"improvements": 1.5}, "1.5% is 0.015"),
-        ({"improvements": "mp2020.xml"}, "read_scale"),
+        ({"improvements": [0.01, 0.02]}, "read_scale"),
         ({"age_shift": 0.5}, "whole number"),
         ({"base_year": None}, "base_year=2012"),
         ({"multiplier": [0.9, 1]}, "one number"),
@@ -122,3 +122,15 @@ def test_refusals(options, message):
 def test_slips(options, advice):
     with pytest.warns(mj.DataWarning, match=advice):
         mj.basis(schemes.law(), 2012, **options)
+
+
+def test_a_scale_can_be_named_by_its_file_and_is_for_one_sex(tmp_path):
+    (path := tmp_path / "scale.csv").write_text("age,male\n60,0.02\n61,0.02\n", encoding="utf-8")
+    with pytest.warns(mj.DataWarning, match="table is female, but its improvements are male"):
+        rates = mj.basis(schemes.law().assign_coords(sex="female"), 2012, path)
+    np.testing.assert_allclose(rates, mj.basis(schemes.law(), 2012, 0.02))
+
+
+def test_a_base_year_of_two_digits():
+    with pytest.raises(ValueError, match="such as 2012, not 12"):
+        mj.basis(schemes.law(), 12, 0.02)

@@ -104,3 +104,14 @@ def test_the_intervals_hold_the_truth(lives, count, amount):
         held += ((found["low"] < 1) & (found["high"] > 1)).tolist()
     print(np.mean(held))
     assert len(held) == 2 * count and 0.92 < np.mean(held) < 0.98
+
+
+def test_a_placeholder_for_a_birth_and_a_table_for_the_other_sex():
+    table = schemes.records(np.random.default_rng(0), 50).assign(sex="male")
+    table.loc[7, ["dob", "sex"]] = pd.Timestamp("1900-01-01"), "female"
+    table.loc[7, ["end", "dead"]] = pd.NaT, False
+    with (
+        pytest.warns(mj.DataWarning, match="row 7, the age is over 115"),
+        pytest.warns(match="row 7, 'sex' is not"),
+    ):
+        mj.experience(table, schemes.law().assign_coords(sex="male"), **STUDY)

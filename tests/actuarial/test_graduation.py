@@ -110,3 +110,11 @@ def test_the_intervals_hold_the_truth(lives, amount):
         held.append(((low < truth(ages)) & (truth(ages) < high)).mean())
     print(np.mean(held))
     assert 0.92 < np.mean(held) < 0.98
+
+
+def test_its_basis_knows_its_columns_among_others_with_the_same_labels(table, fit):
+    rates, how = mj.basis(fit).isel(draw=[0]), {"date": "2020-01-01", "birth": "dob", "amount": "pension"}
+    members = table[~table["dead"]][:2].assign(band=["high", "low"])
+    found = mj.value(members.assign(risk=["low", "high"]), rates, 0.03, **how)["by_member"]
+    own = mj.value(members[:1], rates.sel(population="high"), 0.03, **how)["by_member"]
+    assert found[0].item() == pytest.approx(own.item())

@@ -312,7 +312,7 @@ def test_a_lapse_with_no_date_is_warned_of():
     advised(small(end=["2014-01-01", None, "2014-01-01"]), "row 11, 'status' says that the life left")
 
 
-@pytest.mark.parametrize("word", ["Deceased", "death in service", "D"])
+@pytest.mark.parametrize("word", ["Deceased", "death in service", "D", "Dec.", "Mort"])
 def test_a_word_for_death_that_the_codes_miss(fund, word):
     table = fund.assign(status=fund["status"].mask((fund["status"] == "dead") & (fund.index % 3 == 0), word))
     _, codes = advised(table, "is not in death_codes=", "death_codes", death_codes="dead")

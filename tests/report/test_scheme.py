@@ -9,6 +9,7 @@ from click.testing import CliRunner
 import mortjax as mj
 from mortjax.cli import main
 from mortjax.cli import scheme as command
+from mortjax.report.scheme.membership import read_membership
 from tests import schemes
 from tests.report.browsing import check_page
 
@@ -76,6 +77,21 @@ def test_members_without_a_history_are_valued_on_the_table(scheme):
         *(rates.sel(population=x) for x in ("female", "male")), (65, 65), 0.02, 1, 0.5, year=2020
     )
     assert sheet("Summary")[1]["Liability"] == pytest.approx(1000 * couple.item())
+
+
+def test_the_default_dates_ignore_planned_exits_and_slivers_of_a_year():
+    table = pd.DataFrame(
+        {
+            "dob": ["1940-01-01", "1945-01-01", "1950-01-01"],
+            "pension": 1,
+            "start": "2000-01-01",
+            "end": ["2019-12-30", "2090-01-01", ""],
+            "status": ["dead", "deferred", "widow"],
+        }
+    )
+    found = read_membership(table, {}, None, death_codes=None, dayfirst=None, since=None)
+    assert (found.date, found.account["valued"]) == ("2019-12-31", 2)
+    assert found.study.years.tolist() == list(range(2010, 2020))
 
 
 @pytest.mark.parametrize(

@@ -47,6 +47,11 @@ class Book(NamedTuple):
         """The date of valuation as a calendar year with a fraction."""
         return 1970 + float(exact_age(np.zeros(1, int), self.day)[0])
 
+    @property
+    def first_year(self) -> int:
+        """The first year whose rates matter. Accounts close on 31 December, and forecasts start the next day."""
+        return int(year_of(np.array(self.day + 1)))
+
     def table(self, position: int) -> Table:
         """The table at a position."""
         return list(self.tables.values())[position]

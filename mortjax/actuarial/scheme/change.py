@@ -83,7 +83,12 @@ def _frame(first: Table, second: Table) -> tuple[np.ndarray, np.ndarray]:
 def _rebased(old: Table, new: Table) -> Table:
     """The new base table under the old improvements."""
     years, ages = _frame(old, new)
-    was, base = old.at(years, ages), new.at(years[:1], ages)
+    was, now = old.at(years, ages), new.at(years, ages)
+    base = now[:1]
+    if np.allclose(
+        now * was[:1], was * base, 1e-10, 0, equal_nan=True
+    ):  # the rates were scaled, and not their q
+        return new
     q = np.where(is_certain(base), 1, to_q(base) * np.exp(log_q(was) - log_q(was[:1])))
     return Table(from_q(q), int(years[0]), int(ages[0]))
 

@@ -1,6 +1,7 @@
 """A table of members as arrays, with every fault named by its rows."""
 
 import datetime
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,8 +10,8 @@ import pandas as pd
 
 from mortjax.actuarial.discounting import Curve
 from mortjax.data.labels import MAX_AGE
-from mortjax.data.plausibility import check_number, warn_of_percentage
-from mortjax.errors import DataError
+from mortjax.data.plausibility import check_number, warn_of_long_span, warn_of_percentage
+from mortjax.errors import DataError, SlipWarning
 from mortjax.readers.policies.dates import NEVER, day_number, read_dates
 from mortjax.readers.policies.fields import read_numbers_in
 from mortjax.readers.policies.records import Records
@@ -25,6 +26,7 @@ TERMS = {
     "spouse_age_gap": (0, -MAX_AGE / 2, MAX_AGE / 2, "the spouse's age less the member's, in years"),
     "guarantee": (0, 0, 40, "a number of years, not of months"),
 }
+_LONGEST_LIKELY_GUARANTEE = 20  # years
 _TRUTHS = {"true": 1, "yes": 1, "y": 1, "married": 1, "false": 0, "no": 0, "n": 0, "single": 0}
 
 
@@ -42,7 +44,7 @@ def valuation_day(date: Any) -> int:
 
 def read_births(records: Records, name: str, day: int, dayfirst: bool | None) -> np.ndarray:
     """The days of birth."""
-    birth = read_dates(records, [name], dayfirst)[name].astype(int)
+    birth = read_dates(records, [name], dayfirst, now=day)[name].astype(int)
     records.refuse(birth == NEVER, f"there is no date of birth under {name!r}", "Fill it in")
     records.refuse(
         birth > day, "the birth is after the valuation date", "Correct it, or leave those rows out"
@@ -59,6 +61,8 @@ def read_terms(
     for name, value in given.items():
         usual, least, most, meaning = TERMS[name]
         if name in ("escalation", "revaluation"):
+            if np.ndim(value) and len(value) == len(records.frame) > 2 and np.ptp(value):
+                _warn(f"{name} is taken as a curve by year. For a rate for each member, name a column.")
             curves[name] = Curve.of(0 if value is None or isinstance(value, str) else value, name)
             value = value if isinstance(value, str) else None
         if isinstance(value, str):
@@ -75,7 +79,7 @@ def read_terms(
             if name in curves:
                 warn_of_percentage(name, column)
         else:
-            if np.ndim(value):
+            if np.ndim(value) or isinstance(value, Mapping):
                 raise ValueError(
                     f"{name} must be one number, or the name of a column. Add it to the members."
                 )
@@ -85,6 +89,19 @@ def read_terms(
             column = np.full(len(records.frame), float(value))
         terms[name] = column
     return terms, curves
+
+
+def warn_of_slips(terms: Mapping[str, np.ndarray], revaluation: Curve) -> None:
+    """Warn of a guarantee in months, and of terms that do nothing without another."""
+    warn_of_long_span("guarantee", terms["guarantee"].max(), _LONGEST_LIKELY_GUARANTEE)
+    if (terms["married"] < 1).any() and not terms["spouse_share"].any():
+        _warn("married has no effect, since no spouse has a pension. Give spouse_share=, such as 0.5.")
+    if (terms["revaluation"].any() or revaluation.spots.any()) and not terms["retirement_age"].any():
+        _warn("revaluation has no effect, since every pension is in payment. Give retirement_age=.")
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, SlipWarning, stacklevel=4)
 
 
 def _column(records: Records, name: str, decimal: str | None) -> np.ndarray:

@@ -16,18 +16,20 @@ from mortjax.actuarial.discounting import Curve, Interest
 from mortjax.actuarial.scheme import sources_of_risk as risk
 from mortjax.actuarial.scheme.book import Book, Members, stored
 from mortjax.actuarial.scheme.draws import Flows
-from mortjax.actuarial.scheme.members import read_births, read_terms, valuation_day
+from mortjax.actuarial.scheme.members import read_births, read_terms, valuation_day, warn_of_slips
 from mortjax.actuarial.scheme.payments import LONGEST, ages_of, offsets, pairs, profiles
-from mortjax.actuarial.tables import DRAWS, Source, Table, assign, by_population
+from mortjax.actuarial.tables import DRAWS, Source, Table, assign, by_population, warn_of_other_sex
 from mortjax.data.audit import fingerprint, origin, trail
 from mortjax.errors import DataError
 from mortjax.lifetables.closure import Closure
 from mortjax.modelling.checks import check_count
-from mortjax.readers.policies.fields import read_amounts
+from mortjax.readers.policies.dates import warn_of_great_ages
+from mortjax.readers.policies.fields import read_amounts, warn_of_the_dead
 from mortjax.readers.policies.records import Records, load_records
 from mortjax.runtime.parallel import on_threads, serial_blas
 
 _MOST_PAYMENTS = 52
+_OLDEST_MEMBER = 120  # unless the table itself goes further
 
 
 def value(
@@ -121,7 +123,7 @@ def value(
     sources = {name: Source.of(one, closure) for name, one in by_population(rates).items()}
     born, amounts = read_births(records, birth, day, dayfirst), read_amounts(records, amount, decimal)
     terms, increases = read_terms(records, given, decimal)
-    own, other = assign(records, list(sources), sex)
+    own, other = assign(records, sources, sex)
     has_spouse = terms["spouse_share"] * terms["married"] > 0
     records.refuse(has_spouse & (other < 0), "there is no table for the spouse", "Give rates for both sexes")
     terms["spouse_age_gap"] = terms["spouse_age_gap"] * has_spouse
@@ -131,6 +133,10 @@ def value(
         people, day, int(frequency), curve, increases["escalation"], increases["revaluation"], central
     )
     _check_cover(records, book, list(sources.values()))
+    warn_of_slips(terms, book.revaluation)
+    warn_of_other_sex(records, sources, sex)
+    warn_of_great_ages(records, born, day)
+    warn_of_the_dead(records)
 
     with serial_blas():
         found = _valued(book, list(sources.values()))
@@ -153,14 +159,15 @@ def _recorded(option: Any) -> Any:
 
 def _check_cover(records: Records, book: Book, sources: Sequence[Source]) -> None:
     """Refuse lives whose ages or years the tables lack."""
-    year, members = int(book.time), book.members
+    year, members = book.first_year, book.members
     ages = [age // 1 for age in ages_of(book, members)]
     for position, source in enumerate(sources):
         held = [members.own_table == position, members.spouse_table == position]
+        first, last = source.grid.ages[0], min(source.oldest, max(source.grid.last_given, _OLDEST_MEMBER))
         for whose, age, rows in zip(("age", "spouse's age"), ages, held, strict=True):
             records.refuse(
-                rows & source.outside(age, age),
-                f"the {whose} is outside the table, which has ages {source.grid.ages[0]} to {source.oldest}",
+                rows & ((age < first) | (age > last)),
+                f"the {whose} is outside the table, which has ages {first} to {last}",
                 "Correct the dates, or use rates for more ages",
             )
         distinct = np.unique(
@@ -215,7 +222,7 @@ def _valued(book: Book, sources: Sequence[Source]) -> xr.Dataset:
         "present_value": ((*dims, "year"), flows[1]),
         "duration": ((), (times * by_date).sum() / by_date.sum()),
         "level_error": (dims, level.reshape(like.shape)),
-        "one_year_spread": ((), risk.one_year_spread(sources, liability - level, int(book.time))),
+        "one_year_spread": ((), risk.one_year_spread(sources, liability - level, book.first_year)),
     }
     coords = {dim: like[dim].values for dim in DRAWS if dim in like.coords}
     return xr.Dataset(variables, coords | {"year": int(book.time) + np.arange(years)})

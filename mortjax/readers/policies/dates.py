@@ -20,14 +20,22 @@ _BLANK = re.compile(
 )
 _PLACEHOLDER_YEAR = 2099  # systems write "no end" as 2099-12-31, 2999-12-31 or 9999-12-31
 _FIRST_YEAR = 1700
+_GREAT_AGE = 115
 _EPOCH = datetime.date(1970, 1, 1)
 _COUNT = re.compile(r"-?\d{1,5}(\.\d+)?|29(58465|57003|36549|32896)(\.0)?")  # those are 9999-12-31
 
 
 def read_dates(
-    records: Records, names: Sequence[str], dayfirst: bool | None, birth: str | None = None
+    records: Records,
+    names: Sequence[str],
+    dayfirst: bool | None,
+    birth: str | None = None,
+    now: int | None = None,
 ) -> dict[str, np.ndarray]:
-    """Each column as days, with `NEVER` for none. The column of ``birth`` comes before the first of ``names``."""
+    """Each column as days, with `NEVER` for none.
+
+    A year of two digits puts the ``birth`` before the first of ``names``, and those before ``now``, or today.
+    """
     every = [*names, *([] if birth is None else [birth])]
     undated = [name for name in every if not _is_dated(records.column(name))]
     epoch = _epoch(records, undated)
@@ -35,7 +43,7 @@ def read_dates(
     if dayfirst is None:
         dayfirst = _order(records, written)
     found: dict[str, np.ndarray] = {}
-    today = np.array([day_number(datetime.date.today())])
+    today = np.array([day_number(datetime.date.today()) if now is None else now])
     for name in every:
         if name in written:
             latest = found[names[0]] if name == birth and found else today
@@ -52,6 +60,15 @@ def birthday(birth: np.ndarray, age: np.ndarray | int) -> np.ndarray:
     day = birth.astype("datetime64[D]")
     month = day.astype("datetime64[M]")
     return (month + 12 * np.asarray(age, dtype=np.int64) + (day - month)).astype(np.int64)
+
+
+def warn_of_great_ages(records: Records, birth: np.ndarray, day: np.ndarray | int) -> None:
+    """Warn of lives that would be older on ``day`` than almost anyone has been."""
+    records.warn(
+        day - birth > 365.25 * _GREAT_AGE,
+        f"the age is over {_GREAT_AGE}",
+        "Correct the date of birth if it is a placeholder, or record the death",
+    )
 
 
 def day_number(date: datetime.date) -> int:

@@ -22,7 +22,8 @@ _DIED = re.compile(
     r"true|y|yes|d|dead|died|death|deceased|deathclaim|dth|ja|oui|tod|tot|verstorben|deces|decede"
 )
 _SPEAKS_OF_DEATH = re.compile(
-    r"(?<!no)(?<!not)(dea(d|th)|died|deceas|dth|[gr]storben|dece[sd]|fallec|overle[di])"
+    r"(?<!no)(?<!not)(dea(d|th)|died|deceas|dth|[gr]storben|dece[sd]|fal+ec|overle[di]|passedaway)|"
+    r"^(de?cd?|decsd|dod|dode?|rip|x?mort(e|o|ality)?|muert[aeo]|defunt[ao]|obito?|avliden|kuollut|todesfall)$"
 )
 _LEFT = re.compile(
     r"lapsed?|surrender(ed)?|withdraw(n|al)|withdrew|left|leaver|exit(ed)?|transfer(red)?(out)?|matur(ed|ity)|"
@@ -30,6 +31,7 @@ _LEFT = re.compile(
 )
 _LIVED = re.compile(
     r"|false|n|no|a|l|w|alive|living|active|inforce|open|current|inpayment|pensioner|retired|retirement|deferred|"
+    r"annuitant|beneficiary|spouse|widow(er)?|depend[ae]nt|"
     rf"censored|survived|paidup|nein|non|lebt|aktiv|vivant|{_LEFT.pattern}"
 )
 _MOST_GROUPS = 50
@@ -83,6 +85,21 @@ def read_deaths(records: Records, name: str, death_codes: Any, ended: np.ndarray
             f"a record ends in death where {name!r} is {listing(dict.fromkeys(labels[died]))}{others}.",
         )
     return died[codes]
+
+
+def warn_of_the_dead(records: Records) -> None:
+    """Warn of deaths in a table that should hold only the living."""
+    for name in records.frame.columns:
+        if re.fullmatch("status|dead|died|deceased|death", plain(name)):
+            codes, labels = records.labels(name)
+            # A status of "D" may be deferred, and one of 1 anything.
+            words = _SPEAKS_OF_DEATH.search if plain(name) == "status" else _DIED.fullmatch
+            flags = () if plain(name) == "status" else ("1", "1.0")
+            records.warn(
+                np.array([bool(words(plain(label))) or label in flags for label in labels])[codes],
+                f"{name!r} says that the member has died, but every row is valued as alive",
+                "Keep only those who were alive on the date, and drop that column",
+            )
 
 
 def read_births(records: Records, name: str, entered: np.ndarray, decimal: str | None) -> np.ndarray:

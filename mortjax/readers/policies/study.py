@@ -13,7 +13,7 @@ from mortjax.data.selection import Span, span_ends
 from mortjax.errors import DataError
 from mortjax.readers.notes import caution, note
 from mortjax.readers.options import check_choice
-from mortjax.readers.policies.dates import NEVER, birthday, holds_dates, read_dates
+from mortjax.readers.policies.dates import NEVER, birthday, holds_dates, read_dates, warn_of_great_ages
 from mortjax.readers.policies.fields import read_amounts, read_births, read_deaths, read_groups
 from mortjax.readers.policies.lexis import Lives, year_of
 from mortjax.readers.policies.records import Records, load_records
@@ -106,6 +106,7 @@ def read_study(
     warn_of_gaps(records.name, lives, start, stop)
     first, last = year_of(np.array([start, stop - 1]))
     records = replace(records, frame=records.frame[studied])
+    warn_of_great_ages(records, lives.birth, lives.exit)
     amounts = None if amounts is None else amounts[studied]
     return Study(lives, amounts, records, names, sexes, np.arange(first, last + 1), account)
 

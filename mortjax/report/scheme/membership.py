@@ -55,14 +55,13 @@ def read_membership(table: Any, named: Mapping[str, Any], date: str | None, **re
     if "died" in columns and "died" not in dated:
         dead = read_deaths(records, columns["died"], reading["death_codes"], left < NEVER)
 
-    known = np.concatenate([entered, left])
+    known, today = np.concatenate([entered, left]), valuation_day(datetime.date.today())
     if date is not None:
         day, why = valuation_day(date), "You chose it."
-    elif (left < NEVER).any():
-        day, why = int(known[known < NEVER].max()) + 1, "This is the day after the last date in the records."
+    elif (left <= today).any():  # a later date is a plan, such as of a retirement
+        day, why = int(known[known <= today].max()) + 1, "This is the day after the last date in the records."
     else:
-        day = valuation_day(datetime.date.today())
-        why = "This is today, since the records have no dates of exit."
+        day, why = today, "This is today, since the records have no past dates of exit."
     gone = (left < day) | (dead & (left == NEVER))
     later = ~gone & (entered > day) & (entered < NEVER)
     account = {"valued": ~gone & ~later, "died": gone & dead, "left": gone & ~dead, "joined later": later}
@@ -78,7 +77,7 @@ def read_membership(table: Any, named: Mapping[str, Any], date: str | None, **re
 
     study = None
     if "entry" in columns and "died" in columns and len(dated) > 1 and (dead & (left < day)).any():
-        since = reading.pop("since") or _text(max(birthday(np.array(day), -_YEARS_STUDIED), entered.min()))
+        since = reading.pop("since") or _text(max(_start_of_study(day), entered.min()))
         roles = {"exit": columns["died"]} | {role: columns[role] for role in NAMES if role in columns}
         roles.pop("sex", None)
         study = read_study(records, **roles, window=(since, _text(day - 1)), **reading)
@@ -87,9 +86,22 @@ def read_membership(table: Any, named: Mapping[str, Any], date: str | None, **re
     else:
         why = "The records lack dates of entry, or dated deaths, so the reference is used as it stands."
         choices.append(Choice("Experience", "None", why, "--entry, --exit, --died"))
-    in_force = replace(records, frame=records.frame[account["valued"]])
+    # Those who died after the date were alive on it.
+    living = records.frame[account["valued"]].drop(columns=[x for x in [columns.get("died")] if x])
+    in_force = replace(records, frame=living)
     counts = {outcome: int(rows.sum()) for outcome, rows in account.items()}
     return Membership(in_force, columns, _text(day), study, counts, choices)
+
+
+def _start_of_study(day: int) -> int:
+    """Some years before ``day``, but not so late in a year that a few days of it would show as a year."""
+    start = birthday(np.array(day), -_YEARS_STUDIED)
+    return int(
+        max(
+            start,
+            (start + 31).astype("datetime64[D]").astype("datetime64[Y]").astype("datetime64[D]").astype(int),
+        )
+    )
 
 
 def _text(day: Any) -> str:

@@ -60,3 +60,10 @@ def test_from_one_table_to_one_for_each_sex():
     new = mj.value(TABLE, {"female": schemes.law(level=0.8), "male": schemes.law()}, 0.03, **how)
     found = mj.explain_change(old, new)
     assert found["base_table"] == pytest.approx(new["liability"] - old["liability"])
+
+
+def test_a_multiple_of_the_rates_is_a_change_of_base_table():
+    rates = mj.basis(schemes.law(), 2024, 0.015)
+    old, new = (mj.value(TABLE, x * rates, 0.03, date="2025-03-31", **schemes.COLUMNS) for x in (1, 0.9))
+    found = mj.explain_change(old, new)
+    assert found["base_table"] > 0 and (found.drop("base_table") == 0).all()

@@ -103,3 +103,12 @@ def test_too_few_draws_for_the_quantile():
         mj.capital(found)
     with pytest.raises(TypeError, match=r"whole result of mortjax\.value"):
         mj.capital(found["liability"])
+
+
+def test_an_adjusted_forecast_has_the_risks_of_the_forecast():
+    rates, table = schemes.random_rates(np.random.default_rng(0), 40), pensioners([65, 80], [1, 2])
+    plain, adjusted = (
+        mj.capital(mj.value(table, one, 0.03, **HOW), 0.9, scenarios=200) for one in (rates, mj.basis(rates))
+    )
+    assert not adjusted.loc["level"].any()
+    np.testing.assert_allclose(adjusted.loc["trend"], plain.loc["trend"], rtol=1e-3)

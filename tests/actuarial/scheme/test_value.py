@@ -134,6 +134,63 @@ def test_tables_are_matched_to_the_members_columns():
 
 
 @pytest.mark.parametrize(
+    "labels",
+    [pd.interval_range(0, 2e4, 2), ["Works, North", "Staff"], [True, False]],
+    ids=["intervals", "commas", "flags"],
+)
+def test_any_labels_can_name_the_tables(labels):
+    table = schemes.members(np.random.default_rng(3), 6).assign(band=list(labels) * 3, ill=False)
+    laws, how = [schemes.law(level=1.3), schemes.law(level=0.7)], {"date": "2025-03-31", **COLUMNS}
+    rates = {(sex, label): law for sex in ("female", "male") for label, law in zip(labels, laws, strict=True)}
+    found = mj.value(table, rates, 0.03, **how)["by_member"]
+    for at, law in enumerate(laws):
+        np.testing.assert_allclose(found[at::2], mj.value(table[at::2], law, 0.03, **how)["by_member"])
+
+
+def test_a_forecast_serves_from_the_last_day_of_the_year_before_it():
+    table = pd.DataFrame({"dob": ["1958-12-31"], "sex": "f", "pension": 1})
+    rates = schemes.random_rates(np.random.default_rng(5), 3)
+    found = mj.value(table, rates, 0.03, date="2023-12-31", frequency=1, **COLUMNS)["liability"]
+    # One day in each year of age has the year before's rates.
+    np.testing.assert_allclose(found, mj.annuity(rates, 65, 0.03), rtol=1e-4)
+
+
+def test_a_birth_with_two_digits_precedes_the_date():
+    table, how = pd.DataFrame({"sex": ["f"], "pension": 1}), {"date": "2020-06-30", **COLUMNS}
+    with pytest.warns(mj.DataWarning, match="two digits"):
+        found = mj.value(table.assign(dob="13/05/23"), schemes.law(), 0.03, **how)
+    assert (
+        found["liability"]
+        == mj.value(table.assign(dob="1923-05-13"), schemes.law(), 0.03, **how)["liability"]
+    )
+
+
+MEN, WOMEN = (schemes.law().assign_coords(sex=sex) for sex in ("male", "female"))
+
+
+@pytest.mark.parametrize(
+    ("columns", "change", "advice"),
+    [
+        ({"dob": ["1960-01-01", "1907-01-01", "1950-01-01"]}, {}, "row 1, the age is over 115"),
+        ({"Status": ["D", "Deceased", "alive"]}, {}, "row 1, 'Status' says that the member has died"),
+        ({"dead": [False, False, True]}, {}, "row 2, 'dead' says"),
+        ({"sex": ["m", "?", "m"]}, {}, "row 1, 'sex' is not a known sex"),
+        ({"sex": ["m", "m", "f"]}, {"rates": MEN}, "row 2, 'sex' is not 'male'"),
+        ({}, {"rates": {"female": MEN, "male": WOMEN}}, "Swap them"),
+        ({}, {"married": 0.8}, "Give spouse_share="),
+        ({}, {"revaluation": 0.02}, "Give retirement_age="),
+        ({}, {"guarantee": 36}, "number of months"),
+        ({}, {"escalation": [0, 0.03, 0.02]}, "name a column"),
+    ],
+)
+def test_slips(columns, change, advice):
+    table = pd.DataFrame({"dob": "1960-01-01", "sex": "m", "pension": [1, 2, 3]} | columns)
+    with pytest.warns(mj.DataWarning, match=advice) as caught:
+        mj.value(table, **{"rates": schemes.law(), "interest": 0.03, "date": "2025-03-31"} | COLUMNS | change)
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize(
     ("column", "content", "message"),
     [
         ("pension", np.nan, "'pension' is blank"),
@@ -143,6 +200,7 @@ def test_tables_are_matched_to_the_members_columns():
         ("dob", pd.NaT, "no date of birth"),
         ("dob", pd.Timestamp("2000-01-01"), "age is outside the table, which has ages 30"),
         ("dob", pd.Timestamp("1800-01-01"), "age is outside the table"),
+        ("dob", pd.Timestamp("1900-01-01"), "age is outside the table, which has ages 30 to 120"),
         ("spouse_age_gap", -70, "spouse's age is outside"),
         ("spouse_share", 50, "half is 0.5"),
         ("guarantee", 60, "not of months"),
@@ -164,6 +222,7 @@ def test_a_faulty_member_is_named_by_row(column, content, message):
         ({"date": "2080-01-01"}, "extend it with basis"),
         ({"married": 80}, "80% is 0.8"),
         ({"guarantee": [5, 10]}, "name of a column"),
+        ({"spouse_age_gap": {"male": -3, "female": 3}}, "name of a column"),
         ({"escalation": 3}, "2% is 0.02"),
     ],
 )
