@@ -7,7 +7,7 @@ from scipy.special import stdtrit
 from mortjax.evaluation.backtests.means import mean_scores
 
 #: A rival must win in a one-sided paired t-test at this level, over so many origins at least.
-_SIGNIFICANCE, _FEWEST_ORIGINS = 0.025, 3
+_SIGNIFICANCE, FEWEST_ORIGINS = 0.025, 3
 #: Its intervals hold if they cover no more than this much less than they claim.
 _SHORTFALL = 0.05
 
@@ -26,7 +26,7 @@ def better_than(scores: pd.DataFrame, name: str, level: float) -> list[str]:
     winners = []
     for rival, means in ranking(scores).drop(name).iterrows():
         gains = (by_origin[name] - by_origin[rival]).dropna()
-        if len(gains) < _FEWEST_ORIGINS or means["failed"] or means["coverage"] < level - _SHORTFALL:
+        if len(gains) < FEWEST_ORIGINS or means["failed"] or means["coverage"] < level - _SHORTFALL:
             continue
         if gains.mean() > stdtrit(len(gains) - 1, 1 - _SIGNIFICANCE) * gains.std() / np.sqrt(len(gains)):
             winners.append(str(rival))

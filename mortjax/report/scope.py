@@ -208,7 +208,7 @@ def _ages(data: xr.Dataset, given: bool) -> tuple[slice, str]:
         )
     if np.isfinite(widths[kept][-1]):
         return kept, f"{reason} Older ages follow Kannisto's curve."
-    return kept, f"{reason} The last group's rate holds at all older ages."
+    return kept, f"{reason} The last group's rate is spread over all older ages."
 
 
 def _odd_years(data: xr.Dataset) -> list[OddYear]:

@@ -18,7 +18,7 @@ from mortjax.evaluation.backtests.windows import FAILURES
 from mortjax.forecasting.check import check
 from mortjax.forecasting.forecast import project
 from mortjax.inference.fit import fit
-from mortjax.report.ranking import better_than, ranking
+from mortjax.report.ranking import FEWEST_ORIGINS, better_than, ranking
 from mortjax.report.scope import Choice, Scope, extent
 from mortjax.report.shortlist import SMOOTH, Candidate, Design, design, shortlist
 from mortjax.results.groups import Result
@@ -167,6 +167,10 @@ def _in_order(
         why = [f"{one.name} was better beyond chance, with intervals that held." for one in winners[:1]]
         if scores is not None and len(candidates) > 1 and not winners:
             why = ["No rival was better beyond chance at the ages valued, with intervals that held."]
+            if scores["origin"].nunique() < FEWEST_ORIGINS:
+                why = [
+                    f"A rival could replace it only with {FEWEST_ORIGINS} or more --origins, since fewer prove nothing."
+                ]
         return list(dict.fromkeys([*winners, first, SMOOTH, *ranked])), why
     if len(ranked) == 1:
         return ranked, []
