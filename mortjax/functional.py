@@ -3,12 +3,14 @@
 They use the same table as the labelled functions. Being traceable, they cannot check the rates.
 """
 
+from numbers import Real
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mortjax.data.labels import parse_sex
 from mortjax.lifetables.closure import Closure
 from mortjax.lifetables.contingencies import present_value, year_of_annuity
 from mortjax.lifetables.rules import Rules, columns, male_share
@@ -35,7 +37,7 @@ def life_expectancy(rates: Any, first_age: int | None = None, *, sex: str = "tot
     array (...)
     """
     rates, grid = _table(rates, first_age)
-    return columns(closed_table(rates, grid), Rules(*grid.groups, male_share(sex)), jnp).Lx.sum(-1)
+    return columns(closed_table(rates, grid), Rules(*grid.groups, male_share(parse_sex(sex))), jnp).Lx.sum(-1)
 
 
 def annuity(rates: Any, interest: Any, first_age: int | None = None, *, frequency: int = 1) -> Array:
@@ -56,14 +58,23 @@ def annuity(rates: Any, interest: Any, first_age: int | None = None, *, frequenc
     -------
     array (...)
     """
-    mortality, force = (
-        single_age_table(*_table(rates, first_age)),
-        jnp.log1p(jnp.asarray(interest, float))[..., None],
-    )
+    _check_whole("frequency", frequency, 1)
+    mortality = single_age_table(*_table(rates, first_age))
+    force = jnp.log1p(jnp.asarray(interest, float))[..., None]
     return present_value(mortality + force, year_of_annuity(mortality, force, 1 / frequency), growth=1.0)
 
 
+def _check_whole(name: str, value: Any, least: int) -> None:
+    if not (isinstance(value, Real) and float(value).is_integer() and float(value) >= least):
+        raise ValueError(
+            f"{name} must be a whole number of at least {least}, and not traced: it is {value!r}."
+        )
+
+
 def _table(rates: Any, first_age: int | None) -> tuple[Array, Grid]:
+    _check_whole("first_age", first_age or 0, 0)
+    if "age" in getattr(rates, "dims", ()):
+        rates = rates.transpose(..., "age")
     rates = jnp.asarray(rates, float)
     if rates.ndim == 0:
         raise ValueError("The rates need a last axis of ages.")

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
 from jax.lax import stop_gradient
+from numpyro.distributions import constraints
 
 from mortjax.statespace.dynamics import Steps
 from mortjax.statespace.laplace import approximate
@@ -36,7 +37,8 @@ class Markov:
         That of the first year's state.
     transition : callable
         ``(state, t) -> distribution`` of shape ``(states,)``: that of the state in year ``t``, counted from zero,
-        given the ``state`` a year before. It must be continuous, and is traced by JAX.
+        given the ``state`` a year before. Like ``initial``, it must be continuous and unbounded.
+        JAX traces it, so index only JAX arrays by ``t``.
     """
 
     initial: dist.Distribution
@@ -55,6 +57,11 @@ class Markov:
                 )
             if one.support.is_discrete:
                 raise ValueError(f"Markov's {name} is discrete. For a state that switches, use Regimes.")
+            if not _is_real(one.support):
+                raise ValueError(
+                    f"Markov's {name} is bounded, to {one.support}, but paths are proposed over all real numbers. "
+                    "Write the state on an unbounded scale, such as its log."
+                )
         return _Law(self, count, d)
 
 
@@ -146,6 +153,14 @@ class _Law:
         return Latent(sample_paths(keys[2], scheme, history, draws)), info
 
 
+def _is_real(support: constraints.Constraint) -> bool:
+    return (
+        _is_real(support.base_constraint)
+        if hasattr(support, "base_constraint")
+        else support == constraints.real
+    )
+
+
 def _moments(distribution: dist.Distribution) -> tuple[Array, Array]:
     """Its mean and variance. Where it lacks one, the median or the squared half range of the middle two thirds."""
     inner = distribution
@@ -153,6 +168,8 @@ def _moments(distribution: dist.Distribution) -> tuple[Array, Array]:
         inner = inner.base_dist
     if isinstance(inner, dist.StudentT | dist.Cauchy):
         return jnp.asarray(inner.loc, float), jnp.asarray(inner.scale, float) ** 2
+    if isinstance(inner, dist.MultivariateStudentT):
+        return jnp.asarray(inner.loc, float), (jnp.asarray(inner.scale_tril, float) ** 2).sum(-1)
     try:
         return jnp.asarray(distribution.mean, float), jnp.asarray(distribution.variance, float)
     except NotImplementedError:

@@ -54,15 +54,17 @@ class Regimes:
 
     def law(self, count: int) -> "_Law":
         """Lay the dynamics out over ``count`` steps."""
+        if not all(isinstance(one, Dynamics) for one in self.dynamics):
+            raise ValueError("Each regime must be linear and Gaussian: a Dynamics, or a random_walk.")
         size, each = len(self.dynamics), [one.steps(count) for one in self.dynamics]
-        if jnp.shape(self.probabilities) not in ((size,), (size, size)):
+        if (rows := jnp.asarray(self.probabilities, float)).shape not in ((size,), (size, size)):
             raise ValueError(
                 f"For {size} regimes, the probabilities need the shape {(size, size)} or {(size,)}, not "
-                f"{jnp.shape(self.probabilities)}."
+                f"{rows.shape}."
             )
         if len({one.intercept.shape for one in each}) > 1 or any(one.series > 1 for one in self.dynamics):
             raise ValueError("Every regime must have the same number of states, and be a single series.")
-        if not isinstance(rows := jnp.asarray(self.probabilities, float), jax.core.Tracer) and not (
+        if not isinstance(rows, jax.core.Tracer) and not (
             (np.asarray(rows) >= 0).all() and np.allclose(np.sum(rows, -1), 1, atol=1e-5)
         ):
             raise ValueError("Each row of the regimes' probabilities must add up to one, with none negative.")
