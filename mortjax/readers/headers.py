@@ -69,7 +69,9 @@ _BORN = (
     r"years? of birth|birth (year|cohort)|annee de naissance|geburtsjahr(gang)?|fodelsear|fodselsar|geboortejaar|"
     r"an+o d[ei] nasc(ita|imento)|ano de nacimiento"
 )
-_COHORT = r"(?<!first )(?<!second )([ck]oh?ort|genera(tion|tie|zion|cion))"
+# A period table has a cohort too, and migrants have generations.
+_COHORT = "".join(f"(?<!{x} )" for x in ("hypothetical", "synthetic", "in the", "of the", "first", "second"))
+_COHORT += r"([ck]oh?ort|genera(tion|tie|zion|cion))(?!e? fi[ck]ti)"
 BY_BIRTH = re.compile(
     rf"\b(by|per|par|nach|efter|etter|naar|por)( \w+){{0,4}} ({_BORN})|\b(by|par|de|per|por|naar) {_COHORT}|"
     rf"^(\w+ )?({_BORN})s?$|^({_COHORT}\w*|born|gen) ?\d{{4}}$|\b(tabl|tavol|tabua)\w+ {_COHORT}|"
@@ -185,7 +187,7 @@ def scale_in(name: str, quantity: str) -> float:
         )
     if match := re.search(r"\b(?:per|pour|por|je|pro|pr|x) (10{2,6})\b|^(1000) ?q", said):
         return 1 / int(match[1] or match[2])
-    if match := re.search(rf"\b(?:per|pour|por|pro) ?({'|'.join(_UNITS)})\b", said):
+    if match := re.search(rf"(?<!\d )\b(?:per|pour|por|pro) ?({'|'.join(_UNITS)})\b", said):
         return 1 / _UNITS[match[1]]
     return 1e-3 if "\u2030" in name else 1e-2 if re.search(r"(?<![\d ])\s*%", name) else 1.0
 

@@ -113,9 +113,7 @@ def meanings(table: Table, layout: Layout, options: Options) -> Layout:
         own = label_in(_name(table, columns[0]), "heading", across(layout))
         name = " ".join(map(str, layout.get("where", {}).values())) or own
         is_named = any(map(headers.quantity_named, name.split("|"))) or quantity in options.columns
-        title = table.title * (not is_named)
-        if is_named and quantity == "q" and (rough_numbers(table.cells[:200, columns[0]]) > 1).any():
-            title = "\n".join(x for x in table.title.splitlines() if headers.mentions(x, "q"))
+        title = _title_of_unit(table, quantity, columns, is_named)
         chosen = rows_where(table, {**layout.get("where", {}), **options.where}, strict=False)
         unit = _constants(chosen).get("unit", "") * (len(held(layout)) == 1)
         scales = [table.facts.scale, *(headers.scale_in(x, quantity) for x in (name, unit, title))]
@@ -143,6 +141,17 @@ def meanings(table: Table, layout: Layout, options: Options) -> Layout:
     elif "age_kind" not in layout and (match := re.search(r"\bage (at )?(nearest|next) birthday", said)):
         caution(table.name, f"it says {match[0]!r}, and its ages are not shifted to ages last birthday.")
     return found
+
+
+def _title_of_unit(table: Table, quantity: str, columns: list[int], is_named: bool) -> str:
+    """The lines of a title that may give the unit of some columns."""
+    lines = table.title.splitlines()
+    if not any(headers.scale_in(line, quantity) < 1 for line in lines):
+        return table.title * (not is_named)
+    is_large = (rough_numbers(table.cells[:200, columns[:5]].ravel()) > 1).any()
+    if is_named:  # a name without a unit is believed, unless no probability could be so large
+        return "\n".join(x for x in lines if quantity == "q" and is_large and headers.mentions(x, "q"))
+    return "\n".join(x for x in lines if is_large or "births" not in x.casefold())  # a life table's radix
 
 
 def _exposure_kind(

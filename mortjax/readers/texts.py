@@ -11,6 +11,7 @@ import numpy as np
 
 from mortjax.errors import DataError
 from mortjax.readers.header_rows import HEADER_WITHIN, header_row, is_data
+from mortjax.readers.numbers import looks_numeric
 from mortjax.readers.options import Options, check_cells
 from mortjax.readers.table import Grid, filled
 
@@ -70,6 +71,9 @@ def text_grid(name: str, decoded: str, options: Options, delimiter: str | None =
         parts = [list(split(piece.split("\n"))) for piece in pieces]
     except csv.Error as error:
         raise DataError(f"Cannot split {name} into columns: {error}. Is a quote left open?") from None
+    for first, piece, part in zip(firsts, pieces, parts, strict=True):
+        if len(part) <= piece.count("\n"):
+            _refuse_open_quote(name, first, piece.split("\n"), delimiter, width)
     lines = np.concatenate([first + np.arange(len(x)) for first, x in zip(firsts, parts, strict=True)])
     rows = [row for part in parts for row in part]
     if (
@@ -83,6 +87,16 @@ def text_grid(name: str, decoded: str, options: Options, delimiter: str | None =
     cells = np.array(list(columns), dtype=object).reshape(-1, len(rows)).T
     kept = filled(cells).any(axis=1)
     return Grid(name, cells[kept], lines[kept], delimiter=delimiter)
+
+
+def _refuse_open_quote(name: str, first: int, lines: list[str], delimiter: str, width: int) -> None:
+    """Refuse a quoted cell that runs on over rows of numbers, as a note of several lines does not."""
+    reader, at = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 0
+    for _ in reader:
+        inside = (line.split(delimiter) for line in lines[at + 1 : reader.line_num] if '"' not in line)
+        if any(len(row) == width and sum(map(looks_numeric, row)) > 1 for row in inside):
+            raise DataError(f"{name}, line {first + at} has a quote left open, over rows of data. Remove it.")
+        at = reader.line_num
 
 
 def _pieces(decoded: str) -> Iterator[tuple[int, str]]:

@@ -1,8 +1,11 @@
 """Refusals: what they show, and that following each piece of their advice gives the right numbers."""
 
 import ast
+import gzip
+import io
 import re
 import tomllib
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -265,6 +268,26 @@ def assert_right_rates(data):
 JANUARY = PEOPLE.rename(columns={"Exposure": "Population on 1 January"})
 PARTS = two("Race", "AB", TABLE.assign(Deaths=0, Exposure=0))
 CELLS = {"age": "B:B", "year": "A:A"}
+BY_RACE = csv(two("Race", "AB", OTHER))
+WEEKS = "Year,Week,Sex,D60,D61,R60,R61\n" + "".join(f"2018,{i},b,8,9,0.008,0.009\n" for i in range(1, 53))
+CANADA = TABLE.drop(columns="Exposure").rename(columns={"Year": "REF_DATE", "Deaths": "VALUE"})
+CANADA = CANADA.assign(GEO="Canada", VALUE=RATES, Element="Death rate (mx)")
+
+
+def eurostat(name, values):
+    head, ages = "DATAFLOW,unit,age,geo,TIME_PERIOD,OBS_VALUE\n", ("Y60", "Y61")
+    return head + "".join(
+        f"{name},NR,{x},SE,{y},{n}\n" for y in (2018, 2019) for x, n in zip(ages, values, strict=True)
+    )
+
+
+def zipped(part):
+    with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
+        archive.writestr(part, "")
+    return content.getvalue()
+
+
+MAGEC, PJAN = eurostat("demo_magec", [80, 90]), eurostat("demo_pjan", [10_000] * 2)
 # For each piece of advice: the files and arguments that draw it, and the same after it has been followed.
 EDITS = {
     "Remove the duplicate rows": ([csv() + "2018,60,80,10000"], [csv()]),
@@ -309,6 +332,30 @@ EDITS = {
         [csv(LABELS.assign(a=[*RATES[:2], "", ""], b=["", "", *RATES[2:]])), {"layout": layout}]
         for layout in (CELLS | {"rate": "C2:C3,D4:D5"}, [CELLS | {"rate": x} for x in ("C2:C3", "D4:D5")])
     ),
+    "Download demo_magec instead": ([MAGEC.replace("magec", "mager"), PJAN], [MAGEC, PJAN]),
+    "Download demo_magec and demo_pjan": (
+        ["unit,geo\\TIME_PERIOD\t2018\t2019\nNR,SE\t170\t170", PJAN],
+        [MAGEC, PJAN],
+    ),
+    "Download one measure at a time": (
+        [csv(CANADA.assign(SCALAR_FACTOR=["units", "thousands"] * 2))],
+        [csv(CANADA.assign(SCALAR_FACTOR="units"))],
+    ),
+    "repeats an earlier week. Remove": ([WEEKS + "2018,1,b,8,9,0.008,0.009"], [WEEKS]),
+    "Rates need the deaths of whole years": ([WEEKS[: WEEKS.index("2018,30")]], [WEEKS]),
+    "Is a quote left open": ([csv() + '"' + "note " * 30_000], [csv() + "note"]),
+    "line 4 has a quote left open": ([csv().replace("2019", '"2019', 1)], [csv() + '"In 2018,\n2019, 2020"']),
+    "download the data again": (["<html>Log in</html>"], [csv()]),
+    "Download the table as CSV": (["<?xml version='1.0'?><table/>"], [csv()]),
+    "Save it as .xlsx or CSV": ([zipped("xl/workbook.bin")], [csv()]),
+    "Is it complete": tuple([gzip.compress(csv().encode())[:end]] for end in (-9, None)),
+    "Is it mistyped": ([csv().replace("2019", "20199", 1)], [csv()]),
+    "Is the file cut short": ([csv()[:-7]], [csv()]),
+    "no 'a' under 'Race'; it has 'A'": tuple([BY_RACE, {"where": {"Race": x}}] for x in "aA"),
+    "no column 'Ras'; it has .*'Race'": tuple([BY_RACE, {"where": {x: "A"}}] for x in ("Ras", "Race")),
+    "the data have 'A'": tuple([csv(two("Region", "AB", OTHER)), {"populations": x}] for x in "CA"),
+    "it has 'female'": tuple([csv(TABLE.assign(Sex="F")), {"sex": x}] for x in ("male", "female")),
+    "It maps .*'deaths'": tuple([csv(Deaths="Arv"), {"columns": {x: "Arv"}}] for x in ("died", "deaths")),
     "Correct the layout's header or publisher": ([csv(), {"layout": {"publisher": "un"}}], [csv()]),
 }
 

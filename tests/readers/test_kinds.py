@@ -532,6 +532,8 @@ def test_other_spellings_of_the_open_flag(name, no, yes, width):
         "Death rates per million\nage,2018,2019\n30,800,700\n31,900,800",
         "age,year,unit,measure,value\n30,2018,per 1000,mx,0.8\n" + "30,2018,per cent,births,5\n" * 9,
         "Quotient de mortalité Q(x) pour 100 000 survivants\nage,year,Q(x)\n30,2018,79.968",
+        "Probability of dying\nLife table per 100 000 live births\nage,2018,2019\n30,0.00079968,0.0007",
+        "Death rates of a hypothetical cohort; coverage is 95 per cent\nage,2018,2019\n30,0.0008,0.0007",
         "Survivors per 100 000 births\nage,year,qx\n30,2018,0.00079968",
     ],
 )
