@@ -22,7 +22,7 @@ from markdown_rows import header, row
 from sweep_cases import PANDEMIC, SETTINGS, cases
 
 import mortjax as mj
-from mortjax.inference.fit import SAMPLERS
+from mortjax.inference.request import SAMPLERS
 from mortjax.models.catalogue import CATALOGUE
 from mortjax.runtime.files import atomic_path
 

@@ -6,9 +6,10 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 import mortjax as mj
-from mortjax.results.groups import trees_only
+from mortjax.results.groups import arviz, trees_only
 
 matplotlib.use("Agg")
+arviz()  # before any test imports it without the guard against other processes
 
 
 @pytest.fixture(scope="session", autouse=True)

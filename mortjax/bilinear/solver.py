@@ -9,8 +9,10 @@ from mortjax.bilinear.newton import Maximum, maximise
 from mortjax.bilinear.predictor import Array, Effects, Structure, predictor
 from mortjax.bilinear.starts import across_the_ridge, has_rival_terms
 from mortjax.bilinear.working import Table, height
-from mortjax.runtime.compile import compiled, to_host
-from mortjax.runtime.parallel import map_rows, parallel_map
+from mortjax.runtime.compile import compiled, take, to_host
+from mortjax.runtime.parallel import parallel_map
+from mortjax.runtime.pure import stack
+from mortjax.runtime.rows import map_rows, side_by_side
 
 MAX_STEPS = 500
 _TRIAL_STEPS = 60  # what each of several starts gets before the highest goes on alone
@@ -21,6 +23,10 @@ def _ascend(*arrays: Any, structure: Structure, family: str) -> Maximum:
 
 
 _ascend_one = compiled(_ascend)
+
+
+def _in_float64(found: Maximum) -> Maximum:
+    return found._replace(effects=Effects(*(np.array(effect, float) for effect in found.effects)))
 
 
 @dataclass(frozen=True)
@@ -41,10 +47,21 @@ class Problem:
         options = {"structure": self.structure, "family": self.family}
         if members := self.table.response.shape[:-3]:
             weight, *each = (np.broadcast_to(x, members + x.shape) for x in (self.table.weight, *shared))
-            found = map_rows(_ascend, (self.table._replace(weight=weight), start, *each), **options)
+            found = to_host(map_rows(_ascend, (self.table._replace(weight=weight), start, *each), **options))
         else:
             found = to_host(_ascend_one(self.table, start, *shared, **options))
-        return found._replace(effects=Effects(*(np.array(effect, float) for effect in found.effects)))
+        return _in_float64(found)
+
+    def maximise_each(
+        self, responses: Any, starts: list[Effects], dispersion: float = 1e3, max_steps: int = MAX_STEPS
+    ) -> Maximum:
+        """The maxima, along a first axis, on each of ``responses (count, P, T, X)`` from its own start."""
+        others = (np.broadcast_to(x, np.shape(responses)) for x in self.table[1:])
+        rows = Table(np.asarray(responses), *others), stack(starts)
+        shared = (self.projector, np.float64(dispersion), np.int32(max_steps))
+        return _in_float64(
+            side_by_side(_ascend_one, rows, *shared, structure=self.structure, family=self.family)
+        )
 
     def height(self, found: Maximum) -> Array:
         """The log-likelihood, up to a constant."""
@@ -72,7 +89,8 @@ class Problem:
         def leader() -> int:
             return int(np.argmax([np.nan_to_num(self.height(found), nan=-np.inf) for found in ends]))
 
-        ends = parallel_map(lambda start: self.maximise(start, max_steps=_TRIAL_STEPS), starts)
+        trials = self.maximise_each([self.table.response] * len(starts), starts, max_steps=_TRIAL_STEPS)
+        ends = [take(trials, index) for index in range(len(starts))]
         ends += [] if rival is None else [rival]
         first = leader()
         ends[first] = finish(ends[first])
@@ -87,7 +105,3 @@ class Problem:
     def given(self, response: np.ndarray) -> "Problem":
         """The same problem with other deaths."""
         return replace(self, table=self.table._replace(response=response))
-
-    def refit(self, responses: np.ndarray, start: Effects, dispersion: float) -> list[Maximum]:
-        """Maximise from one start on each of many ``responses`` (draw, P, T, X)."""
-        return parallel_map(lambda response: self.given(response).maximise(start, dispersion), responses)

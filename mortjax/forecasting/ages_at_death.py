@@ -12,7 +12,7 @@ from mortjax.results.groups import Result, group, record
 from mortjax.results.stored import unpack
 from mortjax.runtime.compile import compiled, precision
 from mortjax.runtime.memory import require_memory
-from mortjax.runtime.parallel import in_chunks
+from mortjax.runtime.rows import in_chunks
 
 
 @compiled

@@ -2,7 +2,6 @@
 
 import zlib
 from collections.abc import Mapping
-from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -29,7 +28,8 @@ from mortjax.results.stored import Part, Stored, unpack
 from mortjax.runtime import compile as runtime
 from mortjax.runtime.compile import take
 from mortjax.runtime.memory import CHUNK_BYTES, require_memory
-from mortjax.runtime.parallel import MOST_ROWS, on_threads, unbatched
+from mortjax.runtime.parallel import batched_by, parallel_map
+from mortjax.runtime.rows import MOST_ROWS
 from mortjax.statespace.weights import year_weights
 
 #: No rate is forecast outside these, in deaths per person-year. They bind only when dynamics explode.
@@ -174,8 +174,8 @@ def project(
     )
     plain = person_years is None and branches == 1 and not covariates_of(stored.data)
     # A forecast has no loop to wait for, so its pieces go round the cores or the devices under either batching.
-    with runtime.precision(precision), unbatched() if labels.separate else nullcontext():
-        extremes = on_threads(simulate, stored.stacks(room if plain else 1))
+    with runtime.precision(precision), batched_by("threads"):
+        extremes = parallel_map(simulate, stored.stacks(room if plain else 1))
 
     predictions = labels.group(whole, DRAW, (horizon, path.shape[-1]))
     predictions["rate"].attrs = origin(record(fit))

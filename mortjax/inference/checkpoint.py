@@ -3,9 +3,7 @@
 import hashlib
 import json
 import os
-import time
 import zipfile
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +12,6 @@ import numpy as np
 
 from mortjax.errors import DataError
 from mortjax.results.legacy.checkpoints import binding, with_later_outputs
-from mortjax.runtime.cancellation import Terminated, terminated
 from mortjax.runtime.files import atomic_path
 
 FORMAT_VERSION = 3
@@ -23,6 +20,14 @@ SECONDS_BETWEEN_SAVES = 2.0
 _CURE = "Delete it to start afresh, or give checkpoint= another path."
 
 Arrays = dict[str, np.ndarray]
+
+
+class Progress(NamedTuple):
+    """How far a run has come."""
+
+    done: int  # chunks
+    state: Any
+    outputs: list[Arrays]
 
 
 class Checkpoint(NamedTuple):
@@ -76,6 +81,20 @@ class Checkpoint(NamedTuple):
             )
         return saved
 
+    def restore(self, like: Any) -> Progress | None:
+        """The saved progress, if any. The leaves of the state that an earlier format lacks come from ``like``."""
+        if (saved := self.read()) is None:
+            return None
+        leaves, structure = jax.tree.flatten(like)
+        if saved["version"] < FORMAT_VERSION:
+            saved = {f"state/{i}": leaf for i, leaf in enumerate(leaves)} | saved
+        state = jax.tree.unflatten(structure, [saved[f"state/{i}"] for i in range(len(leaves))])
+        columns = with_later_outputs(
+            {name.removeprefix("output/"): rows for name, rows in saved.items() if name.startswith("output/")}
+        )
+        outputs = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+        return Progress(int(saved["done"]), state, outputs)
+
 
 def saved_options(path: str | os.PathLike[str], parts: int) -> dict[str, Any] | None:
     """The options of the first checkpoint that a fit of so many ``parts`` has left at ``path``, if any."""
@@ -98,42 +117,3 @@ def _opened(path: Path) -> Arrays | None:
     if version > FORMAT_VERSION:
         raise DataError(f"The checkpoint {path} is from a later mortjax. Upgrade mortjax. Or: {_CURE}")
     return saved
-
-
-def iterate(
-    advance: Callable[[Any, int], tuple[Any, Arrays | None]],
-    state: Any,
-    chunks: int,
-    checkpoint: Checkpoint | None,
-    tick: Callable[[float], None],
-    older: Any = None,
-) -> tuple[Any, list[Arrays]]:
-    """Call ``advance(state, index)`` for each chunk, from the checkpoint on. Return the last state and the outputs.
-
-    A file of an earlier format may lack the state's last leaves, which then come from the state ``older``.
-    """
-    done = 0
-    outputs: list[Arrays] = []
-    if checkpoint and (saved := checkpoint.read()):
-        done, (leaves, structure) = int(saved["done"]), jax.tree.flatten(state if older is None else older)
-        if saved["version"] < FORMAT_VERSION:
-            saved = {f"state/{i}": leaf for i, leaf in enumerate(leaves)} | saved
-        state = jax.tree.unflatten(structure, [saved[f"state/{i}"] for i in range(len(leaves))])
-        columns = {
-            name.removeprefix("output/"): rows for name, rows in saved.items() if name.startswith("output/")
-        }
-        columns = with_later_outputs(columns)
-        outputs = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-        tick(done / chunks)
-    due = 0.0
-    for index in range(done, chunks):
-        state, output = advance(state, index)
-        outputs += [] if output is None else [output]
-        tick(1 / chunks)
-        stop, now = terminated(), time.monotonic()
-        if checkpoint and (stop or now >= due or index == chunks - 1):
-            checkpoint.save(index + 1, state, outputs)
-            due = time.monotonic() + max(SECONDS_BETWEEN_SAVES, 20 * (time.monotonic() - now))
-        if stop:
-            raise Terminated
-    return state, outputs

@@ -1,56 +1,100 @@
-"""Share out the populations of a fit: in stacks where the estimator takes them, and otherwise one by one."""
+"""The one driver of the engines' pure functions, for one population or a stack.
 
+An engine's ``init`` makes a state, each ``step`` does a chunk of work on it, and ``finish`` turns it into an outcome.
+A stack's state stays on the device. Between steps the host only draws progress, saves checkpoints and notices signals.
+"""
+
+import time
 from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-import xarray as xr
+from jax.tree_util import Partial
 
-from mortjax.data.validation import covariates_of, observations
-from mortjax.inference.failures import BREAKDOWNS, Failure, attempt
-from mortjax.modelling.stacks import FEWEST, Apart, Members, in_stacks
-from mortjax.results.packing import Fitted
-from mortjax.runtime.memory import CHUNK_BYTES
-from mortjax.runtime.parallel import nested, on_threads, parallel_map, vectorised, workers
-
-
-def stacks_to_fit(data: xr.Dataset, weights: np.ndarray | None) -> list[Members]:
-    """The populations of ``data``, with those in a stack that have the same cells and weights."""
-    count, years, ages = observations(data).shape
-    if nested() or covariates_of(data):
-        return list(range(count))
-    used = np.isfinite(observations(data).values)
-    if "exposure" in data:
-        used &= data["exposure"].values > 0
-    # Newton's method holds a few matrices with a row for each effect. A batch has the machine to itself.
-    most = (16 if vectorised() else 1) * CHUNK_BYTES / (8 * 4 * (2 * ages + years) ** 2)
-    kinds = used if weights is None else used * weights
-    return in_stacks(kinds, min(most, max(2 * (count - 1) / workers(), FEWEST)))
+from mortjax.inference import checkpoint
+from mortjax.inference.checkpoint import Arrays, Progress
+from mortjax.inference.job import Job
+from mortjax.modelling.stacks import set_apart
+from mortjax.results.outcome import Outcome
+from mortjax.runtime.cancellation import Terminated, terminated
+from mortjax.runtime.compile import take, to_host
+from mortjax.runtime.pure import stack
 
 
-def fit_all(
-    fit: Callable[[Members], Fitted], work: Sequence[Members], data: xr.Dataset, separate: bool, on_error: str
-) -> tuple[list[Fitted], list[Failure]]:
-    """Run ``fit`` on the stacks of ``work``, and then on each population that is in none, in order."""
+class Fault(NamedTuple):
+    """A way in which a fit may not have converged, as a pure function can return it."""
 
-    def fit_stack(members: np.ndarray) -> list[Fitted]:
-        while len(members):
-            try:
-                return [fit(members)]
-            except Apart as apart:  # the rest keep the stack's size, and so its compiled programs
-                rest = members[~apart.special]
-                members = np.resize(rest, len(members)) if len(rest) else rest
-            except BREAKDOWNS:  # alone, the one at fault is named
-                break
-        return []
+    found: Any
+    words: Partial  # with its numbers bound; given the lone job, it says what is wrong and what to try
 
-    stacks = [members for members in work if isinstance(members, np.ndarray)]
-    fits = [one for found in on_threads(fit_stack, stacks) for one in found]
-    left = np.ones(data.sizes["population"] if separate else 1, bool)
-    for one in fits:
-        left[one.members] = False
-    tried = parallel_map(
-        lambda index: attempt(lambda: fit(index), data, index if separate else None, on_error),
-        np.flatnonzero(left).tolist(),
+
+def converge(job: Job, step: Callable[..., Any], state: Any) -> Any:
+    """Take steps until each member's state is ``done``."""
+    while not to_host(state.done).all():
+        state = job.each(step, state)
+    return state
+
+
+def resumed(job: Job, state: Any, older: Any = None) -> Progress:
+    """The job's saved progress, or else none, from ``state``. A file of an earlier format is completed by ``older``."""
+    if not job.checkpoints:
+        return Progress(0, state, [])
+    older = state if older is None else older
+    if not job.cells.stacked:
+        return job.checkpoints[0].restore(older) or Progress(0, state, [])
+    older = to_host(older)
+    saved = [one.restore(take(older, index)) for index, one in enumerate(job.checkpoints)]
+    if not (done := job.common(np.array([one.done if one else 0 for one in saved]))):
+        return Progress(0, state, [])
+    return Progress(done, *stack([one[1:] for one in saved if one]))
+
+
+def iterate(
+    job: Job, advance: Callable[[Any, int], tuple[Any, Arrays | None]], progress: Progress, chunks: int
+) -> tuple[Any, list[Arrays]]:
+    """Call ``advance(state, index)`` for each chunk that is left. Return the last state and all the outputs."""
+    (done, state, outputs), due = progress, 0.0
+    if job.cells.stacked:  # a member that could not start leaves before the others' work, and not after it
+        leaves = jax.tree.leaves(to_host(state))
+        set_apart(job.cells, np.hstack([np.isnan(leaf).reshape(len(leaf), -1) for leaf in leaves]))
+    job.tick(done / chunks)
+    for index in range(done, chunks):
+        state, output = advance(state, index)
+        outputs += [] if output is None else [to_host(output)]
+        job.tick(1 / chunks)
+        stop, now = terminated(), time.monotonic()
+        if job.checkpoints and (stop or now >= due or index == chunks - 1):
+            _save(job, index + 1, to_host(state), outputs)
+            due = time.monotonic() + max(checkpoint.SECONDS_BETWEEN_SAVES, 20 * (time.monotonic() - now))
+        if stop:
+            raise Terminated
+    return state, outputs
+
+
+def _save(job: Job, done: int, *arrays: Any) -> None:
+    for one, index in {
+        one: index for index, one in enumerate(job.checkpoints)
+    }.items():  # a stack may repeat some
+        one.save(done, *(take(arrays, index) if job.cells.stacked else arrays))
+
+
+def finished(
+    job: Job, finish: Callable[..., tuple[Outcome, Sequence[Fault]]], *arrays: Any, **options: Any
+) -> Outcome:
+    """The outcome of an engine's ``finish``, with each member's first fault in words."""
+    outcome, faults = to_host(job.each(finish, *arrays, **options))
+    return outcome.placed(lambda arrays, axis: job.moved(arrays, 0, axis))._replace(
+        problem=in_words(job, faults)
     )
-    fits += [one for one in tried if isinstance(one, Fitted)]
-    return fits, [one for one in tried if isinstance(one, Failure)]
+
+
+def in_words(job: Job, faults: Sequence[Fault]) -> Any:
+    """What the first fault that was found says, or ``""``. For a stack, an array with that of each member."""
+    if not job.cells.stacked:
+        return next((fault.words(job) for fault in faults if fault.found), "")
+    problems = np.full(len(job.stream), "", object)
+    for found, words in faults:
+        for index in np.flatnonzero(found & (problems == "")).tolist():
+            problems[index] = take(words, index)(job.member(index))
+    return problems

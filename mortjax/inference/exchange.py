@@ -24,7 +24,7 @@ from mortjax.results.outcome import Outcome
 from mortjax.results.packing import Fitted, pack, reported
 from mortjax.results.stored import unpack
 from mortjax.runtime.compile import compiled, compiled_lightly, precision
-from mortjax.runtime.parallel import in_chunks
+from mortjax.runtime.rows import in_chunks
 from mortjax.statespace.laplace import approximate
 from mortjax.statespace.particles import particle_smoother
 from mortjax.statespace.system import Latent

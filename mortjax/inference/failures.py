@@ -52,5 +52,5 @@ def report_skipped(failures: Sequence[Failure], count: int) -> dict[str, str]:
     if len(failures) == count:
         raise DataError(f"No population could be fitted. {failures[0].population}: {failures[0].reason}")
     for name, reason in failures:
-        warnings.warn(f"{name} could not be fitted, and is left out. {reason}", DataWarning, stacklevel=3)
+        warnings.warn(f"{name} could not be fitted, and is left out. {reason}", DataWarning, stacklevel=4)
     return dict(failures)

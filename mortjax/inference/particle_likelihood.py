@@ -1,18 +1,22 @@
 """The particle filter as the engines call it, and what they say when it collapses."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
+from mortjax.inference.driver import Fault
 from mortjax.inference.job import Job
 from mortjax.modelling.cells import Cells
-from mortjax.modelling.checks import check_choice
 from mortjax.modelling.handlers import Unconstrained
 from mortjax.modelling.model import Model
 from mortjax.runtime.compile import compiled, to_host
+from mortjax.runtime.pure import Label, xp
+from mortjax.runtime.rows import side_by_side
 from mortjax.statespace.particle_filter import FilterInfo
 from mortjax.statespace.particles import particle_smoother
-from mortjax.statespace.proposals import PROPOSALS
 from mortjax.statespace.system import Latent
 
 
@@ -32,27 +36,37 @@ def _repeat(
 
 
 def smoothed(
-    job: Job, key: np.ndarray, vector: np.ndarray, particles: int, proposal: str, paths: int
+    job: Job, key: Any, vector: Any, particles: int, proposal: str, paths: int
 ) -> tuple[Latent, FilterInfo]:
     """Run one filter at the parameters ``vector``, and draw ``paths`` smoothed paths from it."""
-    check_choice("proposal", proposal, PROPOSALS)
     return to_host(
         _smooth(key, vector, job.arrays, model=job.model, particles=particles, proposal=proposal, paths=paths)
     )
 
 
-def repeated(job: Job, keys: np.ndarray, vector: np.ndarray, particles: int, proposal: str) -> FilterInfo:
+def smoothed_at_each(
+    job: Job, keys: Any, vectors: Any, particles: int, proposal: str, paths: int
+) -> tuple[Latent, FilterInfo]:
+    """``smoothed`` for each key, at one vector or at one each."""
+    rows = keys, xp.broadcast_to(vectors, (len(keys), vectors.shape[-1]))
+    options = {"model": job.model, "particles": particles, "proposal": proposal, "paths": paths}
+    return side_by_side(_smooth, rows, job.arrays, **options)
+
+
+def repeated(job: Job, keys: Any, vector: Any, particles: int, proposal: str) -> FilterInfo:
     """Run one filter for each key."""
-    check_choice("proposal", proposal, PROPOSALS)
     return to_host(_repeat(keys, vector, job.arrays, model=job.model, particles=particles, proposal=proposal))
 
 
-def collapse(job: Job, ess: np.ndarray, particles: int, proposal: str) -> str:
-    """Name the years in which, on average over the runs of ``ess ([run], step)``, one particle took the weight."""
-    typical = np.reshape(ess, (-1, ess.shape[-1])).mean(0)
-    steps = np.flatnonzero(typical < min(2.0, 0.2 * particles))
-    if not len(steps):
-        return ""
+def collapse(ess: Any, particles: int, proposal: str) -> Fault:
+    """Whether in some year, on average over the runs of ``ess (run, step)``, one particle took the weight."""
+    typical = ess.mean(0)
+    collapsed = typical < min(2.0, 0.2 * particles)
+    return Fault(collapsed.any(), Partial(_collapse_in_words, collapsed, typical, particles, Label(proposal)))
+
+
+def _collapse_in_words(collapsed: Any, typical: Any, particles: int, proposal: str, job: Job) -> str:
+    steps = np.flatnonzero(collapsed)
     # A path may start before the data, or run through several populations in turn.
     length = len(typical) // max(len(typical) // len(job.years), 1)
     years = np.unique(job.years[np.maximum(steps % length - (length - len(job.years)), 0)])
@@ -68,10 +82,13 @@ def collapse(job: Job, ess: np.ndarray, particles: int, proposal: str) -> str:
     )
 
 
-def estimate_summary(logliks: np.ndarray, penalty: float) -> dict[str, float]:
+def variance(logliks: Any) -> Any:
+    """That of some estimates of a log-likelihood, which is infinite if one of them is."""
+    finite = xp.isfinite(logliks)
+    return xp.where(finite.all(), xp.where(finite, logliks, 0).var(ddof=1), np.inf)
+
+
+def estimate_summary(logliks: Any, penalty: Any) -> dict[str, Any]:
     """The log of the mean of unbiased likelihood estimates, and the standard deviation of their logs."""
-    mean = np.logaddexp.reduce(logliks.astype(float)) - np.log(len(logliks))
-    return {
-        "marginal_loglik": mean + penalty,
-        "loglik_sd": logliks.std(ddof=1) if np.isfinite(logliks).all() else np.inf,
-    }
+    mean = xp.logaddexp.reduce(logliks.astype(float)) - np.log(len(logliks))
+    return {"marginal_loglik": mean + penalty, "loglik_sd": xp.sqrt(variance(logliks))}

@@ -9,7 +9,7 @@ import numpy as np
 from mortjax.inference.job import Job
 from mortjax.inference.mcmc.chains import CHUNK
 from mortjax.runtime.memory import require_memory
-from mortjax.runtime.parallel import side_by_side, workers
+from mortjax.runtime.parallel import running, workers
 
 # What Python spends on the objects around one start's or one iteration's arrays, in numbers of 8 bytes.
 _BOOKKEEPING = 100
@@ -23,10 +23,10 @@ def require_room(job: Job, method: str, options: Mapping[str, Any], fits: int, l
         values = np.ravel(np.array(options.get(name), object))
         return float(max((value for value in values if isinstance(value, int | np.integer)), default=0))
 
-    cells, running = np.size(job.cells.weight), side_by_side()
+    cells, at_once = np.size(job.cells.weight) // np.size(job.stream), running()
     if starts := option("starts"):
         effects = 4 * (job.cells.n_ages + job.cells.n_years) + _BOOKKEEPING
-        require_memory(running * starts * effects, "The starting points", "Lower starts=.")
+        require_memory(at_once * starts * effects, "The starting points", "Lower starts=.")
     if method in ("two_stage", "moments"):  # these never run the program, whose outline costs a compilation
         return
 
@@ -34,17 +34,17 @@ def require_room(job: Job, method: str, options: Mapping[str, Any], fits: int, l
     if log_likelihood:
         cure = "Lower draws= or chains=, or pass log_likelihood=False."
         require_memory(draws * cells, "The pointwise log-likelihood", cure)
-    n, (steps, states) = len(job.start), job.outline.shape
+    n, (steps, states) = job.size, job.outline.shape
     chunked = fits * option("chains") * CHUNK * math.ceil(option("draws") / CHUNK)
     require_memory(2 * chunked * (n + steps * (states + 1)), "The draws", "Lower draws= or chains=.")
     require_memory(fits * option("iterations") * (n + _BOOKKEEPING), "The trace", "Lower iterations=.")
 
     # The rest is held inside compiled calls, of which several run at once.
     chains = max(option("chains"), 1)
-    running *= int(min(chains, workers()))
+    at_once *= int(min(chains, workers()))
 
     def require(numbers: float, what: str, names: str) -> None:
-        require_memory(running * numbers, what, f"Lower {names}.", on_device=True)
+        require_memory(at_once * numbers, what, f"Lower {names}.", on_device=True)
 
     require(CHUNK * option("thin") * (n + 4 if method == "pmmh" else 1), "The random numbers", "thin=")
     require(option("max_depth") * (n + steps * states), "A trajectory", "max_depth=")

@@ -1,12 +1,12 @@
 """Fit a model in stages: its common part first, and then each population's part given that, side by side."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from mortjax.inference.job import Job
+from mortjax.inference.stacking import stacked_outcomes
 from mortjax.modelling.draws import Draws
 from mortjax.modelling.protocols import Stage, Staged
 from mortjax.modelling.replay import replay
@@ -29,19 +29,23 @@ def run_in_stages(engine: Callable[..., Outcome], job: Job, **options: Any) -> O
     """Run ``engine`` on each stage of a ``Staged`` model, and join the outcomes as one of its own program."""
     model = job.model
     assert isinstance(model, Staged)
+    job.require_alone()
     job.unconstrain({})  # checks the names and values of priors= and fixed=
     order = model.series_order(job.cells)
 
-    def run(numbered: tuple[int, Stage]) -> Outcome:
-        number, stage = numbered
-        saved = job.checkpoint and job.checkpoint.numbered(number)
-        own = replace(job, model=stage.model, cells=stage.cells, stream=number, checkpoint=saved)
-        return engine(replace(own, tick=lambda share: job.tick(share / len(order))), **options)
+    def tick(share: float) -> None:
+        job.tick(share / len(order))
+
+    def job_of(number: int, stage: Stage) -> Job:
+        saved = tuple(one.numbered(number) for one in job.checkpoints)
+        return Job(*stage, job.years, job.seed, number, tick, saved)
 
     first = model.first_stage(job.cells)
-    common = run((0, first))
+    common = engine(job_of(0, first), **options)
     log_rate = np.log(replay(*first, common.draws.flat().mean(), "rate").grids["rate"][0], dtype=float)
-    members = parallel_map(run, enumerate(model.second_stage(job.cells, log_rate), 1))
+    jobs = [job_of(*numbered) for numbered in enumerate(model.second_stage(job.cells, log_rate), 1)]
+    found = stacked_outcomes(engine, jobs, options)
+    members = parallel_map(lambda index: found.get(index) or engine(jobs[index], **options), range(len(jobs)))
     outcomes = [common, *members]
 
     def joined(parts: Sequence[Any], axis: int) -> Draws:

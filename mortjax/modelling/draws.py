@@ -31,4 +31,4 @@ class Draws(NamedTuple):
 
     def mean(self) -> "Draws":
         """The mean over the first axis, which is kept."""
-        return jax.tree.map(lambda leaf: np.mean(leaf, axis=0, keepdims=True, dtype=float), self)
+        return jax.tree.map(lambda leaf: leaf.mean(axis=0, keepdims=True, dtype=float), self)

@@ -13,7 +13,7 @@ from mortjax.modelling.handlers import given, unconstrain
 from mortjax.modelling.model import Model
 from mortjax.modelling.target import Linearisation, log_density
 from mortjax.runtime.compile import compiled, compiled_lightly
-from mortjax.runtime.parallel import in_chunks
+from mortjax.runtime.rows import in_chunks
 from mortjax.statespace.dynamics import Steps
 from mortjax.statespace.linalg import invert_lower, matvec
 from mortjax.statespace.recursions import lagged

@@ -14,7 +14,7 @@ from mortjax.modelling.draws import Draws
 from mortjax.modelling.handlers import given
 from mortjax.modelling.model import Model
 from mortjax.runtime.compile import compiled
-from mortjax.runtime.parallel import in_chunks
+from mortjax.runtime.rows import in_chunks
 
 
 class Expected(NamedTuple):

@@ -17,7 +17,7 @@ from mortjax.modelling.primitives import RAW
 from mortjax.modelling.priors import Restricted, elementwise
 from mortjax.modelling.simulate import site_key
 from mortjax.runtime.compile import compiled, compiled_lightly
-from mortjax.runtime.parallel import in_chunks
+from mortjax.runtime.rows import in_chunks
 from mortjax.statespace.linalg import inverse_cholesky, log_diagonal, matvec
 
 _FIRST_DRAWS, _MOST_DRAWS = 100, 40_000

@@ -60,13 +60,21 @@ class Stage(NamedTuple):
 
 @runtime_checkable
 class Stackable(Protocol):
-    """For a model's own estimator, which then fits many separate populations at once."""
+    """For ``fit``, which then prepares many separate populations at once."""
 
     def takes_stacks(self, **options: Any) -> bool:
-        """Whether, under these options, ``select``, ``prepare`` and the estimator take stacked cells.
+        """Whether ``select``, ``prepare``, ``start`` and, under these options, its estimator take stacked cells.
 
-        All members have the same weights, and nothing is fixed. Those of a stack have no ``cautions``.
+        All members have the same weights, and nothing is fixed. Such a model has no ``cautions``.
         """
+
+
+def takes_stacks(model: Model, **options: Any) -> bool:
+    """What a ``Stackable`` model says. Any other does if it has no work of its own on the host."""
+    if isinstance(model, Stackable):
+        return model.takes_stacks(**options)
+    hooks = ("cells", "select", "prepare", "start", "cautions", "two_stage", "moments")
+    return all(getattr(type(model), name, None) is getattr(Model, name, None) for name in hooks)
 
 
 @runtime_checkable

@@ -13,12 +13,8 @@ from mortjax.modelling.model import Model, Values
 from mortjax.modelling.primitives import RAW
 from mortjax.modelling.stacks import over_members
 from mortjax.runtime.compile import compiled, compiled_lightly
-from mortjax.runtime.parallel import in_chunks
-
-
-@jax.tree_util.register_static
-class Label(str):
-    """Text that a compiled function can return."""
+from mortjax.runtime.pure import Label
+from mortjax.runtime.rows import in_chunks
 
 
 class Replayed(NamedTuple):

@@ -20,7 +20,7 @@ from mortjax.modelling.primitives import RAW
 from mortjax.modelling.priors import Restricted, elementwise
 from mortjax.modelling.stacks import over_members
 from mortjax.runtime.compile import compiled, compiled_lightly
-from mortjax.runtime.parallel import in_chunks
+from mortjax.runtime.rows import in_chunks
 from mortjax.statespace.weights import filter_gains
 
 

@@ -20,10 +20,10 @@ FEWEST = 8
 
 
 class Apart(Exception):
-    """Some members of a stack cannot stay in it."""
+    """Some members of a stack cannot stay in it. With ``regroup``, they may form a stack of their own."""
 
-    def __init__(self, special: Any) -> None:
-        self.special = special
+    def __init__(self, special: Any, regroup: bool = False) -> None:
+        self.special, self.regroup = special, regroup
 
 
 def set_apart(cells: Cells, special: Any) -> None:
@@ -32,18 +32,27 @@ def set_apart(cells: Cells, special: Any) -> None:
         raise Apart(np.reshape(special, (len(special), -1)).any(1))
 
 
-def in_stacks(kinds: np.ndarray, most: float) -> list[Members]:
+def commonest(values: Any) -> Any:
+    """The value that all of a stack's members have. Any with another than most have are set apart."""
+    kinds, kind, counts = np.unique(values, axis=0, return_inverse=True, return_counts=True)
+    if len(kinds) > 1:
+        raise Apart(kind.ravel() != counts.argmax(), regroup=True)
+    return kinds[0].tolist()
+
+
+def in_stacks(kinds: np.ndarray, most: float, fewest: float | None = None) -> list[Members]:
     """Stacks of the populations whose rows of ``kinds`` are equal, and the others one by one.
 
     A stack's size is a power of two, up to ``most``, so that few programs are compiled.
     """
-    if min(most, len(kinds)) < FEWEST:
+    fewest = fewest or FEWEST
+    if min(most, len(kinds)) < fewest:
         return list(range(len(kinds)))
     rows = np.ascontiguousarray(kinds).reshape(len(kinds), -1)
     kind = np.unique(rows.view(f"V{rows[0].nbytes}").ravel(), return_inverse=True)[1]
     found: list[Members] = []
     for alike in np.split(np.argsort(kind, kind="stable"), np.bincount(kind).cumsum()[:-1]):
-        if len(alike) < FEWEST:
+        if len(alike) < fewest:
             found += alike.tolist()
             continue
         size = 2 ** int(min(np.log2(most), np.ceil(np.log2(len(alike)))))

@@ -18,6 +18,7 @@ from mortjax.modelling.cells import Cells
 from mortjax.modelling.checks import check_choice, check_count
 from mortjax.modelling.model import Estimate, Model, Values
 from mortjax.modelling.primitives import RAW, latent_path
+from mortjax.runtime.pure import xp
 from mortjax.statespace.dynamics import Dynamics
 from mortjax.statespace.families import Poisson
 from mortjax.statespace.regression import Moments
@@ -107,9 +108,9 @@ class LexisStateSpace(Model):
 
     def _noise_sites(self, sigma: str, correlation: str, covariance: np.ndarray) -> Values:
         """The inverse of ``_noise``."""
-        heights, axes = np.linalg.eigh(covariance)
-        factor = np.linalg.cholesky((axes * np.maximum(heights, SMALLEST_VARIANCE)) @ axes.T)
-        sd = np.linalg.norm(factor, axis=1)
+        heights, axes = xp.linalg.eigh(covariance)
+        factor = xp.linalg.cholesky((axes * xp.maximum(heights, SMALLEST_VARIANCE)) @ axes.T)
+        sd = xp.linalg.norm(factor, axis=1)
         return {sigma: sd} | (
             {f"{correlation}_cholesky{RAW}": factor / sd[:, None]} if self.factors > 1 else {}
         )

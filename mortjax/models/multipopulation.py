@@ -20,6 +20,7 @@ from mortjax.models.age_period.layout import Component, Layout
 from mortjax.models.age_period.model import Bilinear
 from mortjax.models.age_period.period import VAR, PeriodDynamics, RandomWalk, StationaryVAR
 from mortjax.models.gapc import check_dynamics
+from mortjax.runtime.pure import stack
 
 SPECIFIC = "_specific"
 _PASSES = 1000
@@ -114,14 +115,14 @@ class _MultiPopulation(Bilinear):
 
     def _maximise_again(
         self, fit: Classical, responses: np.ndarray, start: Maximum, options: Values
-    ) -> list[Maximum]:
+    ) -> Maximum:
         problems = map(fit.problem.given, responses)
         if options.get("estimation") == "two_step":
-            return [_two_steps(problem, fit.held) for problem in problems]
+            return stack([_two_steps(problem, fit.held) for problem in problems])
         if options.get("estimation") == "alternating":
             first, limit = fit.identified(start.effects), options.get("max_passes", _PASSES)
             schemes = (Iteration(self.layout, problem.table) for problem in problems)
-            return [_as_maximum(fit, one, one.run(one.as_blocks(first), limit)) for one in schemes]
+            return stack([_as_maximum(fit, one, one.run(one.as_blocks(first), limit)) for one in schemes])
         return super()._maximise_again(fit, responses, start, options)
 
 

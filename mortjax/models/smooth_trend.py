@@ -9,6 +9,7 @@ import numpy as np
 import numpyro
 import xarray as xr
 
+from mortjax.bilinear.constraints import bridge
 from mortjax.modelling.cells import LEFT_OUT, Cells
 from mortjax.modelling.checks import check_choice
 from mortjax.modelling.default_priors import log_rate_prior
@@ -93,12 +94,15 @@ class SmoothTrend(Model):
 
     def prepare(self, cells: Cells, data: xr.Dataset) -> Values:
         # Pool the first years that hold data at each age, and borrow from neighbours where there are none.
-        early = cells.weight * (np.cumsum(cells.weight > 0, axis=0) <= 3)
-        lived, ages = (early * cells.exposure).sum(0), np.arange(cells.n_ages)
-        known = lived > 0
-        log_rate = np.log(((early * cells.deaths).sum(0)[known] + 0.5) / lived[known])
-        first = np.interp(ages, ages[known], np.minimum(log_rate, 0.0))
-        return {"first_log_rate": first, LEFT_OUT: left_out_years(cells)}
+        early = cells.weight * (np.cumsum(cells.weight > 0, axis=-2) <= 3)
+        died, lived = ((early * array).sum(-2) for array in (cells.deaths, cells.exposure))
+        known = lived.reshape(-1, cells.n_ages)[0] > 0
+        log_rate = np.minimum(np.log((died + 0.5) / np.where(known, lived, 1)), 0.0)
+        inside = np.clip(np.arange(cells.n_ages), *np.flatnonzero(known)[[0, -1]])
+        return {"first_log_rate": bridge(log_rate, known)[..., inside], LEFT_OUT: left_out_years(cells)}
+
+    def takes_stacks(self) -> bool:
+        return type(self) is SmoothTrend
 
     def site_roles(self) -> Sites:
         return surface.roles("", "alpha", pads=type(self) is SmoothTrend)  # a subclass may have more by year

@@ -4,6 +4,7 @@ import functools
 import threading
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from types import ModuleType
 from typing import Any
 
@@ -22,6 +23,8 @@ def arviz() -> ModuleType:
     """ArviZ, imported on first use and without its notice about the next major version."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
+        with suppress(FileNotFoundError):  # ArviZ 0.x writes a stamp once a day, and workers race for it
+            import arviz
         import arviz
 
     return arviz

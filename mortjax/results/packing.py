@@ -149,7 +149,7 @@ def pack(model: Model, data: xr.Dataset, fits: Sequence[Fitted], attrs: Mapping[
         )
 
     def diagnostics(one: Fitted) -> Values:
-        found = {"converged": not one.outcome.problem, **one.outcome.summary}
+        found = {"converged": np.asarray(one.outcome.problem) == "", **one.outcome.summary}
         return {name: np.full(np.shape(one.members), value) for name, value in found.items()}
 
     def uncertainty(one: Fitted) -> Values:

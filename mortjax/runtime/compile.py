@@ -1,6 +1,5 @@
 """``jax.jit`` that is safe to call from several threads, and the working precision."""
 
-import contextvars
 import functools
 import inspect
 import threading
@@ -15,6 +14,7 @@ from mortjax.runtime.cancellation import deferring_interrupts, raise_if_cancelle
 from mortjax.runtime.disk_cache import load_or_compile
 from mortjax.runtime.memory import require_memory
 from mortjax.runtime.programs import Program, program_for
+from mortjax.runtime.pure import thread
 
 PRECISIONS = ("float64", "float32")
 
@@ -23,8 +23,6 @@ _tracing = threading.Lock()
 _thread = threading.local()
 _traced_in: set[bool] = set()  # whether the last trace was in float64
 _recorders: list[list[tuple[Any, tuple, dict]]] = []
-#: Within a batch, what takes the calls to compiled functions in order to make them together.
-collector: contextvars.ContextVar[Any] = contextvars.ContextVar("collector", default=None)
 
 
 def precision(name: str = "float64") -> AbstractContextManager[Any]:
@@ -94,13 +92,13 @@ def compiled(function: Callable[..., Any], light: bool = False, guarded: bool = 
         with _tracing:
             raise_if_cancelled()
             separate_precisions()  # again, in case another thread has traced since
-            _thread.tracing = True
+            thread.tracing = True
             try:
                 # Accelerators otherwise round float32 further, and our raw keys are those of one generator.
                 with jax.default_matmul_precision("highest"), jax.default_prng_impl("threefry2x32"):
                     return function(*arrays, **options)
             finally:
-                _thread.tracing = False
+                thread.tracing = False
 
     def build() -> Callable[..., Any]:
         # JAX keeps a function's programs for as long as the function lives, so each shape gets a function of its own.
@@ -109,14 +107,12 @@ def compiled(function: Callable[..., Any], light: bool = False, guarded: bool = 
 
     @functools.wraps(function)
     def call(*arrays: Any, **options: Any) -> Any:
-        if getattr(_thread, "tracing", False):
+        if thread.tracing:
             return function(*arrays, **options)
         raise_if_cancelled()
         leaves, structure = jax.tree.flatten(arrays)
         shapes = [getattr(leaf, "shape", ()) for leaf in leaves]
         key = (traced, structure, *shapes, *sorted(options.items()), in_double())
-        if (collect := collector.get()) is not None:
-            return collect(key, function, arrays, tuple(sorted(options.items())))
         program = program_for((key, _device()), build)
         if program.executable is None:
             with program.compiling, deferring_interrupts():  # or two threads would both compile it
@@ -191,20 +187,10 @@ def recorded_calls() -> Iterator[list[tuple[Any, tuple, dict]]]:
 
 
 def to_host(tree: Any) -> Any:
-    """Copy a pytree of JAX arrays to NumPy."""
-    return jax.tree.map(np.asarray, tree)
-
-
-def stack(trees: list[Any]) -> Any:
-    """Stack pytrees of one structure along a new leading axis, in NumPy."""
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+    """Copy a pytree of JAX arrays to NumPy, unless this is inside a compiled function."""
+    return tree if thread.tracing else jax.tree.map(np.asarray, tree)
 
 
 def take(tree: Any, index: Any) -> Any:
     """Index the leading axes of every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
-
-
-def random_key(*numbers: int) -> np.ndarray:
-    """Raw key data that depend on all of ``numbers``, made without compiling anything."""
-    return np.random.SeedSequence([*numbers, len(numbers)]).generate_state(2)

@@ -11,10 +11,8 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from mortjax.runtime.batching import Batch, for_rows
 from mortjax.runtime.cancellation import (
     Cancelled,
     Terminated,
@@ -23,8 +21,8 @@ from mortjax.runtime.cancellation import (
     run_until,
 )
 from mortjax.runtime.cgroups import cpu_quota
-from mortjax.runtime.compile import collector, in_double, rehearse, take, to_host, wait_for_tracing
-from mortjax.runtime.memory import CHUNK_BYTES
+from mortjax.runtime.compile import in_double, rehearse, wait_for_tracing
+from mortjax.runtime.pure import thread
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -35,32 +33,17 @@ _GRACE_SECONDS = 1.0
 _threads = contextvars.ContextVar("threads", default=1)
 _batching = contextvars.ContextVar("batching", default="auto")
 
-#: Of a chunk, by default.
-MOST_ROWS = 100
 BATCHINGS = ("auto", "vmap", "threads")
-#: The most pieces that one map puts in a batch, and that it and the maps around it hold together.
-_MOST_OF_ONE_MAP, _MOST_IN_BATCH = 256, 1024
 
 
 @contextmanager
 def batched_by(way: str) -> Iterator[None]:
-    """Choose how ``parallel_map`` runs inside the block. ``"auto"`` keeps a choice that was made around it."""
+    """Choose how work is shared out inside the block. ``"auto"`` keeps a choice that was made around it."""
     token = _batching.set(_batching.get() if way == "auto" else way)
     try:
         yield
     finally:
         _batching.reset(token)
-
-
-@contextmanager
-def unbatched() -> Iterator[None]:
-    """Make this thread's calls at once. Work that holds a lock must, or the batch would wait for itself."""
-    token = collector.set(None)
-    try:
-        with batched_by("threads"):
-            yield
-    finally:
-        collector.reset(token)
 
 
 def vectorised() -> bool:
@@ -69,7 +52,7 @@ def vectorised() -> bool:
     return jax.default_backend() != "cpu" if way == "auto" else way == "vmap"
 
 
-def side_by_side() -> int:
+def running() -> int:
     """How many pieces of work are running at once, this thread's among them. A batch counts as one."""
     return 1 if vectorised() else _threads.get()
 
@@ -94,36 +77,11 @@ _quota = functools.cache(cpu_quota)
 
 
 def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """Return ``[function(item) for item in items]``, computed as one batch or on threads.
+    """Return ``[function(item) for item in items]``, computed on one thread for each core or device.
 
-    The precision carries over. If a piece fails or the caller is interrupted, the other pieces are cancelled.
-    """
-    items = list(items)
-    return _as_batch(function, items) if vectorised() and len(items) > 1 else on_threads(function, items)
-
-
-def _as_batch(function: Callable[[Item], Result], items: list[Item]) -> list[Result]:
-    around, batch = _threads.get(), collector.get() or Batch()
-    slices = -(-len(items) // int(np.clip(_MOST_IN_BATCH // around, 1, _MOST_OF_ONE_MAP)))
-    size = -(-len(items) // slices)
-
-    def piece(item: Item) -> Result:
-        _threads.set(around * size)
-        return function(item)
-
-    def in_slices() -> list[Result]:
-        pieces = [functools.partial(piece, item) for item in items]
-        return [result for i in range(0, len(items), size) for result in batch.fork(pieces[i : i + size])]
-
-    with serial_blas():
-        return in_slices() if collector.get() else batch.serve(in_slices)
-
-
-def on_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """``parallel_map`` on one thread for each core or device, for pieces that are too large to batch.
-
-    Compiled code releases the interpreter lock, so threads use every core. A nested call, or one under
-    ``"vmap"``, runs in order on its caller's thread and device.
+    Compiled code releases the interpreter lock, so threads use every core. A nested call, or one under ``"vmap"``,
+    runs in order on its caller's thread and device. The precision carries over. If a piece fails or the caller is
+    interrupted, the other pieces are cancelled.
     """
     items = list(items)
     count = min(workers(), len(items))
@@ -172,22 +130,10 @@ def on_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
             pool.shutdown(wait=False)
 
 
-def map_rows(function: Callable[..., Any], arrays: tuple, **options: Any) -> Any:
-    """``function(*row, **options)`` for each row of ``arrays``, in one call to the device, and in NumPy.
-
-    On a CPU the rows take turns, so that a loop in one does not wait for that in another.
-    """
-    count, together = len(jax.tree.leaves(arrays)[0]), vectorised()
-    if together and (spare := -count % jax.local_device_count()):
-        arrays = take(arrays, np.arange(count + spare) % count)
-    found = for_rows(arrays, function=function, options=tuple(sorted(options.items())), in_turn=not together)
-    return take(to_host(found), slice(count))
-
-
 def compile_together(*works: Callable[[], Any]) -> None:
     """Compile on idle cores the first program of each of ``works``, which would otherwise be compiled in turn."""
-    if workers() > 1 and jax.local_device_count() == 1:
-        on_threads(rehearse, works)
+    if not thread.tracing and workers() > 1 and jax.local_device_count() == 1:
+        parallel_map(rehearse, works)
 
 
 def _result(future: Future[Result]) -> Result:
@@ -199,31 +145,6 @@ def _result(future: Future[Result]) -> Result:
         except TimeoutError:
             continue
         return future.result()
-
-
-def in_chunks(function: Callable[[Any], Any], rows: Any, numbers: float = 1.0, most: int = MOST_ROWS) -> Any:
-    """Apply a batched, compiled ``function`` to the leading axis of a pytree, in bounded memory.
-
-    A row needs about ``numbers`` values of working space. Chunks have one size, of ``most`` rows or fewer, so
-    they share one program. The last is padded.
-    """
-    count = len(jax.tree.leaves(rows)[0])
-    size = 1 if count == 1 else int(np.clip(CHUNK_BYTES // (8 * numbers), 1, most))
-
-    def compute(start: int) -> Any:
-        result = to_host(function(take(rows, np.minimum(np.arange(start, start + size), count - 1))))
-        return take(result, slice(count - start))
-
-    first = compute(0)
-    whole = jax.tree.map(lambda part: np.empty((count, *part.shape[1:]), part.dtype), first)
-
-    def store(start: int) -> None:
-        parts = compute(start) if start else first
-        for target, part in zip(jax.tree.leaves(whole), jax.tree.leaves(parts), strict=True):
-            target[start : start + size] = part
-
-    on_threads(store, range(0, count, size))
-    return whole
 
 
 _blas_lock = threading.Lock()

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mortjax.runtime.pure import xp
+
 
 class Moments(NamedTuple):
     """The mean over steps and draws of ``z z'``, for ``z = (x[t], x[t-1], 1)``: ``(2 d + 1, 2 d + 1)``."""
@@ -14,7 +16,7 @@ class Moments(NamedTuple):
     @classmethod
     def of(cls, paths: np.ndarray, weight: np.ndarray | None = None) -> "Moments":
         """The moments of ``paths (..., N, d)``, whose steps may have a ``weight (N - 1,)``."""
-        z = np.concatenate([paths[..., 1:, :], paths[..., :-1, :], np.ones_like(paths[..., 1:, :1])], axis=-1)
+        z = xp.concatenate([paths[..., 1:, :], paths[..., :-1, :], xp.ones_like(paths[..., 1:, :1])], axis=-1)
         if weight is not None:
             z = (z * np.sqrt(weight)[:, None])[..., weight > 0, :]
         z = z.reshape(-1, z.shape[-1]).astype(float)
@@ -35,9 +37,7 @@ class Moments(NamedTuple):
         pick = np.eye(2 * d + 1)
         response = pick[list(states)] - (pick[d:][list(offsets)] if len(offsets) else 0.0)
         design = pick[d:][[*lags, *([d] if intercept else [])]]
-        solution = np.linalg.lstsq(design @ self.products @ design.T, design @ self.products @ response.T)[
-            0
-        ].T
+        solution = response @ self.products @ design.T @ xp.linalg.pinv(design @ self.products @ design.T)
         residual = response - solution @ design
         constant = solution[:, -1] if intercept else np.zeros(len(response))
         return solution[:, : len(lags)], constant, residual @ self.products @ residual.T

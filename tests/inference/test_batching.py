@@ -1,105 +1,188 @@
-"""``batching="vmap"`` runs the kernels of ``"threads"``, in few calls to the device."""
+"""``batching="vmap"`` runs the engines' pure functions as one batch, with the results of ``"threads"``."""
 
 import os
+import signal
 import subprocess
 import sys
 import threading
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 
 import mortjax as mj
-from mortjax.runtime import compile as runtime
-from mortjax.runtime.compile import compiled, recorded_calls
-from mortjax.runtime.parallel import batched_by, parallel_map
+from mortjax.inference import checkpoint, fitting, job
+from mortjax.results.groups import groups
+from mortjax.runtime import rows
 from tests.toys import Walk
 
 pytestmark = pytest.mark.filterwarnings("ignore::mortjax.ConvergenceWarning")
-SHORT = {"chains": 2, "draws": 25, "warmup": 0}
+SHORT = {"chains": 2, "draws": 50, "warmup": 125}
 slow = pytest.mark.slow
 
 
-def populations(count):
-    return mj.example_data(ages=(70, 72), years=(2000, 2019), populations=count)
+def populations(count, first=2000):
+    return mj.example_data(ages=(70, 72), years=(first, 2019), populations=count)
 
 
-@compiled
-def _powers(x):
-    return x * jnp.arange(1000)
+@pytest.fixture
+def stacked(monkeypatch):
+    """The number of distinct members in each stack that an engine has finished."""
+    sizes, moved = [], job.Job.moved
+
+    def spy(self, arrays, *axes):
+        if self.cells.stacked and type(arrays).__name__ == "Draws" and axes == (0, 2):
+            sizes.append(len(np.unique(self.key(), axis=0)))
+        return moved(self, arrays, *axes)
+
+    monkeypatch.setattr(job.Job, "moved", spy)
+    return sizes
 
 
-def test_nested_pieces_share_one_call():
-    with batched_by("vmap"), recorded_calls() as calls:
-        found = parallel_map(lambda i: parallel_map(lambda j: _powers(10.0 * i + j)[1], range(3)), range(4))
-    np.testing.assert_array_equal(found, 10 * np.arange(4)[:, None] + np.arange(3))
-    assert len(calls) == 1
+def assert_agree(first, second):
+    """Chains have the same random numbers either way, so short ones agree draw by draw."""
+    assert first.attrs["problem"][:30] == second.attrs["problem"][:30]
+    for name, group in groups(first).items():
+        if name != "prepared":  # whose constants may lie in another order
+            # The two draws next to the median tie in the folded R-hat, so rounding ranks them.
+            for variable in set(group.data_vars) - {"r_hat"}:
+                expected = group[variable].astype(float)
+                scale = np.abs(expected.values).max(initial=1e-3)
+                np.testing.assert_allclose(
+                    groups(second)[name][variable], expected, atol=1e-4 * scale, err_msg=variable
+                )
 
 
-def test_a_batch_is_sliced_until_it_fits_in_memory(monkeypatch):
-    def scarce(numbers, *_, **__):
-        if numbers > 2000:
+@pytest.mark.parametrize(
+    ("model", "method", "options"),
+    [
+        (Walk(counts=True), "mle", {}),
+        pytest.param(mj.models.SmoothTrend(), "mle", {}, marks=slow),
+        pytest.param(Walk(), "mle", {"likelihood": "particle", "steps": 10, "particles": 8}, marks=slow),
+        pytest.param(Walk(), "saem", {"iterations": (3, 8), "particles": 8, "start": "cold"}, marks=slow),
+        pytest.param(
+            mj.models.LexisStateSpace(1), "saem", {"iterations": (3, 8), "particles": 8}, marks=slow
+        ),
+        pytest.param(Walk(), "nuts", SHORT, marks=slow),
+        pytest.param(Walk(), "pmmh", SHORT, marks=slow),
+        pytest.param(mj.models.StateSpaceLeeCarter(), "gibbs", SHORT, marks=slow),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+@pytest.mark.filterwarnings("ignore::mortjax.ModelWarning")
+def test_both_ways_give_the_same_result(model, method, options, stacked):
+    assert_agree(
+        *(mj.fit(model, populations(3), method, batching=way, **options) for way in ("threads", "vmap"))
+    )
+    assert stacked == [3]
+
+
+def test_a_population_that_fails_is_named_and_the_others_stay_a_batch(stacked):
+    data = populations(4)
+    data["deaths"][1, 2:] = np.nan
+    data["deaths"][2, 5, 1] = np.nan
+    with pytest.warns(mj.DataWarning, match="Country 2 could not be fitted.*Too few years"):
+        fits = [
+            mj.fit(Walk(counts=True), data, "mle", batching=way, on_error="skip")
+            for way in ("threads", "vmap")
+        ]
+    assert_agree(*fits)
+    assert stacked == [3]
+
+
+def test_a_member_whose_likelihood_is_not_finite_leaves_its_batch(stacked, monkeypatch):
+    def spoilt(self, members, whole=fitting.Fitting.job):
+        found = whole(self, members)
+        found.cells.counts.exposure[np.asarray(found.stream) == 1] = np.inf
+        return found
+
+    monkeypatch.setattr(fitting.Fitting, "job", spoilt)
+    with pytest.warns(
+        mj.DataWarning, match="Country 2 could not be fitted.*not finite where the search starts"
+    ):
+        fit = mj.fit(Walk(counts=True), populations(4), "mle", batching="vmap", on_error="skip")
+    assert stacked[-1] == fit["posterior"].sizes["population"] == 3
+
+
+def test_a_batch_is_halved_until_it_fits_in_memory(monkeypatch):
+    sizes, call = [], rows._one_call
+
+    def scarce(arrays, *shared, **options):
+        sizes.append(rows._count(arrays))
+        if sizes[-1] > 8:
             raise MemoryError
+        return call(arrays, *shared, **options)
 
-    monkeypatch.setattr(runtime, "require_memory", scarce)
-    with batched_by("vmap"), recorded_calls() as calls:
-        found = parallel_map(lambda i: _powers(float(i))[2], range(9))
-    np.testing.assert_array_equal(found, 2 * np.arange(9))
-    assert [len(arrays[0][0]) for _, arrays, _ in calls] == [2] * 5
-
-
-def test_a_piece_that_raises_stops_the_batch_and_leaves_no_thread():
-    def piece(index):
-        while index != 2:
-            _powers(1.0)
-        raise KeyError("the third")
-
-    before = set(threading.enumerate())
-    with batched_by("vmap"), pytest.raises(KeyError, match="the third"):
-        parallel_map(piece, range(12))
-    for thread in set(threading.enumerate()) - before:
-        thread.join(30)
-        assert not thread.is_alive()
+    data = populations(27)
+    monkeypatch.setattr(rows, "_one_call", scarce)
+    found = mj.fit(mj.models.LeeCarter(), data, batching="vmap")
+    assert sorted(sizes) == [8, 8, 8, 8, 16, 16, 32]
+    monkeypatch.undo()
+    assert_agree(mj.fit(mj.models.LeeCarter(), data), found)
 
 
 @pytest.mark.parametrize(
     ("model", "method", "options"),
     [
         (mj.models.LeeCarter(), "two_stage", {}),
-        (Walk(counts=True), "mle", {}),
-        pytest.param(mj.models.IntegratedLeeCarter(), "moments", {}, marks=slow),
-        pytest.param(mj.models.SmoothTrend(), "mle", {}, marks=slow),
-        pytest.param(
-            Walk(counts=True), "mle", {"likelihood": "particle", "steps": 10, "particles": 8}, marks=slow
-        ),
-        pytest.param(Walk(counts=True), "saem", {"iterations": 2, "particles": 8}, marks=slow),
-        pytest.param(Walk(counts=True), "nuts", SHORT, marks=slow),
-        pytest.param(Walk(counts=True), "pmmh", SHORT | {"particles": 8}, marks=slow),
-        pytest.param(mj.models.StateSpaceLeeCarter(), "gibbs", SHORT, marks=slow),
+        pytest.param(mj.models.LeeCarter(family="gaussian"), "mle", {}, marks=slow),
+        pytest.param(Walk(), "nuts", {"chains": 1, "draws": 1000}, marks=slow),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_both_ways_give_the_same_rates(model, method, options):
-    # Chains have the same random numbers either way, so short ones agree draw by draw.
+def test_python_calls_and_threads_do_not_grow_with_the_populations(model, method, options, monkeypatch):
+    def calls(count):
+        data, made = mj.example_data(ages=(70, 72), years=(2000, 2019), populations=count), []
+        fit = mj.fit(model, data, method, batching="vmap", **options)
+        sys.setprofile(lambda frame, event, _: made.append(1) if event == "call" else None)
+        try:
+            mj.fit(model, data, method, batching="vmap", **options)
+        finally:
+            sys.setprofile(None)
+        return len(made), int((~fit["diagnostics"]["converged"]).sum())
+
+    monkeypatch.setattr(threading.Thread, "start", lambda _: pytest.fail("a thread was started"))
+    (few, _), (many, warned) = calls(16), calls(64)
+    print(few, many, warned)
+    # An optimiser may take a step more for its slowest member, and a warning is put in words for each that needs one.
+    assert many <= 1.05 * few + 100 * warned
+
+
+@slow
+def test_a_batch_that_is_stopped_resumes_to_the_same_draws_either_way(tmp_path, monkeypatch, stacked):
+    def run(way, path=None):
+        return mj.fit(Walk(), populations(3), "nuts", batching=way, checkpoint=path, **SHORT)
+
+    save = checkpoint.Checkpoint.save
+    for folder, way in (
+        (tmp_path / "batch", "vmap"),
+        (tmp_path / "alone", "threads"),
+        (tmp_path / "uneven", "vmap"),
+    ):
+        folder.mkdir()
+        with monkeypatch.context() as patch:
+            patch.setattr(
+                checkpoint.Checkpoint, "save", lambda *a: (save(*a), os.kill(os.getpid(), signal.SIGTERM))
+            )
+            for _ in range(3):
+                with pytest.raises(SystemExit, match="143"):
+                    run("vmap", folder)
+        assert [int(np.load(path)["done"]) for path in folder.iterdir()] == [6] * 3
+        if folder.name == "uneven":
+            (folder / "checkpoint.1.npz").unlink()
+        assert_agree(run("threads"), run(way, folder))
+    assert stacked == [3, 2]
+
+
+def test_a_backtests_windows_are_fitted_as_one_batch(stacked):
+    data, options = populations(2, 1996), {"origins": [2015, 2017], "window": 20, "horizon": 2, "draws": 50}
     threads, vmap = (
-        mj.fit(model, populations(3), method, batching=way, **options) for way in ("threads", "vmap")
+        mj.backtest((Walk(counts=True), {"method": "mle"}), data, batching=way, **options)
+        for way in ("threads", "vmap")
     )
-    np.testing.assert_allclose(mj.fitted_rates(vmap), mj.fitted_rates(threads), rtol=1e-5)
-
-
-@pytest.mark.parametrize("method", ["two_stage", pytest.param("mle", marks=slow)])
-def test_48_populations_take_at_most_twice_the_calls_of_one(method):
-    def calls(data):
-        with recorded_calls() as made:
-            mj.fit(mj.models.LeeCarter(), data, method, batching="vmap")
-        return len(made)
-
-    data = populations(48)
-    one = calls(data.isel(population=0))
-    assert one <= 30
-    assert calls(data) <= 2 * one
+    pd.testing.assert_frame_equal(vmap, threads, rtol=1e-5)
+    assert stacked == [4]
 
 
 def test_a_window_that_fails_or_has_no_maximum_spoils_no_other():
@@ -136,17 +219,13 @@ from mortjax.runtime.compile import recorded_calls
 from tests.toys import Walk
 
 assert jax.local_device_count() == 4
-data, counts = mj.example_data(ages=(70, 72), years=(2000, 2019), populations=48), []
-for part in (data.isel(population=[5]), data):
-    with recorded_calls() as calls:
-        fit = mj.fit(Walk(counts=True), part, "mle", batching="vmap")
-    counts.append(len(calls))
-    rates = mj.fitted_rates(fit).sel(population=data["population"][5])
-    first = rates if len(counts) == 1 else first
-assert counts[1] <= 2 * counts[0] <= 60, counts
-np.testing.assert_allclose(rates, first, rtol=1e-5)
-function, arrays, options = calls[0]
-assert len(jax.tree.leaves(jax.jit(lambda: function(*arrays, **options))())[0].sharding.device_set) == 4
+data = mj.example_data(ages=(70, 72), years=(2000, 2019), populations=7)
+with recorded_calls() as calls:
+    fit = mj.fit(Walk(), data, "mle", batching="vmap")
+alone = mj.fit(Walk(), data.isel(population=5), "mle", batching="vmap")
+np.testing.assert_allclose(mj.fitted_rates(fit).isel(population=5), mj.fitted_rates(alone), rtol=1e-5)
+batches = [jax.tree.leaves(arrays)[0] for _, arrays, options in calls if "in_turn" in options]
+assert len(batches) >= 3 and all(len(rows.sharding.device_set) == 4 for rows in batches)
 """
 
 

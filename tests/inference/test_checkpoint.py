@@ -82,7 +82,7 @@ def test_pmmh_keeps_its_particles_when_the_pilot_would_now_choose_more(tmp_path,
     path = tmp_path / "run.npz"
     first = run("pmmh", path, particles=None)
     assert first["diagnostics"]["particles"] < 16
-    monkeypatch.setattr(pmmh, "_variance", lambda _: 0.25)  # for which the pilot chooses 16
+    monkeypatch.setattr(pmmh, "variance", lambda _: 0.25)  # for which the pilot chooses 16
     resumed = run("pmmh", path, particles=None)
     assert resumed["diagnostics"]["particles"] == first["diagnostics"]["particles"]
     assert resumed["posterior"].equals(first["posterior"])

@@ -9,10 +9,13 @@ import pytest
 import scipy.optimize
 
 from mortjax.inference.mcmc.rotation import rotate
-from mortjax.inference.optimise.maximum import Objective, first_whitening, maximise
+from mortjax.inference.optimise.maximum import Maximiser, first_whitening
+from mortjax.inference.optimise.objective import Objective
 from mortjax.inference.optimise.search import Point
 from mortjax.runtime.cancellation import Cancelled, run_until
 from mortjax.runtime.compile import precision
+from mortjax.runtime.parallel import batched_by
+from mortjax.runtime.rows import map_rows
 
 
 def valley(x, memory, near):
@@ -28,13 +31,25 @@ def valley(x, memory, near):
 def test_the_maximum_and_its_curvature_are_rosenbrocks(budget):
     for start in np.random.default_rng(0).uniform(-1.5, 1.9, (5, 3)):
         with precision():
-            found = maximise(Objective(valley, (), {}, budget), first_whitening(start, 3), 1e-10, rounds=6)
+            found = Maximiser(Objective(valley, (), {}, budget), 1e-10, rounds=6)(first_whitening(start, 3))
         axes = found.whitening.principal_axes()
         assert found.shortfall < 1e-10
         np.testing.assert_allclose(found.whitening.centre, 1, atol=1e-5)
         np.testing.assert_allclose(
             axes @ axes.T, np.linalg.inv(scipy.optimize.rosen_hess(np.ones(3))), rtol=0.1
         )
+
+
+def test_a_batch_of_climbs_finds_rosenbrocks_maximum_and_marks_a_start_that_is_not_finite():
+    def top(start):
+        return Maximiser(Objective(valley, (), {}, 1000), 1e-10, rounds=6)(
+            first_whitening(start, 3)
+        ).whitening.centre
+
+    starts = np.vstack([np.random.default_rng(0).uniform(-1.5, 1.9, (3, 3)), np.full(3, 7.0)])
+    with precision(), batched_by("vmap"):
+        found = map_rows(top, (starts,))
+    np.testing.assert_allclose(found, [[1] * 3] * 3 + [[np.nan] * 3], atol=1e-5)
 
 
 def test_an_ascent_that_meets_a_wall_keeps_what_it_gained():
@@ -48,13 +63,13 @@ def test_an_ascent_that_meets_a_wall_keeps_what_it_gained():
 def test_a_cancelled_optimiser_gives_no_position():
     cancelled = threading.Event()
 
-    def measure(_, whitening):
+    def measure(_, whitening, __):
         cancelled.set()
-        return whitening, False
+        return whitening, np.False_
 
-    arguments = Objective(valley, (), {}, 1000), first_whitening(np.zeros(3), 3), 1e-8, 6, None, measure
+    maximise = Maximiser(Objective(valley, (), {}, 1000), 1e-8, 6, measure=measure)
     with precision(), pytest.raises(Cancelled):
-        run_until(cancelled, maximise, *arguments)
+        run_until(cancelled, maximise, first_whitening(np.zeros(3), 3))
 
 
 @pytest.mark.parametrize("stiffness", [0.0, 1.0])

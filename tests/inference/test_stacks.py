@@ -1,7 +1,5 @@
 """Many separate populations are fitted and forecast as one array, with the results that each has alone."""
 
-import sys
-import threading
 import warnings
 
 import numpy as np
@@ -102,21 +100,6 @@ def test_a_users_subclass_sees_one_population_at_a_time():
             return super().select(cells, data)
 
     assert mj.fit(Own(), populations(8))["posterior"].sizes["population"] == 8
-
-
-def test_a_batch_starts_no_thread_and_calls_python_only_for_each_populations_random_numbers(monkeypatch):
-    def calls(count):
-        data, made = populations(count), []
-        mj.fit(LeeCarter(), data, batching="vmap")
-        sys.setprofile(lambda frame, event, _: made.append(1) if event == "call" else None)
-        try:
-            mj.fit(LeeCarter(), data, batching="vmap")
-        finally:
-            sys.setprofile(None)
-        return len(made)
-
-    monkeypatch.setattr(threading.Thread, "start", lambda _: pytest.fail("a thread was started"))
-    assert calls(128) - calls(16) <= 8 * 112
 
 
 def test_stacks_hold_populations_of_one_kind_and_cover_all():

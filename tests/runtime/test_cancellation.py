@@ -4,6 +4,7 @@ import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,6 +13,8 @@ import xarray as xr
 import mortjax as mj
 from mortjax.evaluation.backtests.executors import run_tasks
 from mortjax.inference import checkpoint
+from mortjax.inference.driver import iterate
+from mortjax.inference.job import Job
 from mortjax.results.groups import groups
 from mortjax.runtime import cancellation, compile
 from mortjax.runtime.cancellation import interruptible, raise_if_cancelled
@@ -82,7 +85,8 @@ def test_after_sigterm_every_running_population_saves_its_chunk(tmp_path):
 
         try:
             saved = checkpoint.Checkpoint.of(tmp_path, index, {}, ())
-            checkpoint.iterate(advance, np.zeros(1), 5, saved, lambda _: None)
+            job = Job(None, SimpleNamespace(stacked=False), None, checkpoints=(saved,))
+            iterate(job, advance, checkpoint.Progress(0, np.zeros(1), []), 5)
         finally:
             first_saved.set()
 

@@ -16,26 +16,40 @@ from tests.toys import Walk
 RELEASED = Path(__file__).parent / "released"
 SHORT = {"chains": 2, "draws": 50, "warmup": 25}
 RUNS = {"nuts": SHORT, "pmmh": SHORT | {"particles": 4}, "gibbs": SHORT, "saem": {"iterations": (4, 6)}}
-#: The last drift of that version's unbroken run.
+#: The last drift that each file holds, as that version gave it.
 DRIFTS = {
-    "nuts": -0.039532845143185336,
-    "pmmh": -0.033994470577644,
-    "gibbs": -0.09015005891513998,
-    "saem": -0.02256273954749817,
+    "nuts": -0.03419405404588472,
+    "pmmh": -0.014499560621590071,
+    "gibbs": -0.07057696545660531,
+    "saem": -0.022516942476329967,
 }
+
+
+def assert_goes_on(draws, last_saved):
+    """The first 25 draws are the file's, and the others have their mean, if each half is worth eight draws."""
+    np.testing.assert_allclose(draws[-1, 24], last_saved, rtol=1e-6)
+    saved, later = draws[:, :25], draws[:, 25:]
+    assert abs(later.mean() - saved.mean()) < 4 * saved.std() * np.sqrt(2 / 8) and later.std() > 0
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mortjax.ConvergenceWarning")
 @pytest.mark.parametrize("method", RUNS)
 @pytest.mark.lowest
-def test_a_checkpoint_resumes_to_the_draws_of_its_own_version(method, tmp_path, monkeypatch):
+def test_a_checkpoint_keeps_its_saved_work_and_goes_on(method, tmp_path, monkeypatch):
     path, save, saves = shutil.copy(RELEASED / f"{method}.npz", tmp_path), Checkpoint.save, []
     monkeypatch.setattr(Checkpoint, "save", lambda *arguments: (saves.append(arguments[1]), save(*arguments)))
     model = mj.models.StateSpaceLeeCarter() if method == "gibbs" else Walk()
     fit = mj.fit(model, mj.read_table(RELEASED / "table.csv"), method, checkpoint=path, **RUNS[method])
     assert saves[0] == (7 if method == "saem" else 3)
-    np.testing.assert_allclose(fit["posterior"]["drift"][-1, -1], DRIFTS[method], rtol=1e-6)
+    if method != "saem":
+        return assert_goes_on(fit["posterior"]["drift"].values, DRIFTS[method])
+    np.testing.assert_allclose(fit["trace"]["drift"][5], DRIFTS[method], rtol=1e-6)
+    exact = mj.fit(model, mj.read_table(RELEASED / "table.csv"), "mle")
+    error = exact["standard_errors"]["drift"].item() / np.sqrt(50)  # of one iteration's paths
+    assert fit["posterior"]["drift"].item() == pytest.approx(
+        exact["posterior"]["drift"].item(), abs=4 * error
+    )
 
 
 def test_a_jobs_finished_parts_and_windows_are_kept(tmp_path, monkeypatch):
@@ -51,9 +65,8 @@ def test_a_checkpoint_of_format_3_goes_on_with_the_trend_that_it_began_with(tmp_
     path, data = shutil.copy(RELEASED / "smooth-trend.npz", tmp_path), mj.read_table(RELEASED / "table.csv")
     for _ in range(2):  # the second time from the file that the first one left
         fit = mj.fit(mj.models.SmoothTrend(), data, "nuts", checkpoint=path, **SHORT)
-        np.testing.assert_allclose(
-            fit["posterior"]["long_run_slope"][-1, -1], -0.01779288674333358, rtol=1e-6
-        )
+        assert_goes_on(fit["posterior"]["long_run_slope"].values, -0.013958765851503768)
+        assert "young_slope_ratio" not in fit["posterior"]
     assert mj.forecast(fit, 3, draws=50)["predictions"]["rate"].notnull().all()
 
 

@@ -10,7 +10,7 @@ from mortjax.actuarial.scheme.book import Book, Members, book_of
 from mortjax.actuarial.scheme.payments import central_values
 from mortjax.actuarial.tables import Table, log_q
 from mortjax.lifetables.forces import from_q, is_certain, to_q
-from mortjax.runtime.parallel import on_threads, serial_blas
+from mortjax.runtime.parallel import parallel_map, serial_blas
 
 
 def explain_change(old: xr.Dataset, new: xr.Dataset) -> pd.Series:
@@ -47,7 +47,7 @@ def explain_change(old: xr.Dataset, new: xr.Dataset) -> pd.Series:
     ends = float(old["liability"].mean()), float(new["liability"].mean())
     between = list(books.values())[:-1]
     with serial_blas():
-        central = np.array(on_threads(lambda one: central_values(one).sum(), [before, *between]))
+        central = np.array(parallel_map(lambda one: central_values(one).sum(), [before, *between]))
     # The mean over draws is slightly off the central table's value. The last step takes any change in that.
     values = [*(central * ends[0] / central[0]), ends[1]]
     found = pd.Series(np.diff(values), list(books) or ["improvements"], name="change")

@@ -15,7 +15,7 @@ from mortjax.data.plausibility import check_level, check_number
 from mortjax.errors import ModelWarning
 from mortjax.lifetables.forces import scaled
 from mortjax.modelling.checks import check_count
-from mortjax.runtime.parallel import on_threads, serial_blas
+from mortjax.runtime.parallel import parallel_map, serial_blas
 
 _FEWEST_BEYOND = 2  # draws past the quantile
 
@@ -68,7 +68,7 @@ def capital(
         )
     rng, shock = np.random.default_rng(seed), -np.log1p(-STANDARD_SHOCK)
     with serial_blas():
-        best, shocked = on_threads(lambda fall: central_values(_lighter(book, fall)), (0, shock))
+        best, shocked = parallel_map(lambda fall: central_values(_lighter(book, fall)), (0, shock))
         luck = chance.simulate(book, best, scenarios, rng)
 
     # The log of the liability is close to a line in the log of the level.

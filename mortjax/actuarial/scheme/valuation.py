@@ -26,7 +26,7 @@ from mortjax.modelling.checks import check_count
 from mortjax.readers.policies.dates import warn_of_great_ages
 from mortjax.readers.policies.fields import read_amounts, warn_of_the_dead
 from mortjax.readers.policies.records import Records, load_records
-from mortjax.runtime.parallel import on_threads, serial_blas
+from mortjax.runtime.parallel import parallel_map, serial_blas
 
 _MOST_PAYMENTS = 52
 _OLDEST_MEMBER = 120  # unless the table itself goes further
@@ -128,7 +128,7 @@ def value(
     records.refuse(has_spouse & (other < 0), "there is no table for the spouse", "Give rates for both sexes")
     terms["spouse_age_gap"] = terms["spouse_age_gap"] * has_spouse
     people = Members(own, np.where(has_spouse, other, own), born, **terms, amount=amounts)
-    central = dict(zip(sources, on_threads(lambda one: one.central, sources.values()), strict=True))
+    central = dict(zip(sources, parallel_map(lambda one: one.central, sources.values()), strict=True))
     book = Book(
         people, day, int(frequency), curve, increases["escalation"], increases["revaluation"], central
     )
@@ -144,7 +144,9 @@ def value(
     options = {"date": inputs.attrs["date"], "frequency": frequency, "closure": closure}
     options |= {name: _recorded(one) for name, one in {"interest": interest, **given}.items()}
     options["rates"] = {name: origin(one.rates.attrs) for name, one in sources.items()}
-    rates_hash = fingerprint(list(sources), *on_threads(fingerprint, [one.rates for one in sources.values()]))
+    rates_hash = fingerprint(
+        list(sources), *parallel_map(fingerprint, [one.rates for one in sources.values()])
+    )
     attrs = inputs.attrs | trail(fingerprint(*people), options) | {"rates_hash": rates_hash}
     index = records.frame.index
     labels = index.to_numpy() if index.dtype.kind in "iu" else np.array(list(map(str, index)), object)
@@ -203,7 +205,7 @@ def _valued(book: Book, sources: Sequence[Source]) -> xr.Dataset:
 
     unit, by_date = np.empty(len(merged.members.amount)), np.zeros((LONGEST, book.frequency))
     paid, level, years = np.zeros((most.draws, 2, LONGEST)), np.zeros(most.draws), 0
-    for rows, unit_values, dated, by_draw, by_level in on_threads(work, pairs(merged)):
+    for rows, unit_values, dated, by_draw, by_level in parallel_map(work, pairs(merged)):
         unit[rows], years = unit_values, max(years, len(dated))
         by_date[: len(dated)] += dated
         paid[..., : len(dated)] += by_draw

@@ -12,7 +12,7 @@ from concurrent import futures
 from typing import Any, TypeVar
 
 from mortjax.runtime.cancellation import interruptible, raise_if_cancelled, run_until
-from mortjax.runtime.parallel import batched_by, parallel_map, unbatched
+from mortjax.runtime.parallel import batched_by, parallel_map
 
 Task = TypeVar("Task")
 Answer = TypeVar("Answer")
@@ -40,7 +40,7 @@ def run_tasks(
     turn, work = threading.Lock(), functools.partial(_batched, batching, work)
 
     def finish(task: Task, answer: Answer) -> None:
-        with turn, unbatched():
+        with turn:
             raise_if_cancelled()
             done(task, answer)
 

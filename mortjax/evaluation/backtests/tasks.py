@@ -14,14 +14,13 @@ import xarray as xr
 
 from mortjax import __version__
 from mortjax.data.validation import observations
-from mortjax.inference.fit import RESUMABLE, check_settings, choose_engine, fit
-from mortjax.modelling.checks import check_choice
+from mortjax.inference.fit import fit
+from mortjax.inference.request import RESUMABLE, check_settings, choose_engine
 from mortjax.modelling.model import Model
 from mortjax.results.legacy.checkpoints import LATER_FIELDS, as_released
 from mortjax.results.legacy.revisions import REVISION
 from mortjax.results.saved_model import to_json
 from mortjax.runtime.memory import require_memory
-from mortjax.runtime.parallel import BATCHINGS
 
 
 def check_fit(model: Model, options: Mapping[str, Any]) -> None:
@@ -30,8 +29,9 @@ def check_fit(model: Model, options: Mapping[str, Any]) -> None:
     method, *_ = choose_engine(
         model, options.get("method"), {key: options[key] for key in options if key not in shared}
     )
-    check_settings(model, method, options.get("precision", "float64"))
-    check_choice("batching", options.get("batching", "auto"), BATCHINGS)
+    check_settings(
+        model, method, options.get("precision", "float64"), batching=options.get("batching", "auto")
+    )
 
 
 def require_forecast_memory(data: xr.Dataset, horizon: int, draws: int) -> None:

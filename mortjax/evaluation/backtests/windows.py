@@ -1,6 +1,6 @@
 """One window of a backtest: fit up to an origin, forecast, and score against what followed."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,10 +19,11 @@ from mortjax.forecasting.forecast import project as forecast
 from mortjax.forecasting.scenarios import by_year
 from mortjax.forecasting.verdict import examine
 from mortjax.inference.fit import fit
+from mortjax.inference.fitting import fit_together
 from mortjax.inference.weights import weights_within
 from mortjax.modelling.checks import check_count
 from mortjax.modelling.model import Model
-from mortjax.results.groups import group, record
+from mortjax.results.groups import Result, group, record
 
 CELL = ("population", "origin", "horizon", "year", "age")
 FORECAST_OPTIONS = ("jump_off", "parameter_uncertainty", "path_uncertainty")
@@ -99,10 +100,13 @@ def cut(
     return cuts
 
 
-def score_window(window: Window, lost: str = "") -> pd.DataFrame:
-    """One row for each scale, population, year and age. A window that fails, or was ``lost``, has no scores."""
+def score_window(window: Window, lost: str = "", result: Result | None = None) -> pd.DataFrame:
+    """One row for each scale, population, year and age. A window that fails, or was ``lost``, has no scores.
+
+    ``result`` is its fit, if that has been made.
+    """
     try:
-        drawn, problem, faults = ({}, lost, {}) if lost else _predict(window)
+        drawn, problem, faults = ({}, lost, {}) if lost else _predict(window, result)
     except FAILURES as error:
         drawn, problem, faults = {}, f"{type(error).__name__}: {error}", {}
 
@@ -144,17 +148,36 @@ def _over_years(scores: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return totals | {name: totals[name] / cells for name in SCORES}
 
 
-def _predict(window: Window) -> tuple[dict[bool, np.ndarray], str, dict[int, str]]:
+def _seed(window: Window) -> int:
+    return derived_seed(window.scoring.seed, window.origin, *split_populations(window.past))
+
+
+def _fit_options(window: Window) -> dict[str, Any]:
+    own = {name: value for name, value in window.options.items() if name not in FORECAST_OPTIONS}
+    weights = weights_within(own.get("weights"), window.past)
+    return {"seed": _seed(window), "progress": False, "log_likelihood": False, **own, "weights": weights}
+
+
+def fitted_together(windows: Sequence[Window]) -> dict[int, Result]:
+    """The fits, by position, of those of one entry's windows that can run as a batch."""
+    calls = [{"data": window.past, **_fit_options(window)} for window in windows]
+    own = [
+        {name: value for name, value in call.items() if name not in ("progress", "on_error")}
+        for call in calls
+    ]
+    return fit_together(windows[0].model, own)
+
+
+def _predict(window: Window, result: Result | None) -> tuple[dict[bool, np.ndarray], str, dict[int, str]]:
     """Draws of deaths, why the fit has not converged, and why not to use each population's forecast.
 
     The draws are ``(draw, population, year, age)``, keyed by whether their years were fitted.
     """
-    seed = derived_seed(window.scoring.seed, window.origin, *split_populations(window.past))
-    options = {"seed": seed, "progress": False, "log_likelihood": False, **window.options}
-    projection = {name: options.pop(name) for name in FORECAST_OPTIONS if name in options}
+    options, seed = _fit_options(window), _seed(window)
+    projection = {name: window.options[name] for name in FORECAST_OPTIONS if name in window.options}
     projection["precision"] = options.get("precision", "float64")
-    options["weights"] = weights_within(options.get("weights"), window.past)
-    result = fit(window.model, window.past, **options)
+    if result is None:
+        result = fit(window.model, window.past, **options)
 
     # Every window forecasts the whole horizon, so that all share one compiled program.
     horizon, draws = window.scoring.horizon, window.scoring.draws

@@ -22,9 +22,9 @@ from mortjax.errors import ConvergenceWarning, DataWarning, ModelWarning
 from mortjax.evaluation.comparison.bridge import MOST_ERROR, error_of_mean
 from mortjax.evaluation.comparison.pareto import MOST_K, smooth_weights
 from mortjax.evaluation.comparison.whitened import Sample, Target
-from mortjax.inference.fit import choose_engine
 from mortjax.inference.job import Job
 from mortjax.inference.mcmc.diagnostics import diagnose
+from mortjax.inference.request import choose_engine
 from mortjax.inference.sizes import require_room
 from mortjax.modelling.cells import LEFT_OUT, Cells
 from mortjax.modelling.draws import Draws

@@ -18,8 +18,8 @@ from mortjax.evaluation.comparison.held_out import (
 )
 from mortjax.evaluation.comparison.pareto import MOST_K
 from mortjax.evaluation.comparison.whitened import posterior_jobs
-from mortjax.inference.fit import SAMPLERS, choose_engine, fixed_values
 from mortjax.inference.job import Job
+from mortjax.inference.request import SAMPLERS, choose_engine, fixed_values
 from mortjax.inference.weights import cell_weights
 from mortjax.modelling.checks import check_choice, check_count
 from mortjax.modelling.model import Model

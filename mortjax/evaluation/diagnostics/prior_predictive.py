@@ -11,7 +11,7 @@ import xarray as xr
 from mortjax.data.validation import observations, validate
 from mortjax.errors import ModelWarning
 from mortjax.forecasting.forecast import RATE_LIMITS
-from mortjax.inference.fit import choose_engine, fixed_values
+from mortjax.inference.request import choose_engine, fixed_values
 from mortjax.modelling.checks import check_count
 from mortjax.modelling.model import Model
 from mortjax.modelling.populations import split

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mortjax.inference.checkpoint import Arrays, iterate
+from mortjax.inference.checkpoint import Arrays
+from mortjax.inference.driver import Fault, finished, iterate, resumed
 from mortjax.inference.job import Job
-from mortjax.inference.mcmc.chains import CHUNK, advance, chunks_of, collect
+from mortjax.inference.mcmc.chains import CHUNK, chunks_of, collect
 from mortjax.inference.mcmc.conjugate import draw_location, draw_scale
 from mortjax.inference.optimise.mode import locate
 from mortjax.modelling.cells import Cells
@@ -23,7 +24,7 @@ from mortjax.modelling.protocols import Conjugate, Sweep
 from mortjax.modelling.target import decode
 from mortjax.results.outcome import Outcome
 from mortjax.runtime.compile import compiled
-from mortjax.runtime.parallel import in_chunks
+from mortjax.runtime.rows import in_chunks, side_by_side
 from mortjax.statespace.laplace import approximate
 from mortjax.statespace.system import Latent
 from mortjax.statespace.volatility import update_volatility
@@ -154,26 +155,43 @@ def run(
         For the volatility.
     """
     check_count("particles", particles, least=2)
-    warm, found = chunks_of(warmup), locate(job)
+    warm = chunks_of(warmup)
+
+    def advance(state: Chain, index: int) -> tuple[Chain, Arrays | None]:
+        shared = np.int32(index), np.float64((index < warm) * 0.2 / (1 + index))
+        state, out = job.each(step, state, shared=shared, particles=particles, thin=thin)
+        return state, None if index < warm else out
+
+    state, outputs = iterate(
+        job, advance, resumed(job, job.each(init, chains=chains)), warm + chunks_of(draws)
+    )
+    return finished(job, finish, state, collect(job, outputs, draws))
+
+
+def init(job: Job, chains: int) -> Chain:
+    """Chains near the mode."""
+    found = locate(job)
     whitening = found.optimum.whitening
-    positions = whitening(0.5 * job.rng(0).standard_normal((chains, len(whitening.centre))))
-    rows = job.keys(chains, 2), positions
+    rows = job.keys(chains, 2), whitening(0.5 * job.normals((chains, len(whitening.centre)), 0))
     first = in_chunks(lambda chunk: decode(*chunk, job.arrays, found.around, model=job.model), rows)
-    arrays, structure = jax.tree.flatten(first)
+    return Chain(first, np.full((chains, MOST_MOVES), -3.0))
 
-    def step(state: Chain, index: int) -> tuple[Chain, Arrays | None]:
-        rate = np.float64((index < warm) * 0.2 / (1 + index))
-        options = {"model": job.model, "particles": particles, "thin": thin}
-        state, (drawn, accepted) = advance(
-            _chunk, job.keys(chains, 1, index), state, job.arrays, rate, **options
-        )
-        leaves = {str(i): leaf for i, leaf in enumerate(jax.tree.leaves(drawn))}
-        return state, None if index < warm else leaves | {"acceptance_rate": accepted}
 
-    state = Chain(first, np.full((chains, MOST_MOVES), -3.0))
-    stats = collect(iterate(step, state, warm + chunks_of(draws), job.checkpoint, job.tick)[1], draws)
-    drawn = jax.tree.unflatten(structure, [stats.pop(str(i)) for i in range(len(arrays))])
-    return Outcome(drawn, stats=stats if drawn.latent.log_volatility is not None else {})
+def step(job: Job, state: Chain, index: Any, rate: Any, particles: int, thin: int) -> tuple[Chain, Arrays]:
+    """Chunk number ``index`` of every chain, whose Metropolis moves adapt at this ``rate``."""
+    rows, options = (job.keys(len(state.log_steps), 1, index), state), {"particles": particles, "thin": thin}
+    state, (drawn, accepted) = side_by_side(_chunk, rows, job.arrays, rate, model=job.model, **options)
+    return state, {str(i): leaf for i, leaf in enumerate(jax.tree.leaves(drawn))} | {
+        "acceptance_rate": accepted
+    }
+
+
+def finish(_: Job, state: Chain, outputs: Arrays) -> tuple[Outcome, list[Fault]]:
+    """The draws, from their numbered leaves in ``outputs``."""
+    leaves, structure = jax.tree.flatten(state.draw)
+    drawn = jax.tree.unflatten(structure, [outputs[str(i)] for i in range(len(leaves))])
+    stats = {} if drawn.latent.log_volatility is None else {"acceptance_rate": outputs["acceptance_rate"]}
+    return Outcome(drawn, stats=stats), []
 
 
 def advice(job: Job, summary: Mapping[str, float]) -> str:

@@ -30,6 +30,7 @@ class _Mode(NamedTuple):
 
 def run(job: Job, chains: int = 2, draws: int = 500) -> Outcome:
     """Draw independently from the posterior. ``chains`` only arranges the draws for ArviZ."""
+    job.require_alone()
     model: Any = job.model
     problem: Regression = model.regression(job.cells)
     counts, rng, total = job.cells.counts, job.rng(0), chains * draws

@@ -3,15 +3,18 @@
 from typing import Any
 
 import numpy as np
+from jax.tree_util import Partial
 
+from mortjax.inference.driver import Fault, converge, finished
 from mortjax.inference.job import Job
 from mortjax.inference.optimise import effects, point
-from mortjax.inference.optimise.marginal import PathMode, approximate_maximum
-from mortjax.inference.optimise.maximum import Optimum
+from mortjax.inference.optimise.marginal import PathMode, first_axes, maximiser
+from mortjax.inference.optimise.maximum import Climb, Optimum
 from mortjax.modelling.checks import check_choice, check_count
 from mortjax.modelling.density import check_likelihood
 from mortjax.results.outcome import Outcome
 from mortjax.runtime.compile import in_double
+from mortjax.runtime.pure import when
 from mortjax.statespace.proposals import PROPOSALS
 
 
@@ -36,38 +39,58 @@ def run(
     likelihood = check_likelihood(likelihood, natural)
     check_choice("proposal", proposal, PROPOSALS)
     check_count("steps", steps, least=10)
-    if job.outline.effects and likelihood != "particle":
-        optimum = effects.integrated_maximum(job)
-        given: Any = optimum.objective.memory
-        found = given.path._replace(loglik=given.path.loglik + given.log_volume)
-        return _outcome(job, optimum, found, *effects.around_maximum(job, optimum, point.DRAWS))
-    optimum = approximate_maximum(job)
-    axes = optimum.whitening.principal_axes()
-    top = optimum.whitening.centre[: len(axes)]
     if likelihood == "particle":
-        from mortjax.inference.optimise.particle_mle import polish  # BlackJAX takes a while to import
+        from mortjax.inference.optimise import particle_mle  # BlackJAX takes a while to import
 
         particles = particles or (100 if natural == "particle" else 350)
-        return effects.flagged(job, polish(job, top, axes, particles, proposal, steps))
-    return _outcome(
-        job, optimum, optimum.objective.memory, point.around(job, top, axes, optimum.follow), axes
-    )
+        return effects.flagged(job, particle_mle.run(job, particles, proposal, steps))
+    if job.outline.effects:
+        job.require_alone()
+        return finished(job, _with_effects)
+    return finished(job, finish, converge(job, step, job.each(init)))
 
 
-def _outcome(job: Job, optimum: Optimum, found: PathMode, vectors: np.ndarray, axes: np.ndarray) -> Outcome:
+def init(job: Job) -> Climb:
+    """At the model's start."""
+    return maximiser(job).init(first_axes(job))
+
+
+def step(job: Job, climb: Climb) -> Climb:
+    """One ascent, and the curvature where it ends."""
+    return when(~climb.done, maximiser(job).step, climb)
+
+
+def finish(job: Job, climb: Climb) -> tuple[Outcome, list[Fault]]:
+    """The estimate, and draws around it."""
+    optimum = maximiser(job).finish(climb)
+    axes = optimum.whitening.principal_axes()
+    vectors = point.around(job, optimum.whitening.centre, axes, optimum.follow, optimum.value)
+    return _outcome(job, optimum, optimum.objective.memory, vectors, axes)
+
+
+def _with_effects(job: Job) -> tuple[Outcome, list[Fault]]:
+    optimum = effects.integrated_maximum(job)
+    given = optimum.objective.memory
+    found = given.path._replace(loglik=given.path.loglik + given.log_volume)
+    return _outcome(job, optimum, found, *effects.around_maximum(job, optimum))
+
+
+def _outcome(
+    job: Job, optimum: Optimum, found: PathMode, vectors: Any, axes: Any
+) -> tuple[Outcome, list[Fault]]:
     draws, uncertainty, errors = point.describe(
         job, vectors, point.gaussian_paths(job, vectors, found.mode), axes
     )
-    problem = ""
-    if optimum.shortfall > (0.01 if in_double() else 0.1):
-        state = (
-            "is at a saddle point"
-            if np.isinf(optimum.shortfall)
-            else f"could still rise by {optimum.shortfall:.2g}"
-        )
-        problem = (
-            f"The optimiser has not converged: the log-likelihood {state}. Its maximum may lie on a boundary, such "
-            "as a variance of zero. Hold such a parameter with fixed=, or use method='nuts', whose priors avoid it."
-        )
-    summary = {"n_params": job.outline.n_params, "marginal_loglik": float(found.loglik)}
-    return Outcome(draws, problem, summary=summary, uncertainty=uncertainty, standard_errors=errors)
+    summary = {"n_params": job.outline.n_params, "marginal_loglik": found.loglik.astype(float)}
+    short = Fault(
+        optimum.shortfall > (0.01 if in_double() else 0.1), Partial(_short_in_words, optimum.shortfall)
+    )
+    return Outcome(draws, summary=summary, uncertainty=uncertainty, standard_errors=errors), [short]
+
+
+def _short_in_words(shortfall: float, _: Job) -> str:
+    state = "is at a saddle point" if np.isinf(shortfall) else f"could still rise by {shortfall:.2g}"
+    return (
+        f"The optimiser has not converged: the log-likelihood {state}. Its maximum may lie on a boundary, such "
+        "as a variance of zero. Hold such a parameter with fixed=, or use method='nuts', whose priors avoid it."
+    )

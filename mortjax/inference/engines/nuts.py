@@ -12,11 +12,12 @@ from blackjax.mcmc.hmc import HMCState
 from blackjax.mcmc.integrators import IntegratorState
 from jax import Array
 
-from mortjax.inference.checkpoint import Arrays, iterate
+from mortjax.inference.checkpoint import Arrays
+from mortjax.inference.driver import Fault, finished, iterate, resumed
 from mortjax.inference.job import Job
 from mortjax.inference.mcmc import adaptation
 from mortjax.inference.mcmc.adaptation import Sums
-from mortjax.inference.mcmc.chains import CHUNK, advance, chunks_of, collect
+from mortjax.inference.mcmc.chains import CHUNK, chunks_of, collect
 from mortjax.inference.mcmc.rotation import rotate
 from mortjax.inference.optimise.effects import suitably_centred
 from mortjax.inference.optimise.maximum import Optimum
@@ -27,8 +28,9 @@ from mortjax.modelling.checks import check_count
 from mortjax.modelling.model import Model
 from mortjax.modelling.target import Linearisation, decode, log_density
 from mortjax.results.outcome import Outcome
-from mortjax.runtime.compile import compiled
-from mortjax.runtime.parallel import in_chunks
+from mortjax.runtime.compile import compiled, to_host
+from mortjax.runtime.pure import when, xp
+from mortjax.runtime.rows import in_chunks, side_by_side
 
 # Up to this many coordinates, the correlations of the path's noise are adapted too.
 _ALL_DENSE = 300
@@ -52,9 +54,7 @@ class State(NamedTuple):
     positions: Sums
     gradients: Sums
     jumps: Sums
-    stiffness: (
-        Any  # of ``rotate``: zero in a run from a checkpoint whose step size was tuned for the leapfrog
-    )
+    stiffness: Any  # of ``rotate``: zero from a checkpoint whose step size was tuned for the leapfrog
     provisional: Any  # whether the step may still be shortened, which happens once at most
 
 
@@ -137,108 +137,133 @@ def run(
     check_count("max_depth", max_depth)
     if job.outline.carried == "regimes":
         raise ValueError("NUTS cannot sample Regimes, which are discrete. Use method='pmmh' or method='mle'.")
-    job = suitably_centred(job)
-    warm, found = chunks_of(warmup), locate(job)
-    whitening = found.optimum.whitening
-    size, n = whitening.dense.shape
-    if not size:
+    if not job.size and job.outline.likelihood == "kalman":
         raise ValueError(
             "Every parameter is fixed and the path is Gaussian, so there is nothing to sample. Use method='mle'."
         )
+    job, warm = suitably_centred(job), chunks_of(warmup)
+
+    def advance(state: State, index: int) -> tuple[State, Arrays | None]:
+        def chunk(state: State) -> tuple[State, Arrays]:
+            shared = np.int32(index), np.float64(target_accept)
+            return job.each(step, state, shared=shared, warm=warm, max_depth=max_depth)
+
+        moved, out = chunk(state)
+        if index < warm:
+            return moved, None
+        # The warm-up is too short to meet the steepest tails, which long steps cannot follow.
+        first = to_host(out["diverging"]) & to_host(state.provisional)[..., None, None]
+        if first.any():
+            moved, out = chunk(job.each(_shortened, state, out["step_size"], first))
+        return moved, out | {_REDRAWN: first}
+
+    state = job.each(init, chains=chains)
+    older = state._replace(stiffness=0 * to_host(state.stiffness), provisional=~to_host(state.provisional))
+    state, outputs = iterate(job, advance, resumed(job, state, older), warm + chunks_of(draws))
+    return finished(job, finish, state, collect(job, outputs, draws), max_depth=max_depth)
+
+
+def init(job: Job, chains: int) -> State:
+    """Chains around the mode, in coordinates that its curvature has whitened."""
+    found = locate(job)
+    whitening = found.optimum.whitening
+    size, n = whitening.dense.shape
     if size <= _ALL_DENSE:
         whitening = Whitening(
-            whitening.centre, np.hstack([whitening.dense, np.eye(size)[:, n:]]), np.zeros(size)
+            whitening.centre, xp.hstack([whitening.dense, np.eye(size)[:, n:]]), np.zeros(size)
         )
     empty, still = Sums.empty(*whitening.dense.shape), Sums.empty(size, 0)
-    white = np.stack([job.rng(0, chain).standard_normal(size) for chain in range(chains)])
-    points = _first_points(found.optimum, whitening, white)
+    points = _first_points(found.optimum, whitening, job.normals((chains, size), 0))
     first = Chain(points, _restart(chains, np.log(size**-0.25)))
+    return State(first, whitening, found.around, empty, empty, still, np.float64(1), np.True_)
 
-    def step(state: State, index: int) -> tuple[State, Arrays | None]:
-        tuning = (np.bool_(index < warm), np.float64(target_accept), state.stiffness)
-        shared = (job.arrays, state.around, state.whitening, tuning)
-        moved, out = advance(
-            _chunk, job.keys(chains, 1, index), state.chains, *shared, model=job.model, max_depth=max_depth
-        )
-        if index >= warm and state.provisional and out["diverging"].any():
-            # The warm-up is too short to meet the steepest tails, which long steps cannot follow.
-            shorter = _restart(chains, _fitting_step(0.75 * out["step_size"].max()))
-            state = state._replace(chains=state.chains._replace(step=shorter), provisional=np.False_)
-            state, again = step(state, index)
-            return state, (again or {}) | {_REDRAWN: out["diverging"]}
-        state, gradient = state._replace(chains=moved), out.pop("gradient")
-        if index >= warm:
-            return state, out | {_REDRAWN: np.zeros_like(out["diverging"])}
+
+def step(
+    job: Job, state: State, index: Any, target_accept: Any, warm: int, max_depth: int
+) -> tuple[State, Arrays]:
+    """Chunk number ``index`` of every chain. The first ``warm`` chunks tune the sampler."""
+    rows = job.keys(len(state.chains.point.position), 1, index), state.chains
+    shared = job.arrays, state.around, state.whitening, (index < warm, target_accept, state.stiffness)
+    moved, out = side_by_side(_chunk, rows, *shared, model=job.model, max_depth=max_depth)
+    gradient = out.pop("gradient")
+
+    def adapted(state: State) -> State:
         state = state._replace(
             positions=state.positions.plus(out["position"]),
             gradients=state.gradients.plus(gradient),
-            jumps=state.jumps.plus(np.diff(out["position"], axis=1)),
+            jumps=state.jumps.plus(xp.diff(out["position"], axis=1)),
         )
-        if index in adaptation.windows(warm):
-            state = _rewhiten(state)._replace(positions=empty, gradients=empty, jumps=still)
-        if index in (*adaptation.windows(warm), warm - 1):
-            tuned = min(
-                moved.step.log_step_size_avg.mean(), np.log(_LONGEST_STEP) if state.stiffness else np.inf
-            )
-            restarted = _restart(chains, _without_overshoot(tuned, state) if index == warm - 1 else tuned)
-            state = state._replace(chains=state.chains._replace(step=restarted))
-        return state, None
+        refined, last = (index == np.array(adaptation.windows(warm))).any(), index == warm - 1
+        return when(refined | last, lambda state: _retuned(state, last), when(refined, _rewhiten, state))
 
-    state = State(first, whitening, found.around, empty, empty, still, np.float64(1), np.True_)
-    older = state._replace(stiffness=np.float64(0), provisional=np.False_)
-    state, outputs = iterate(step, state, warm + chunks_of(draws), job.checkpoint, job.tick, older)
-    stats = collect(outputs, draws)
-    stats["reached_max_treedepth"] = stats["tree_depth"] >= max_depth
+    return when(index < warm, adapted, state._replace(chains=moved)), out
+
+
+def finish(job: Job, state: State, stats: Arrays, max_depth: int) -> tuple[Outcome, list[Fault]]:
+    """The parameters and paths at the positions ``(chain, draw, size)`` in ``stats``."""
+    stats = stats | {"reached_max_treedepth": stats["tree_depth"] >= max_depth}
+    chains, draws, size = stats["position"].shape
     rows = job.keys(chains * draws, 2), state.whitening(stats.pop("position").reshape(-1, size))
     decoded = in_chunks(
         lambda chunk: decode(*chunk, job.arrays, state.around, model=job.model), rows, 10 * size
     )
-    return Outcome(decoded.reshape(1, (chains, draws)), stats=stats)
+    return Outcome(decoded.reshape(1, (chains, draws)), stats=stats), []
 
 
-def _first_points(optimum: Optimum, whitening: Whitening, white: np.ndarray) -> HMCState:
+def _first_points(optimum: Optimum, whitening: Whitening, white: Any) -> HMCState:
     """Draws ``white (chain, size)`` from the normal at the mode, each pulled in until the posterior bears it out."""
     centre = whitening.centre
-    floor = optimum.follow(centre, 0 * white[:1]).values[0] - 10 - len(centre)
+    floor = optimum.follow(centre, 0 * white[:1], slopes=False).values[0] - 10 - len(centre)
     lengths, values, gradients = optimum.follow(centre, whitening(white) - centre, floor=floor, tries=40)
     return HMCState(
-        lengths[:, None] * white, values, np.stack([whitening.pullback(row) for row in gradients])
+        lengths[:, None] * white, values, xp.stack([whitening.pullback(row) for row in gradients])
     )
 
 
-def _restart(chains: int, log_step_size: float) -> DualAveragingAdaptationState:
-    fields: list[Any] = [
-        np.full(chains, x, float) for x in (log_step_size, log_step_size, 1, 0, log_step_size + 0.5)
-    ]
-    return DualAveragingAdaptationState(*fields)
+def _restart(chains: int, log_step_size: Any) -> DualAveragingAdaptationState:
+    fields = log_step_size, log_step_size, 1, 0, log_step_size + 0.5
+    return DualAveragingAdaptationState(*(xp.full(chains, x, float) for x in fields))
 
 
-def _without_overshoot(log_step_size: float, state: State) -> float:
-    """Shorten the step if every coordinate swings past its mirror image.
+def _with_step(state: State, log_step_size: Any) -> State:
+    restarted = _restart(len(state.chains.point.position), log_step_size)
+    return state._replace(chains=state.chains._replace(step=restarted))
+
+
+def _retuned(state: State, last: Any) -> State:
+    """Start from the chains' mean step. At the ``last``, shorten it if every coordinate swings past its mirror image.
 
     A trajectory doubles until it has turned, so it can end at twice the angle that it needs. It then returns nearly
     minus its start: good for means, but poor for spreads and for R-hat.
     """
-    variances = state.positions.moments(0.0)[1]
-    if not (state.jumps.squares / state.jumps.rows > 2 * variances).all():
-        return log_step_size
-    steps = 2 ** np.ceil(np.log2(_ENOUGH / np.exp(log_step_size) + 1)) - 1
-    return min(log_step_size, np.log(_TURN / steps))
+
+    def without_overshoot(tuned: Any) -> Any:
+        overshoots = (state.jumps.squares / state.jumps.rows > 2 * state.positions.moments(0.0)[1]).all()
+        steps = 2 ** xp.ceil(xp.log2(_ENOUGH / xp.exp(tuned) + 1)) - 1
+        return xp.where(overshoots, xp.minimum(tuned, xp.log(_TURN / steps)), tuned)
+
+    longest = xp.where(state.stiffness, np.log(_LONGEST_STEP), np.inf)
+    return _with_step(
+        state, when(last, without_overshoot, xp.minimum(state.chains.step.log_step_size_avg.mean(), longest))
+    )
 
 
-def _fitting_step(longest: float) -> float:
-    """The log of the longest step, up to ``longest``, at which a trajectory ends at the angle ``_TURN``."""
-    return np.log(_TURN / (2 ** np.ceil(np.log2(_TURN / longest + 1)) - 1))
+def _shortened(_: Job, state: State, sizes: Any, diverged: Any) -> State:
+    """If any draw ``diverged``, take the longest step under 3/4 of ``sizes`` that ends a trajectory at ``_TURN``."""
+    shorter = xp.log(_TURN / (2 ** xp.ceil(xp.log2(_TURN / (0.75 * sizes.max()) + 1)) - 1))
+    return when(
+        diverged.any(), lambda state: _with_step(state, shorter)._replace(provisional=np.False_), state
+    )
 
 
 def _rewhiten(state: State) -> State:
     inner, point = adaptation.from_gradients(state.positions, state.gradients), state.chains.point
-    gradient = np.stack([inner.pullback(np.asarray(row, float)) for row in point.logdensity_grad])
-    point = point._replace(
-        position=adaptation.invert(inner, np.asarray(point.position)), logdensity_grad=gradient
-    )
-    return state._replace(
-        chains=state.chains._replace(point=point), whitening=adaptation.compose(state.whitening, inner)
+    gradient = xp.stack([inner.pullback(row) for row in point.logdensity_grad])
+    point = point._replace(position=adaptation.invert(inner, point.position), logdensity_grad=gradient)
+    positions, gradients, jumps = jax.tree.map(xp.zeros_like, (state.positions, state.gradients, state.jumps))
+    chains, whitening = state.chains._replace(point=point), adaptation.compose(state.whitening, inner)
+    return State(
+        chains, whitening, state.around, positions, gradients, jumps, state.stiffness, state.provisional
     )
 
 

@@ -17,25 +17,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mortjax.inference.checkpoint import Arrays, iterate
+from mortjax.inference.checkpoint import Arrays
+from mortjax.inference.driver import Fault, finished, iterate, resumed
 from mortjax.inference.job import Job
 from mortjax.inference.mcmc import adaptation
 from mortjax.inference.mcmc.adaptation import Sums
-from mortjax.inference.mcmc.chains import CHUNK, advance, chunks_of, collect
+from mortjax.inference.mcmc.chains import CHUNK, chunks_of, collect
 from mortjax.inference.mcmc.rotation import rotate
 from mortjax.inference.optimise.effects import suitably_centred
 from mortjax.inference.optimise.mode import locate
 from mortjax.inference.optimise.whitening import Whitening
-from mortjax.inference.particle_likelihood import collapse, repeated
+from mortjax.inference.particle_likelihood import collapse, repeated, variance
 from mortjax.modelling.cells import Cells
+from mortjax.modelling.checks import check_choice
 from mortjax.modelling.draws import Draws
 from mortjax.modelling.handlers import Unconstrained
 from mortjax.modelling.model import Model
 from mortjax.modelling.target import Linearisation, log_density
 from mortjax.results.outcome import Outcome
 from mortjax.runtime.compile import compiled, compiled_lightly, take
-from mortjax.runtime.parallel import in_chunks
+from mortjax.runtime.pure import when, xp
+from mortjax.runtime.rows import in_chunks, side_by_side
 from mortjax.statespace.particles import particle_smoother
+from mortjax.statespace.proposals import PROPOSALS
 
 TARGET_ACCEPT, TRAJECTORY_ACCEPT = 0.25, 0.45
 #: Up to this many parameters a random walk does as well as a trajectory, and compiles faster.
@@ -202,68 +206,97 @@ def run(
         By default the fewest that keep the variance of the log-likelihood near a half.
     proposal : {"laplace", "t", "bootstrap"}
     """
-    job = suitably_centred(job)
-    n, warm = len(job.start), chunks_of(warmup)
-    found = locate(job)
-    centre, dense, _ = found.optimum.whitening
-    whitening, empty = Whitening(centre[:n], dense[:n], np.zeros(n)), Sums.empty(n, n)
-    count = particles or PILOT
-    pilot = repeated(job, job.keys(50, 3), whitening.centre, count, proposal)
-    if particles is None:
-        while (needed := count * _variance(pilot.loglik) / 0.5) > count and count < MOST_PARTICLES:
-            count = int(min(2 ** np.ceil(np.log2(needed)), MOST_PARTICLES))
-            pilot = repeated(job, job.keys(50, 3), whitening.centre, count, proposal)
-        particles = int(np.clip(2 ** np.ceil(np.log2(max(needed, 4))), 4, count))
+    check_choice("proposal", proposal, PROPOSALS)
+    job, warm = suitably_centred(job), chunks_of(warmup)
+    state, around, own = job.each(init, chains=chains)
+    count, needed = 0, particles or PILOT
+    while needed > count:
+        count, (pilot, enough) = needed, job.each(_pilot, state, particles=needed, proposal=proposal)
+        needed = particles or job.common(enough)
+    state = state._replace(particles=np.full(np.shape(job.stream), needed))
+    progress = resumed(job, state, state._replace(guided=np.zeros(np.shape(job.stream), bool)))
+    filtering = {"particles": job.common(progress.state.particles), "proposal": proposal}
+    guided = job.common(progress.state.guided)
+    moves = {"guided": guided, "own": tuple(job.common(own)), "thin": thin, "warm": warm}
 
+    def advance(state: State, index: int) -> tuple[State, Arrays | None]:
+        state, out = job.each(step, state, around, shared=(np.int32(index),), **filtering, **moves)
+        return state, None if index < warm else out
+
+    state, outputs = iterate(job, advance, progress, warm + chunks_of(draws))
+    return finished(job, finish, state, collect(job, outputs, draws), pilot, **filtering)
+
+
+def init(job: Job, chains: int) -> tuple[State, Linearisation, Any]:
+    """Chains near the mode, the approximation there, and which parameters are a volatility's own."""
+    n, found = job.size, locate(job)
+    centre, dense, _ = found.optimum.whitening
     own = np.zeros(n, bool)
     if job.outline.carried == "volatility":
-        own = np.asarray(
-            _moves_volatility(centre[:n], found.around.reference[:, 0], job.arrays, model=job.model)
-        )
-
-    def statics(state: State) -> dict[str, Any]:
-        return {"model": job.model, "particles": int(state.particles), "proposal": proposal}
-
-    def step(state: State, index: int) -> tuple[State, Arrays | None]:
-        rate = np.float64((index < warm) * 0.3 / (1 + index) ** 0.6)
-        keys, guided, rows = job.keys(chains, 1, index), bool(state.guided), state.whitening.dense[own]
-        held = np.linalg.pinv(rows) @ rows if guided and own.any() else None
-        shared = (job.arrays, found.around, state.whitening, rate, held)
-        moved, out = advance(_chunk, keys, state.chains, *shared, thin=thin, guided=guided, **statics(state))
-        state = state._replace(chains=moved)
-        if index >= warm:
-            return state, out
-        if n:
-            state = state._replace(positions=state.positions.plus(out["position"]))
-        if n and index in adaptation.windows(warm):
-            inner = adaptation.from_draws(state.positions)
-            moved = moved._replace(position=adaptation.invert(inner, moved.position))
-            state = state._replace(
-                chains=moved, whitening=adaptation.compose(state.whitening, inner), positions=empty
-            )
-        return state, None
-
+        own = _moves_volatility(centre[:n], found.around.reference[:, 0], job.arrays, model=job.model)
     # A density of minus infinity makes each chain accept its first proposal.
     steps = np.tile(np.log(np.minimum([2.4 / np.sqrt(n + 1), 0.5], 1)), (chains, 1))
-    first = Chain(
-        0.5 * job.rng(0).standard_normal((chains, n)), np.full(chains, -np.inf), job.keys(chains, 2), steps
+    first = Chain(0.5 * job.normals((chains, n), 0), np.full(chains, -np.inf), job.keys(chains, 2), steps)
+    whitening = Whitening(centre[:n], dense[:n], np.zeros(n))
+    return State(first, whitening, Sums.empty(n, n), PILOT, np.bool_(n > _FEW)), found.around, own
+
+
+def _pilot(job: Job, state: State, particles: int, proposal: str) -> tuple[tuple[Any, Fault], Any]:
+    """The log-likelihood's variance for one particle, any collapse, and the fewest that make that a half."""
+    runs = repeated(job, job.keys(50, 3), state.whitening.centre, particles, proposal)
+    of_one = particles * variance(runs.loglik)
+    enough = 2 ** xp.ceil(xp.log2(xp.clip(of_one / 0.5, 4, MOST_PARTICLES))).astype(int)
+    return (of_one, collapse(runs.ess, particles, proposal)), enough
+
+
+def step(
+    job: Job,
+    state: State,
+    around: Linearisation,
+    index: Any,
+    warm: int,
+    own: tuple[bool, ...],
+    **options: Any,
+) -> tuple[State, Arrays]:
+    """Chunk number ``index`` of every chain. The first ``warm`` chunks tune the sampler."""
+    rate, held = xp.asarray((index < warm) * 0.3 / (1 + index) ** 0.6, float), None
+    if options["guided"] and any(own):
+        axes = state.whitening.dense[np.array(own)]
+        held = xp.linalg.pinv(axes) @ axes
+    rows = job.keys(len(state.chains.position), 1, index), state.chains
+    moved, out = side_by_side(
+        _chunk, rows, job.arrays, around, state.whitening, rate, held, model=job.model, **options
     )
-    state = State(first, whitening, empty, particles, np.bool_(n > _FEW))
-    older = state._replace(guided=np.False_)
-    state, outputs = iterate(step, state, warm + chunks_of(draws), job.checkpoint, job.tick, older)
-    stats, particles = collect(outputs, draws), int(state.particles)
+
+    def adapted(state: State) -> State:
+        state = state._replace(positions=state.positions.plus(out["position"]))
+        return when((index == np.array(adaptation.windows(warm))).any(), _rewhiten, state)
+
+    return when(len(own) and index < warm, adapted, state._replace(chains=moved)), out
+
+
+def _rewhiten(state: State) -> State:
+    inner = adaptation.from_draws(state.positions)
+    return state._replace(
+        chains=state.chains._replace(position=adaptation.invert(inner, state.chains.position)),
+        whitening=adaptation.compose(state.whitening, inner),
+        positions=jax.tree.map(xp.zeros_like, state.positions),
+    )
+
+
+def finish(
+    job: Job, state: State, stats: Arrays, pilot: tuple[Any, Fault], particles: int, proposal: str
+) -> tuple[Outcome, list[Fault]]:
+    """The parameters at the positions ``(chain, draw, size)`` in ``stats``, and the paths of their filters."""
+    stats, (chains, draws, n) = dict(stats), stats["position"].shape
     rows = stats.pop("key").reshape(-1, 2), state.whitening(stats.pop("position").reshape(chains * draws, n))
     decoded = in_chunks(
-        lambda chunk: _decode(*chunk, job.arrays, **statics(state)), rows, math.prod(job.outline.shape) + n
+        lambda chunk: _decode(*chunk, job.arrays, model=job.model, particles=particles, proposal=proposal),
+        rows,
+        math.prod(job.outline.shape) + n,
     )
-    summary = {"particles": particles, "loglik_sd": np.sqrt(_variance(pilot.loglik) * count / particles)}
-    return Outcome(
-        decoded.reshape(1, (chains, draws)), collapse(job, pilot.ess, count, proposal), stats, summary
-    )
-
-
-def _variance(logliks: np.ndarray) -> float:
-    return float(logliks.var(ddof=1)) if np.isfinite(logliks).all() else np.inf
+    summary = {"particles": particles, "loglik_sd": xp.sqrt(pilot[0] / particles)}
+    return Outcome(decoded.reshape(1, (chains, draws)), stats=stats, summary=summary), [pilot[1]]
 
 
 def advice(job: Job, summary: Mapping[str, float]) -> str:

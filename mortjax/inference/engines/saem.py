@@ -1,20 +1,23 @@
 """The engine ``saem``: stochastic approximation EM on paths from a particle smoother."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
-from mortjax.inference.checkpoint import Arrays, iterate
+from mortjax.inference.checkpoint import Arrays
+from mortjax.inference.driver import Fault, finished, iterate, resumed
 from mortjax.inference.job import Job
 from mortjax.inference.optimise.effects import flagged
 from mortjax.inference.optimise.marginal import approximate_maximum, evaluate
-from mortjax.inference.optimise.maximum import Objective, first_whitening, maximise
+from mortjax.inference.optimise.maximum import Maximiser, first_whitening
+from mortjax.inference.optimise.objective import Objective
 from mortjax.inference.optimise.search import Point
 from mortjax.inference.optimise.whitening import Whitening
-from mortjax.inference.particle_likelihood import collapse, estimate_summary, smoothed
+from mortjax.inference.particle_likelihood import collapse, estimate_summary, smoothed, smoothed_at_each
 from mortjax.modelling.cells import Cells
 from mortjax.modelling.checks import check_choice, check_count
 from mortjax.modelling.draws import Draws
@@ -23,7 +26,9 @@ from mortjax.modelling.model import Model, Values
 from mortjax.modelling.primitives import RAW
 from mortjax.modelling.protocols import ClosedForm
 from mortjax.results.outcome import Outcome
-from mortjax.runtime.compile import compiled_lightly, stack, take
+from mortjax.runtime.compile import compiled_lightly, take
+from mortjax.runtime.pure import choose, stack, when, while_loop, xp
+from mortjax.statespace.proposals import PROPOSALS
 from mortjax.statespace.regression import Moments
 from mortjax.statespace.system import Latent
 
@@ -34,9 +39,20 @@ _MOST_DOUBLINGS = 6
 
 
 class State(NamedTuple):
-    vector: np.ndarray  # the unconstrained parameters
-    products: np.ndarray  # the running mean of the paths' ``Moments``
-    root: np.ndarray  # of the inverse curvature of the complete-data likelihood, for the numerical M-step
+    vector: Any  # the unconstrained parameters
+    products: Any  # the running mean of the paths' ``Moments``
+    root: Any  # of the inverse curvature of the complete-data likelihood, for the numerical M-step
+
+
+class Plan(NamedTuple):
+    """What shapes the programs."""
+
+    first: int  # the iterations of the first phase
+    particles: tuple[int, int]
+    paths: int
+    proposal: str
+    cold: bool
+    numerical: bool  # whether some parameter has no closed form
 
 
 def _complete(vector: Array, _: tuple, __: Array, paths: Latent, cells: Cells, *, model: Model) -> Point:
@@ -76,84 +92,125 @@ def run(
         Alone, the first phase is repeated for as long as the likelihood rises.
     """
     check_choice("start", start, ("laplace", "cold"))
-    model = job.model
-    first, second = _pair("iterations", iterations)
+    check_choice("proposal", proposal, PROPOSALS)
+    model, (first, second) = job.model, _pair("iterations", iterations)
     sizes = _pair("particles", (50, getattr(model, "particles", 350)) if particles is None else particles)
-    vector, d = job.start, job.outline.shape[1]
-    initial = take(job.constrain(vector[None]), 0)
-    free = [name for name in initial if name.removesuffix(RAW) not in job.cells.fixed]
+    if isinstance(model, ClosedForm) and not type(model).__module__.startswith("mortjax."):
+        job.require_alone()  # a user's formulas may be NumPy
+    one, products = job.member(0), np.eye(2 * job.outline.shape[1] + 1)
+    initial = take(one.constrain(one.start[None]), 0)
+    numerical = not _free(one, initial).keys() <= _closed_form(one, products, initial).keys()
+    plan = Plan(first, sizes, paths, proposal, start == "cold", numerical)
+    state, best = job.each(init, plan=plan)
 
-    def closed_form(products: np.ndarray, values: Values) -> Values:
-        return (
-            model.closed_form(job.cells, Moments(products), values) if isinstance(model, ClosedForm) else {}
-        )
+    def advance(state: State, index: int) -> tuple[State, Arrays]:
+        if index == first:
+            state = job.each(_between_phases, state, best, plan=plan)
+        return job.each(step, state, shared=(np.int32(index),), plan=plan, particles=sizes[index >= first])
 
-    numerical = not set(free) <= closed_form(np.eye(2 * d + 1), initial).keys()
+    state, outputs = iterate(job, advance, resumed(job, state), first + second)
+    return flagged(job, finished(job, finish, state, best, job.moved(stack(outputs), 1, 0), plan=plan))
+
+
+def init(job: Job, plan: Plan) -> tuple[State, tuple[Any, Any] | None]:
+    """The first state; and, unless the start is cold, the vector and the value of the approximate maximum."""
+    state = State(job.start, np.zeros((2 * job.outline.shape[1] + 1,) * 2), np.eye(job.size))
+    if plan.cold:
+        return state, None
     # EM crawls along ridges and towards boundaries, so in the end it is left only the approximation's error to remove.
-    best = approximate_maximum(job) if start == "laplace" else None
-    top = vector if best is None else best.whitening.centre[: len(vector)]
-    if numerical:
-        vector = top
+    whitening, value = approximate_maximum(job)
+    top = whitening.centre[: job.size]
+    return state._replace(vector=top) if plan.numerical else state, (top, value)
 
-    def shortfall(vector: np.ndarray) -> float:
-        """How far below the approximate maximum this is, where there is one and one evaluation can tell."""
-        if best is None or job.outline.likelihood == "particle":
-            return 0.0
-        return best.value - evaluate(job, vector).value
 
-    def step(state: State, index: int) -> tuple[State, Arrays]:
-        if index == first and best is None:
-            state = climb(state)
-        elif index == first and not numerical and shortfall(state.vector) > _NEAR_ENOUGH:
-            state = state._replace(vector=top)
-        return update(state, index, job.key(1, index))
+def step(
+    job: Job, state: State, index: Any, plan: Plan, particles: int, key: Any = None
+) -> tuple[State, Arrays]:
+    """Iteration number ``index``: draw paths, and move the parameters towards their maximum given those."""
+    vector, products, root = state
+    gain = xp.maximum(index - plan.first + 1, 1).astype(float) ** -DECAY
+    key = job.key(1, index) if key is None else key
+    latent, info = smoothed(job, key, vector, particles, plan.proposal, plan.paths)
+    products = products + gain * (Moments.of(latent.path).products - products)
+    if plan.numerical:
+        objective = Objective(_complete, (latent, job.arrays), {"model": job.model}, job.budget)
+        axes, measure = first_whitening(vector, len(vector)), Maximiser(objective, tolerance=1.0, rounds=0)
+        root = when((index == 0) | (index == plan.first), lambda _: measure(axes).whitening.dense, root)
+        vector = vector + gain * _newton_step(objective, axes._replace(dense=root))
+    values = take(job.constrain(vector[None]), 0)
+    if exact := _closed_form(job, products, values):
+        vector = job.unconstrain(values | exact)
+    return State(vector, products, root), {"vector": vector, "loglik": info.loglik}
 
-    def climb(state: State) -> State:
-        """Repeat the first phase in ever longer stretches, until two in a row have gained next to nothing."""
-        levels = [-np.inf, -np.inf]
-        for stretch in range(_MOST_DOUBLINGS + 1):
-            logliks = []
-            for count in range(first * 2**stretch):
-                state, output = update(state, count % first, job.key(3, stretch, count))
-                logliks.append(output["loglik"])
-            levels.append(float(np.mean(logliks[-first:])))
-            if levels[-1] < levels[-3] + _NEAR_ENOUGH / 2:
-                break
+
+def _between_phases(job: Job, state: State, best: Any, plan: Plan) -> State:
+    if plan.cold:
+        return _climb(job, state, plan)
+    if plan.numerical:
         return state
+    return choose(_shortfall(job, state, best) > _NEAR_ENOUGH, state._replace(vector=best[0]), state)
 
-    def update(state: State, index: int, key: np.ndarray) -> tuple[State, Arrays]:
-        vector, products, root = state
-        gain = max(index - first + 1, 1) ** -DECAY
-        latent, info = smoothed(job, key, vector, sizes[index >= first], proposal, paths)
-        products = products + gain * (Moments.of(latent.path).products - products)
-        if numerical:
-            objective = Objective(_complete, (latent, job.arrays), {"model": model}, job.budget)
-            axes = first_whitening(vector, len(vector))
-            if index in (0, first):
-                root = maximise(objective, axes, tolerance=1.0, rounds=0).whitening.dense
-            vector = vector + gain * _newton_step(objective, axes._replace(dense=root))
-        values = take(job.constrain(vector[None]), 0)
-        if exact := closed_form(products, values):
-            vector = job.unconstrain(values | exact)
-        return State(vector, products, root), {"vector": vector, "loglik": info.loglik}
 
-    state = State(vector, np.zeros((2 * d + 1,) * 2), np.eye(len(vector)))
-    state, outputs = iterate(step, state, first + second, job.checkpoint, job.tick)
-    history, vector = stack(outputs), state.vector
-    traces = {name: value for name, value in job.constrain(history["vector"]).items() if name in free}
+def _climb(job: Job, state: State, plan: Plan) -> State:
+    """Repeat the first phase in ever longer stretches, until two in a row have gained next to nothing."""
 
-    runs = [smoothed(job, key, vector, sizes[1], proposal, paths) for key in job.keys(10, 2)]
-    latents, info = stack(runs)
+    def stretch(carry: tuple) -> tuple:
+        state, number, levels = carry
+
+        def iteration(carry: tuple) -> tuple:
+            state, count, total = carry
+            index = count % plan.first
+            state, output = step(job, state, index, plan, plan.particles[0], job.key(3, number, count))
+            return state, count + 1, xp.where(index, total, 0) + output["loglik"].astype(float)
+
+        state, _, total = while_loop(
+            lambda carry: carry[1] < plan.first * 2**number, iteration, (state, np.int32(0), np.float64(0))
+        )
+        return state, number + 1, xp.append(levels[1:], total / plan.first)
+
+    def rising(carry: tuple) -> Any:
+        _, number, levels = carry
+        return (number <= _MOST_DOUBLINGS) & ~(levels[2] < levels[0] + _NEAR_ENOUGH / 2)
+
+    return while_loop(rising, stretch, (state, np.int32(0), np.full(3, -np.inf)))[0]
+
+
+def finish(job: Job, state: State, best: Any, history: Arrays, plan: Plan) -> tuple[Outcome, list[Fault]]:
+    """The estimate, paths drawn at it, and the trace of the iterations."""
+    particles = plan.particles[1]
+    latents, info = smoothed_at_each(job, job.keys(10, 2), state.vector, particles, plan.proposal, plan.paths)
     uncertainty = Draws({}, latents).flat()
-    draws = Draws(job.constrain(vector[None]), uncertainty.mean().latent).reshape(1, (1, 1))
-    problem = collapse(job, info.ess, sizes[1], proposal) or _still_rising(history["loglik"][first:])
-    if not problem and (gap := shortfall(vector)) > _TOO_FAR:
-        cure = "Raise paths= and iterations=, or use method='mle'."
-        problem = f"The log-likelihood is {gap:.2g} below its maximum. {cure}"
-    penalty = float(_penalty(vector, job.arrays, model=model))
+    draws = Draws(job.constrain(state.vector[None]), uncertainty.mean().latent).reshape(1, (1, 1))
+    penalty = xp.asarray(_penalty(state.vector, job.arrays, model=job.model), float)
     summary = {"n_params": job.outline.n_params, **estimate_summary(info.loglik, penalty)}
-    trace = traces | {"loglik": history["loglik"]}
-    return flagged(job, Outcome(draws, problem, summary=summary, uncertainty=uncertainty, trace=trace))
+    trace, gap = (
+        _free(job, job.constrain(history["vector"])) | {"loglik": history["loglik"]},
+        _shortfall(job, state, best),
+    )
+    return Outcome(draws, summary=summary, uncertainty=uncertainty, trace=trace), [
+        collapse(info.ess, particles, plan.proposal),
+        _still_rising(history["loglik"][plan.first :]),
+        Fault(gap > _TOO_FAR, Partial(_too_far_in_words, gap)),
+    ]
+
+
+def _free(job: Job, values: Values) -> Values:
+    return {name: value for name, value in values.items() if name.removesuffix(RAW) not in job.cells.fixed}
+
+
+def _closed_form(job: Job, products: Any, values: Values) -> Values:
+    return (
+        job.model.closed_form(job.cells, Moments(products), values)
+        if isinstance(job.model, ClosedForm)
+        else {}
+    )
+
+
+def _shortfall(job: Job, state: State, best: Any) -> Any:
+    """How far below the approximate maximum the state is, where there is one and one evaluation can tell."""
+    if best is None or job.outline.likelihood == "particle":
+        return 0.0
+    return best[1] - evaluate(job, state.vector).value
 
 
 def _pair(name: str, value: int | Sequence[int]) -> tuple[int, int]:
@@ -165,22 +222,34 @@ def _pair(name: str, value: int | Sequence[int]) -> tuple[int, int]:
     return int(pair[0]), int(pair[1])  # type: ignore[arg-type]
 
 
-def _newton_step(objective: Objective, axes: Whitening) -> np.ndarray:
+def _newton_step(objective: Objective, axes: Whitening) -> Any:
     """The M-step to first order (Lange's EM gradient algorithm), halved until it ascends."""
     level, gradient, _ = objective.ascend(axes, np.inf)[1]
     step = axes.dense @ axes.pullback(gradient)
-    length = objective.follow(axes, axes.centre, step[None], floor=level, shrink=0.5, tries=12).lengths[0]
-    return length * step if length else np.zeros_like(step)
+    length = objective.follow(
+        axes, axes.centre, step[None], slopes=False, floor=level, shrink=0.5, tries=12
+    ).lengths[0]
+    return xp.where(length, length * step, 0)
 
 
-def _still_rising(logliks: np.ndarray) -> str:
+def _still_rising(logliks: Any) -> Fault:
     """Compare the last two quarters of the second phase, allowing for Monte Carlo error."""
     quarter = len(logliks) // 4
     if quarter < 2:
-        return "There are too few iterations in the second phase to judge convergence. Raise iterations=."
+        return Fault(True, Partial(_too_few_in_words))
     before, after = logliks[-2 * quarter : -quarter], logliks[-quarter:]
-    rise, error = after.mean() - before.mean(), np.diff(logliks[-2 * quarter :]).std() / np.sqrt(quarter)
-    if rise < 0.5 + 3 * error:
-        return ""
+    rise, error = after.mean() - before.mean(), xp.diff(logliks[-2 * quarter :]).std() / np.sqrt(quarter)
+    return Fault(~(rise < 0.5 + 3 * error), Partial(_rising_in_words, rise, quarter))
+
+
+def _too_few_in_words(_: Job) -> str:
+    return "There are too few iterations in the second phase to judge convergence. Raise iterations=."
+
+
+def _rising_in_words(rise: float, quarter: int, _: Job) -> str:
     cure = "Raise iterations=, or use method='mle'."
     return f"The log-likelihood rose by {rise:.2g} over the last {quarter} iterations. {cure}"
+
+
+def _too_far_in_words(gap: float, _: Job) -> str:
+    return f"The log-likelihood is {gap:.2g} below its maximum. Raise paths= and iterations=, or use method='mle'."

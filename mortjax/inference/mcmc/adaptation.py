@@ -1,10 +1,11 @@
 """Refine a whitening from the warm-up draws of all chains together."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mortjax.inference.optimise.whitening import Whitening
+from mortjax.runtime.pure import xp
 
 
 def windows(chunks: int) -> list[int]:
@@ -15,16 +16,16 @@ def windows(chunks: int) -> list[int]:
 class Sums(NamedTuple):
     """Running sums over vectors, with all products among the first ``n`` elements."""
 
-    rows: np.ndarray
-    total: np.ndarray  # (size,)
-    squares: np.ndarray  # (size,)
-    products: np.ndarray  # (n, n)
+    rows: Any
+    total: Any  # (size,)
+    squares: Any  # (size,)
+    products: Any  # (n, n)
 
     @classmethod
     def empty(cls, size: int, n: int) -> "Sums":
         return cls(np.zeros(()), np.zeros(size), np.zeros(size), np.zeros((n, n)))
 
-    def plus(self, vectors: np.ndarray) -> "Sums":
+    def plus(self, vectors: Any) -> "Sums":
         new = vectors.reshape(-1, vectors.shape[-1]).astype(float)
         lead = new[:, : len(self.products)]
         return Sums(
@@ -34,16 +35,16 @@ class Sums(NamedTuple):
             self.products + lead.T @ lead,
         )
 
-    def moments(self, shrink: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def moments(self, shrink: Any) -> tuple[Any, Any, Any]:
         """The mean, the variances and the leading covariance, the last two drawn towards one by ``shrink``."""
         mean, n = self.total / self.rows, len(self.products)
-        covariance = self.products / self.rows - np.outer(mean[:n], mean[:n]) + shrink * np.eye(n)
+        covariance = self.products / self.rows - xp.outer(mean[:n], mean[:n]) + shrink * np.eye(n)
         return mean, (self.squares / self.rows - mean**2 + shrink) / (1 + shrink), covariance / (1 + shrink)
 
 
-def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
-    heights, axes = np.linalg.eigh(matrix)
-    return (axes * np.maximum(heights, 1e-12) ** exponent) @ axes.T
+def _power(matrix: Any, exponent: float) -> Any:
+    heights, axes = xp.linalg.eigh(matrix)
+    return (axes * xp.maximum(heights, 1e-12) ** exponent) @ axes.T
 
 
 def from_gradients(positions: Sums, gradients: Sums) -> Whitening:
@@ -53,7 +54,7 @@ def from_gradients(positions: Sums, gradients: Sums) -> Whitening:
     and Carpenter). For a Gaussian that is exact in every direction the draws span, however few they are.
     """
     n = len(positions.products)
-    shrink = float(0.01 + 0.1 * n / positions.rows)
+    shrink = 0.01 + 0.1 * n / positions.rows
     mean, variances, covariance = positions.moments(shrink)
     _, slopes, precision = gradients.moments(shrink)
     half, inverse_half = _power(precision, 0.5), _power(precision, -0.5)
@@ -65,7 +66,7 @@ def from_gradients(positions: Sums, gradients: Sums) -> Whitening:
 
 def from_draws(positions: Sums) -> Whitening:
     """The same by draws alone, which need to outnumber the dimensions before they count for much."""
-    mean, _, covariance = positions.moments(float(10 * len(positions.products) / positions.rows))
+    mean, _, covariance = positions.moments(10 * len(positions.products) / positions.rows)
     return Whitening(mean, _power(covariance, 0.5), np.zeros(len(mean)))
 
 
@@ -78,9 +79,9 @@ def compose(outer: Whitening, inner: Whitening) -> Whitening:
     )
 
 
-def invert(inner: Whitening, points: np.ndarray) -> np.ndarray:
+def invert(inner: Whitening, points: Any) -> Any:
     """The coordinates ``(..., size)`` that such a map takes to ``points``."""
     n, gap = inner.dense.shape[1], points - inner.centre
-    return np.concatenate(
-        [np.linalg.solve(inner.dense[:n], gap[..., :n].T).T, gap[..., n:] / inner.diagonal[n:]], axis=-1
+    return xp.concatenate(
+        [xp.linalg.solve(inner.dense[:n], gap[..., :n].T).T, gap[..., n:] / inner.diagonal[n:]], axis=-1
     )

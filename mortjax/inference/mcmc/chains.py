@@ -1,13 +1,9 @@
-"""What the samplers share: chains that advance side by side, a chunk at a time."""
-
-from collections.abc import Callable
-from typing import Any
+"""What the samplers share: chains that advance a chunk at a time."""
 
 import numpy as np
 
 from mortjax.inference.checkpoint import Arrays
-from mortjax.runtime.compile import stack, take, to_host
-from mortjax.runtime.parallel import parallel_map
+from mortjax.inference.job import Job
 
 #: Draws in one compiled call. Progress, adaptation and checkpoints happen between calls.
 CHUNK = 25
@@ -18,17 +14,8 @@ def chunks_of(draws: int) -> int:
     return -(-draws // CHUNK)
 
 
-def advance(kernel: Callable, keys: np.ndarray, states: Any, *shared: Any, **options: Any) -> Any:
-    """Call a compiled ``kernel(key, state, *shared, **options)`` for each chain, side by side."""
-    return stack(
-        parallel_map(
-            lambda c: to_host(kernel(keys[c], take(states, c), *shared, **options)), range(len(keys))
-        )
-    )
-
-
-def collect(outputs: list[Arrays], draws: int) -> Arrays:
-    """Join chunks ``(chain, CHUNK, ...)`` into the first ``draws`` of each chain."""
-    return {
-        name: np.concatenate([chunk[name] for chunk in outputs], axis=1)[:, :draws] for name in outputs[0]
-    }
+def collect(job: Job, outputs: list[Arrays], draws: int) -> Arrays:
+    """Join chunks ``([member], chain, CHUNK, ...)`` into the first ``draws`` of each chain."""
+    axis = 1 + job.cells.stacked
+    first = (*[slice(None)] * axis, slice(draws))
+    return {name: np.concatenate([chunk[name] for chunk in outputs], axis)[first] for name in outputs[0]}

@@ -1,7 +1,8 @@
 """Maximum likelihood with random effects integrated out by Laplace's method.
 
 The curvature in the effects is a difference of gradients along axes that whiten it. Second differences at the same
-points give the gradient of its log determinant, so no higher derivative is compiled.
+points give the gradient of its log determinant, so no higher derivative is compiled. These searches, one within
+another, are the host's, so such a model's populations are not stacked.
 """
 
 from dataclasses import dataclass, replace
@@ -12,9 +13,11 @@ import scipy.optimize
 
 from mortjax.inference.job import Job
 from mortjax.inference.optimise.marginal import joint_objective
-from mortjax.inference.optimise.maximum import Objective, Optimum, first_whitening, maximise
+from mortjax.inference.optimise.maximum import Maximiser, Optimum, first_whitening
+from mortjax.inference.optimise.objective import Objective
+from mortjax.inference.optimise.point import around
 from mortjax.inference.optimise.search import Found, Point
-from mortjax.inference.optimise.uncertainty import matched, screened_draws
+from mortjax.inference.optimise.uncertainty import matched
 from mortjax.inference.optimise.whitening import Whitening
 from mortjax.modelling.handlers import CENTRED
 from mortjax.results.outcome import Outcome
@@ -36,7 +39,7 @@ class Conditional(NamedTuple):
 
 @dataclass(frozen=True)
 class Integrated:
-    """The likelihood of the other parameters, in the form that ``maximise`` takes."""
+    """The likelihood of the other parameters, in the form that a ``Maximiser`` takes."""
 
     joint: Objective
     is_effect: np.ndarray
@@ -106,6 +109,8 @@ class Integrated:
         whitening: Whitening,
         bases: np.ndarray,
         directions: np.ndarray,
+        only: Any = True,
+        slopes: bool = True,
         floor: float = -np.inf,
         shrink: float = 0.7,
         tries: int = 1,
@@ -113,14 +118,20 @@ class Integrated:
     ) -> Found:
         """As ``Objective.follow``."""
 
-        def along(base: np.ndarray, direction: np.ndarray) -> tuple[float, float, np.ndarray]:
-            for length in shrink ** np.arange(tries):
+        def along(base: np.ndarray, direction: np.ndarray, wanted: bool) -> tuple[float, float, np.ndarray]:
+            point = Point(0.0, 0 * direction, ())
+            for length in shrink ** np.arange(tries * wanted):
                 point = self.evaluate(base + length * direction, self.memory)
                 if point.value > floor:
                     return length, point.value, point.gradient
             return 0.0, point.value, point.gradient
 
-        rows = map(along, np.broadcast_to(bases, directions.shape), directions)
+        rows = map(
+            along,
+            np.broadcast_to(bases, directions.shape),
+            directions,
+            np.broadcast_to(only, len(directions)),
+        )
         return Found(*map(np.array, zip(*rows, strict=True)))
 
 
@@ -131,17 +142,16 @@ def integrated_maximum(job: Job) -> Optimum:
         joint, is_effect, Conditional(job.start, 0.1 * np.eye(is_effect.sum()), joint.memory)
     )
     start = job.start[~is_effect]
-    return maximise(objective, first_whitening(start, len(start), np.full(len(start), 0.1)), 1e-4, rounds=8)
+    return Maximiser(objective, 1e-4, rounds=8)(first_whitening(start, len(start), np.full(len(start), 0.1)))
 
 
-def around_maximum(job: Job, optimum: Optimum, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Whole vectors, the estimate and then ``count`` draws; and the axes ``(size, size)`` of their standard errors."""
+def around_maximum(job: Job, optimum: Optimum) -> tuple[np.ndarray, np.ndarray]:
+    """Whole vectors, the estimate and then draws; and the axes ``(size, size)`` of their standard errors."""
     objective: Any = optimum.objective
     top, is_effect, axes = objective.memory, objective.is_effect, optimum.whitening.principal_axes()
-    follow = None if job.model.penalised else optimum.follow
-    draws = screened_draws(job.rng(4), count, follow, optimum.whitening.centre, axes, each=False)
+    draws = around(job, optimum.whitening.centre, axes, optimum.follow, optimum.value, each=False)[1:]
     vectors = np.array([objective.mode(draw, top)[0].vector for draw in draws])
-    vectors[:, is_effect] += matched(job.normals((count // 2, len(top.root)), 5)) @ top.root.T
+    vectors[:, is_effect] += matched(job.normals((len(draws) // 2, len(top.root)), 5)) @ top.root.T
     whole = np.zeros((len(is_effect),) * 2)
     whole[np.ix_(~is_effect, ~is_effect)], whole[np.ix_(is_effect, is_effect)] = axes, top.root
     return np.vstack([top.vector, vectors]), whole
@@ -151,6 +161,7 @@ def suitably_centred(job: Job) -> Job:
     """The job for a sampler. A non-centred effect has no funnel where data are weak, and a centred one where strong."""
     if not job.outline.effects:
         return job
+    job.require_alone()
     try:
         top: Any = integrated_maximum(job).objective.memory
     except FloatingPointError:

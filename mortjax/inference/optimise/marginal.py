@@ -9,15 +9,18 @@ from jax import Array
 
 from mortjax.inference.job import Job
 from mortjax.inference.optimise import response
-from mortjax.inference.optimise.maximum import Objective, Optimum, first_whitening, maximise
+from mortjax.inference.optimise.maximum import Maximiser, Optimum, first_whitening
 from mortjax.inference.optimise.mode import locate
+from mortjax.inference.optimise.objective import Objective
 from mortjax.inference.optimise.padding import PaddedObjective
 from mortjax.inference.optimise.search import Point
+from mortjax.inference.optimise.whitening import Whitening
 from mortjax.modelling.cells import Cells
 from mortjax.modelling.handlers import Unconstrained
 from mortjax.modelling.model import Model
 from mortjax.modelling.protocols import Structured
 from mortjax.runtime.parallel import compile_together
+from mortjax.runtime.pure import choose
 from mortjax.statespace.laplace import find_mode, marginal_loglik
 
 
@@ -46,32 +49,51 @@ def joint_objective(job: Job) -> Objective:
     return Objective(_marginal, (job.arrays,), {"model": job.model}, job.budget, nothing)
 
 
-def evaluate(job: Job, vector: np.ndarray) -> Optimum:
+def evaluate(job: Job, vector: Any) -> Optimum:
     """The likelihood at ``vector``, by Kalman filter or Laplace's method. Its objective's memory is a ``PathMode``."""
     whitening = first_whitening(vector, len(vector))
-    return maximise(joint_objective(job), whitening, np.inf, rounds=0, measure=lambda *_: (whitening, False))
-
-
-def approximate_maximum(job: Job) -> Optimum:
-    """The maximum without particles: exact if the system is linear and Gaussian, and otherwise Laplace's."""
-    if job.outline.likelihood == "particle":
-        if job.model.penalised and job.outline.carried != "volatility":
-            return locate(job).optimum  # whose density is the penalised likelihood
-        # A steady volatility is often a lesser maximum. The priors keep a second start clear of it.
-        starts = None, locate(job).optimum.whitening.centre[: len(job.start)]
-        return max((locate(job, False, start).optimum for start in starts), key=lambda found: found.value)
-    n = len(job.start)
-    if not isinstance(job.model, Structured):
-        return maximise(joint_objective(job), first_whitening(job.start, n), tolerance=1e-5, rounds=6)
-    sites = job.model.site_roles()
-    errors = [np.full(shape, sites.errors.get(name, 1.0)).ravel() for name, shape in job.outline.sites]
-    whitening = first_whitening(job.start, n, np.concatenate([np.zeros(0), *errors]))
-    plain, paths = joint_objective(job), np.zeros((2, *job.outline.shape))
-    objective = PaddedObjective.of(plain, job)
-    compile_together(
-        lambda: objective.ascend(whitening, np.inf),
-        lambda: response.linear_response(job, job.start, paths[0], np.zeros((2, n)), paths),
+    return Maximiser(joint_objective(job), np.inf, rounds=0, measure=lambda *_: (whitening, np.False_))(
+        whitening
     )
-    measure = functools.partial(response.measure, job, sites)
-    rough = functools.partial(measure, rough=True)
-    return maximise(objective, whitening, tolerance=1e-5, rounds=6, measure=measure, rough=rough)
+
+
+def maximiser(job: Job) -> Maximiser:
+    """That of the likelihood without particles: exact if the system is linear and Gaussian, and otherwise Laplace's."""
+    if not isinstance(job.model, Structured):
+        return Maximiser(joint_objective(job), tolerance=1e-5, rounds=6)
+    objective, measure = (
+        PaddedObjective.of(joint_objective(job), job),
+        functools.partial(response.measure, job),
+    )
+    return Maximiser(objective, tolerance=1e-5, rounds=6, measure=measure, rough=True)
+
+
+def first_axes(job: Job) -> Whitening:
+    """Where that maximiser starts."""
+    if not isinstance(job.model, Structured):
+        return first_whitening(job.start, job.size)
+    known = job.model.site_roles().errors
+    errors = [np.full(shape, known.get(name, 1.0)).ravel() for name, shape in job.outline.sites]
+    whitening, paths = (
+        first_whitening(job.start, job.size, np.concatenate([[], *errors])),
+        np.zeros(job.outline.shape),
+    )
+    compile_together(
+        lambda: maximiser(job).objective.ascend(whitening, np.inf),
+        lambda: response.linear_response(
+            job, job.start, paths, np.zeros((2, job.size)), np.stack([paths] * 2)
+        ),
+    )
+    return whitening
+
+
+def approximate_maximum(job: Job) -> tuple[Whitening, Any]:
+    """The maximum without particles, with the curvature and the value there."""
+    if job.outline.likelihood != "particle":
+        return maximiser(job)(first_axes(job))[:2]
+    mode = locate(job).optimum
+    if job.model.penalised and job.outline.carried != "volatility":
+        return mode[:2]  # whose density is the penalised likelihood
+    # A steady volatility is often a lesser maximum. The priors keep a second start clear of it.
+    first, second = (locate(job, False, start).optimum for start in (None, mode.whitening.centre[: job.size]))
+    return choose(second.value > first.value, second[:2], first[:2])

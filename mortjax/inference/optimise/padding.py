@@ -10,9 +10,10 @@ import jax
 import numpy as np
 
 from mortjax.inference.job import Job
-from mortjax.inference.optimise.maximum import Objective
+from mortjax.inference.optimise.objective import Objective
 from mortjax.inference.optimise.search import Found, Point
 from mortjax.inference.optimise.whitening import Whitening
+from mortjax.runtime.pure import put
 
 
 class Padding:
@@ -28,9 +29,7 @@ class Padding:
 
     def vectors(self, rows: np.ndarray) -> np.ndarray:
         """Vectors ``(..., size)``, padded."""
-        longer = np.zeros((*rows.shape[:-1], len(self.own)))
-        longer[..., self.own] = rows
-        return longer
+        return put(np.zeros((*rows.shape[:-1], len(self.own))), (..., self.own), rows)
 
     def paths(self, paths: Any) -> Any:
         """Paths ``(..., steps, states)``, padded with their last step. A scalar is left as it is."""
@@ -55,8 +54,10 @@ class PaddedObjective(Objective):
     padding: Padding
 
     @classmethod
-    def of(cls, plain: Objective, job: Job) -> "PaddedObjective":
+    def of(cls, plain: Objective, job: Job) -> Objective:
         """The twin of an objective whose only array is the job's cells."""
+        if job.padded is job:
+            return plain
         return cls(
             plain.function,
             (job.padded.arrays,),
@@ -71,12 +72,20 @@ class PaddedObjective(Objective):
         memory = jax.tree.map(self.padding.paths, self.memory)
         return Objective(self.function, self.arrays, self.options, self.budget, memory)
 
-    def ascend(self, whitening: Whitening, flat: float) -> tuple[np.ndarray, Point]:
+    def ascend(self, whitening: Whitening, flat: Any) -> tuple[np.ndarray, Point]:
         white, (value, gradient, memory) = self._inner.ascend(self.padding.whitening(whitening), flat)
         own = self.padding.own
         return white[own], Point(value, gradient[own], jax.tree.map(self.padding.trimmed, memory))
 
-    def follow(self, whitening: Whitening, bases: np.ndarray, directions: np.ndarray, **how: Any) -> Found:
-        rows = map(self.padding.vectors, (bases, directions))
-        found = self._inner.follow(self.padding.whitening(whitening), *rows, **how)
+    def follow(
+        self,
+        whitening: Whitening,
+        bases: Any,
+        directions: Any,
+        only: Any = True,
+        slopes: bool = True,
+        **how: Any,
+    ) -> Found:
+        bases, directions = map(self.padding.vectors, (bases, directions))
+        found = self._inner.follow(self.padding.whitening(whitening), bases, directions, only, slopes, **how)
         return found._replace(gradients=found.gradients[:, self.padding.own])

@@ -1,27 +1,37 @@
 """Maximum likelihood by stochastic gradients of the particle likelihood."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jax.tree_util import Partial
 
+from mortjax.inference.driver import Fault, finished
 from mortjax.inference.job import Job
 from mortjax.inference.optimise import point
-from mortjax.inference.optimise.marginal import evaluate
-from mortjax.inference.optimise.maximum import Objective, first_whitening
+from mortjax.inference.optimise.marginal import approximate_maximum, evaluate
+from mortjax.inference.optimise.maximum import first_whitening
+from mortjax.inference.optimise.objective import Objective
 from mortjax.inference.optimise.search import Point
-from mortjax.inference.particle_likelihood import collapse, estimate_summary, repeated, smoothed
+from mortjax.inference.particle_likelihood import collapse, estimate_summary, repeated, smoothed_at_each
 from mortjax.modelling.cells import Cells
 from mortjax.modelling.handlers import Unconstrained
 from mortjax.modelling.model import Model
 from mortjax.results.outcome import Outcome
-from mortjax.runtime.compile import compiled, stack, take, to_host
-from mortjax.runtime.parallel import parallel_map
+from mortjax.runtime.compile import compiled, take, to_host
+from mortjax.runtime.pure import put, xp
 from mortjax.statespace.particles import particle_smoother
+
+
+class State(NamedTuple):
+    top: Any
+    axes: Any  # of the approximate maximum's standard errors
+    shortfall: Any = np.inf
+    penalty: Any = 0.0
 
 
 @compiled
@@ -63,37 +73,56 @@ def _filtered(
     return Point(particle_smoother(key, system, particles, proposal)[1].loglik, jnp.zeros_like(vector), ())
 
 
-def polish(job: Job, top: np.ndarray, axes: np.ndarray, particles: int, proposal: str, steps: int) -> Outcome:
-    """Improve an approximate maximum on the particle likelihood, and average the second half of the steps."""
-    bounded = axes / np.maximum(np.linalg.norm(axes, axis=0), 1.0)
+def run(job: Job, particles: int, proposal: str, steps: int) -> Outcome:
+    """Improve an approximate maximum on the particle likelihood."""
+    state = job.each(step, job.each(init), particles=particles, proposal=proposal, steps=steps)
+    return finished(job, finish, state, particles=particles, proposal=proposal)
+
+
+def init(job: Job) -> State:
+    """At the maximum without particles."""
+    whitening = approximate_maximum(job)[0]
+    return State(whitening.centre[: job.size], whitening.principal_axes())
+
+
+def step(job: Job, state: State, particles: int, proposal: str, steps: int) -> State:
+    """All of Adam's steps, of which the second half is averaged."""
+    top, axes = state[:2]
+    bounded = axes / xp.maximum(xp.linalg.norm(axes, axis=0), 1.0)
     ascent = _ascend(
         job.keys(steps, 5), top, bounded, job.arrays, model=job.model, particles=particles, proposal=proposal
     )
     whites, gradients, penalties = take(to_host(ascent), slice(steps // 2, None))
-    top = top + bounded @ whites.mean(0)
-    info = repeated(job, job.keys(20, 6), top, particles, proposal)
-    problem = collapse(job, info.ess, particles, proposal)
     shortfall = 0.5 * (gradients.mean(0) ** 2 - gradients.var(0) / len(gradients)).sum()
-    if not problem and not shortfall < 0.5:
-        problem = "The particle likelihood was still rising at the last step. Raise steps= and particles=."
+    return State(top + bounded @ whites.mean(0), axes, shortfall, penalties.mean())
 
-    def some_paths(key: np.ndarray, vector: np.ndarray) -> Any:
-        return smoothed(job, key, vector, particles, proposal, 5)
 
+def finish(job: Job, state: State, particles: int, proposal: str) -> tuple[Outcome, list[Fault]]:
+    """The estimate, and draws around it."""
+    top, axes = state[:2]
+    info = repeated(job, job.keys(20, 6), top, particles, proposal)
     if job.outline.likelihood == "particle":
         options = {"model": job.model, "particles": particles, "proposal": proposal}
         filtered = Objective(_filtered, (job.key(7), job.arrays), options, job.budget // 8)
-        vectors = point.around(job, top, axes, functools.partial(filtered.follow, first_whitening(top, 0)))
-        rows = zip(job.keys(len(vectors), 8), vectors, strict=True)
-        latent = take(stack(parallel_map(lambda row: some_paths(*row)[0], rows)), (slice(None), 0))
-        at_top = stack(parallel_map(lambda key: some_paths(key, top)[0], job.keys(20, 9)))
-        for every, mean in zip(latent, at_top, strict=True):
-            if every is not None:
-                every[0] = mean.mean((0, 1))
+        follow = functools.partial(filtered.follow, first_whitening(top, 0))
+        peak = None if job.model.penalised else follow(top, 0 * top[None]).values[0]
+        vectors = point.around(job, top, axes, follow, peak)
+        # The estimate's path is the mean over twenty more filters at the top.
+        rows = xp.vstack([vectors, xp.tile(top, (20, 1))])
+        paths = smoothed_at_each(job, job.keys(len(rows), 8), rows, particles, proposal, 5)[0]
+        latent = jax.tree.map(lambda every: put(every[:-20, 0], 0, every[-20:].mean((0, 1))), paths)
     else:
         found = evaluate(job, top)
-        vectors = point.around(job, top, axes, found.follow)
+        vectors = point.around(job, top, axes, found.follow, found.value)
         latent = point.gaussian_paths(job, vectors, found.objective.memory.mode)
     draws, uncertainty, errors = point.describe(job, vectors, latent, axes)
-    summary = {"n_params": job.outline.n_params, **estimate_summary(info.loglik, penalties.mean())}
-    return Outcome(draws, problem, summary=summary, uncertainty=uncertainty, standard_errors=errors)
+    summary = {"n_params": job.outline.n_params, **estimate_summary(info.loglik, state.penalty)}
+    faults = [
+        collapse(info.ess, particles, proposal),
+        Fault(~(state.shortfall < 0.5), Partial(_still_rising)),
+    ]
+    return Outcome(draws, summary=summary, uncertainty=uncertainty, standard_errors=errors), faults
+
+
+def _still_rising(_: Job) -> str:
+    return "The particle likelihood was still rising at the last step. Raise steps= and particles=."

@@ -1,5 +1,6 @@
 """From maximum-likelihood parameters to an outcome: the path, standard errors and draws for forecasts."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -16,8 +17,9 @@ from mortjax.modelling.handlers import Unconstrained
 from mortjax.modelling.model import Model, Values
 from mortjax.modelling.protocols import Structured
 from mortjax.modelling.replay import replay
-from mortjax.runtime.compile import compiled, stack, take
-from mortjax.runtime.parallel import in_chunks
+from mortjax.runtime.compile import compiled, take
+from mortjax.runtime.pure import put, stack, xp
+from mortjax.runtime.rows import in_chunks
 from mortjax.statespace.laplace import approximate_near
 from mortjax.statespace.system import Latent
 
@@ -33,14 +35,14 @@ def _conditional_paths(vectors: Array, noise: Array, mode: Array, cells: Cells, 
     return jax.lax.map(one, (vectors, noise))
 
 
-def gaussian_paths(job: Job, vectors: np.ndarray, mode: np.ndarray) -> Latent:
+def gaussian_paths(job: Job, vectors: Any, mode: Any) -> Latent:
     """The most probable path at the first of ``vectors``, which is near ``mode``, and a smoothed draw at each other.
 
     Those draws come in opposite pairs, as the vectors do.
     """
     shape = job.outline.shape
-    half = job.rng(3).standard_normal((len(vectors) // 2, 1, *shape))
-    noise = np.concatenate([np.zeros((1, *shape)), np.hstack([half, -half]).reshape(-1, *shape)])[
+    half = job.normals((len(vectors) // 2, 1, *shape), 3)
+    noise = xp.concatenate([np.zeros((1, *shape)), xp.hstack([half, -half]).reshape(-1, *shape)])[
         : len(vectors)
     ]
     if isinstance(job.model, Structured):
@@ -53,40 +55,37 @@ def gaussian_paths(job: Job, vectors: np.ndarray, mode: np.ndarray) -> Latent:
     )
 
 
-def around(job: Job, top: np.ndarray, axes: np.ndarray, follow: Callable[..., Any]) -> np.ndarray:
+def around(job: Job, top: Any, axes: Any, follow: Callable[..., Any], peak: Any, each: bool = True) -> Any:
     """``top``, followed by draws from its sampling distribution. A penalty keeps it clear of any boundary."""
-    return np.concatenate(
-        [top[None], screened_draws(job.rng(4), DRAWS, None if job.model.penalised else follow, top, axes)]
-    )
+    normals = job.normals((DRAWS // 2, len(top)), 4)
+    values = None if job.model.penalised else functools.partial(follow, slopes=False)
+    return xp.vstack([top, screened_draws(normals, values, peak, top, axes, each)])
 
 
-def _sharing_scales(job: Job, vectors: np.ndarray) -> np.ndarray:
+def _sharing_scales(job: Job, vectors: Any) -> Any:
     """Give both draws of an opposite pair the first one's scales, or their opposite futures would not cancel.
 
     Each parameter and state keeps its distribution, and only the scales' correlation with the rest is lost.
     """
     if not isinstance(job.model, Structured):
         return vectors
-    shared, scales = vectors.copy(), np.isin(job.site_names, job.model.site_roles().scales)
-    shared[2::2, scales] = vectors[1:-1:2, scales]
-    return shared
+    scales = np.isin(job.site_names, job.model.site_roles().scales)
+    return put(vectors, np.s_[2::2, scales], vectors[1:-1:2, scales])
 
 
-def describe(job: Job, vectors: np.ndarray, latent: Latent, axes: np.ndarray) -> tuple[Draws, Draws, Values]:
+def describe(job: Job, vectors: Any, latent: Latent, axes: Any) -> tuple[Draws, Draws, Values]:
     """The estimate (the first row), the draws around it, and standard errors.
 
     Those of parameters are by the delta method. Those of what depends on the path are the spread of the draws.
     """
     every = Draws(job.constrain(_sharing_scales(job, vectors)), latent)
-    finite = np.all(
-        [np.isfinite(leaf).reshape(len(leaf), -1).all(1) for leaf in jax.tree.leaves(every)], axis=0
-    )
-    others = take(every, np.where(finite, np.arange(len(finite)), 0)[1:])
+    finite = xp.hstack([xp.isfinite(leaf).reshape(len(leaf), -1) for leaf in jax.tree.leaves(every)]).all(1)
+    others = take(every, xp.where(finite, np.arange(len(finite)), 0)[1:])
     errors = {name: value.std(0) for name, value in replay(job.model, job.cells, others).derived.items()}
     if len(axes):
-        step = 0.01 / np.maximum(np.linalg.norm(axes, axis=0), 1.0)
-        ends = job.constrain(vectors[0] + np.concatenate([(axes * step).T, -(axes * step).T]))
+        step = 0.01 / xp.maximum(xp.linalg.norm(axes, axis=0), 1.0)
+        ends = job.constrain(vectors[0] + xp.concatenate([(axes * step).T, -(axes * step).T]))
         for name, value in ends.items():
-            slopes = np.subtract(*np.split(value, 2)).T / (2 * step)
-            errors[name] = np.sqrt((slopes**2).sum(-1)).T
+            slopes = xp.subtract(*xp.split(value, 2)).T / (2 * step)
+            errors[name] = xp.sqrt((slopes**2).sum(-1)).T
     return stack([take(every, slice(1))]), others, errors

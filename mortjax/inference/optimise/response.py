@@ -4,21 +4,25 @@ A gradient costs several runs of the smoother, and so does a path at new paramet
 to a change in the parameters costs only two passes over vectors.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from mortjax.inference.job import Job
-from mortjax.inference.optimise.maximum import Objective, whiten
+from mortjax.inference.optimise.maximum import whiten
+from mortjax.inference.optimise.objective import Objective
 from mortjax.inference.optimise.padding import Padding
 from mortjax.inference.optimise.whitening import Whitening
 from mortjax.modelling.cells import Cells
 from mortjax.modelling.handlers import Unconstrained
 from mortjax.modelling.model import Model
-from mortjax.modelling.protocols import Sites
+from mortjax.modelling.protocols import Structured
 from mortjax.runtime.compile import compiled, in_double
-from mortjax.runtime.parallel import in_chunks
+from mortjax.runtime.pure import put, when, xp
+from mortjax.runtime.rows import in_chunks
 from mortjax.statespace.laplace import approximate
 from mortjax.statespace.sensitivity import Peak
 
@@ -66,30 +70,31 @@ def linear_response(
     return padding.trimmed(paths), changes[:, padding.own]
 
 
-def measure(
-    job: Job, sites: Sites, objective: Objective, whitening: Whitening, rough: bool = False
-) -> tuple[Whitening, bool]:
+def measure(job: Job, objective: Objective, whitening: Whitening, rough: Any) -> tuple[Whitening, Any]:
     """Whiten by the curvature: of linear sites from the path's response, and of the others by differences.
 
     If it may be ``rough``, the others keep the lengths that ``whitening`` gives them.
     """
-    centre, n = whitening.centre, len(whitening.centre)
+    assert isinstance(job.model, Structured)
+    centre, n, sites = whitening.centre, len(whitening.centre), job.model.site_roles()
     linear, yearly = np.isin(job.site_names, sites.linear), np.isin(job.site_names, sites.yearly)
     yearly[np.flatnonzero(yearly)[:_APART]] = False  # the first years trade off against a linear level
     single, axes, mode = ~linear & ~yearly, np.eye(n), objective.memory.mode
-    information = np.diag((whitening.dense**2).sum(1) ** -1.0)
+    information = xp.diag((whitening.dense**2).sum(1) ** -1.0)
     if linear.any():
         products = linear_response(job, centre, mode, axes[linear], np.zeros((linear.sum(), *mode.shape)))[1]
-        information[np.ix_(linear, linear)] = -products[:, linear]
-    if not rough:
+        information = put(information, np.ix_(linear, linear), -products[:, linear])
+
+    def differenced(information: Any) -> Any:
         # One difference serves all the yearly parameters that lie far apart.
         years, step = np.flatnonzero(yearly), 1e-5 if in_double() else 0.02
         groups = [axes[years[first::_APART]].sum(0) for first in range(_APART)]
         probes = step * np.vstack([np.zeros(n), *groups, axes[single]])
         gradients = objective.follow(whitening, centre, probes, near=True).gradients
-        by_group, by_single = np.split((gradients[0] - gradients[1:]) / step, [_APART])
+        by_group, by_single = xp.split((gradients[0] - gradients[1:]) / step, [_APART])
         order = np.arange(len(years))
         neighbours = np.abs(order - order[:, None]) <= _APART // 2
-        information[np.ix_(years, years)] = neighbours * by_group[order % _APART][:, years]
-        information[single], information[:, single] = by_single, by_single.T
-    return whiten(whitening._replace(dense=axes), information)
+        information = put(information, np.ix_(years, years), neighbours * by_group[order % _APART][:, years])
+        return put(put(information, single, by_single), np.s_[:, single], by_single.T)
+
+    return whiten(whitening._replace(dense=axes), when(~rough, differenced, information))

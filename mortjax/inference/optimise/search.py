@@ -15,9 +15,8 @@ from jax import Array
 
 from mortjax.inference.optimise.whitening import Whitening
 from mortjax.runtime.compile import compiled
+from mortjax.runtime.pure import when
 
-#: The most lines in one call.
-LINES = 256
 _MEMORY, _MOST_STEPS, _MOST_TRIES = 30, 150, 20
 _SUFFICIENT_RISE, _SUFFICIENT_BEND = 1e-4, 0.9  # Wolfe's conditions
 
@@ -54,12 +53,12 @@ class Ascent(NamedTuple):
 class LineSearches(NamedTuple):
     """Points ``base + length * direction``. A length falls from one by ``shrink`` until it is above ``floor``."""
 
-    bases: Any  # (LINES, size)
-    directions: Any  # (LINES, size)
-    count: Any  # of the rows in use; with none, the ascent runs instead
+    bases: Any  # (line, size)
+    directions: Any  # (line, size)
+    wanted: Any  # (line,), the others are passed over
     floor: Any
     shrink: Any
-    tries: Any
+    tries: Any  # with none, the ascent runs instead
     near: Any  # whether all lie so close to the last point that its memory nearly holds for them
 
 
@@ -87,11 +86,15 @@ def search(
     ``limits`` are the ascent's most evaluations in this call, and the slope at which it is done. The objective is
     ``function(position, memory, near, *arrays, **options)``.
     """
-    ascending = lines.count == 0
+    ascending, count = lines.tries == 0, len(lines.wanted)  # a batch knows which, and traces that alone
+    lines, ascent = jax.tree.map(jnp.asarray, (lines, ascent))
+
+    def wanted_from(row: Any) -> Array:
+        return jnp.where(lines.wanted & (jnp.arange(count) >= row), jnp.arange(count), count).min()
 
     def unfinished(state: tuple) -> Array:
         ascent, _, row, _, calls = state
-        return jnp.where(ascending, ~ascent.done & (calls < limits[0]), row < lines.count)
+        return jnp.where(ascending, ~ascent.done & (calls < limits[0]), row < count)
 
     def evaluate(state: tuple) -> tuple:
         ascent, found, row, tries, calls = state
@@ -101,16 +104,14 @@ def search(
         point = function(position, ascent.point.memory, lines.near, *arrays, **dict(options))
         finite = jnp.isfinite(point.value) & jnp.isfinite(point.gradient).all()
         point = point._replace(value=jnp.where(finite, point.value, -jnp.inf))
-        ascent = jax.lax.cond(
-            ascending, lambda: _advance(ascent, point, whitening, limits[1]), lambda: ascent
-        )
+        ascent = when(ascending, lambda ascent: _advance(ascent, point, whitening, limits[1]), ascent)
         passed = point.value > lines.floor
         found = Found(*(a.at[row].set(x) for a, x in zip(found, (passed * length, *point[:2]), strict=True)))
         over = ~ascending & (passed | (tries + 1 >= lines.tries))
-        return ascent, found, row + over, jnp.where(over, 0, tries + 1), calls + 1
+        return ascent, found, wanted_from(row + over), jnp.where(over, 0, tries + 1), calls + 1
 
-    blank = Found(jnp.zeros(LINES), jnp.zeros(LINES), jnp.zeros_like(lines.bases))
-    return jax.lax.while_loop(unfinished, evaluate, (ascent, blank, 0, 0, 0))[:2]
+    blank = Found(jnp.zeros(count), jnp.zeros(count), jnp.zeros_like(lines.bases))
+    return jax.lax.while_loop(unfinished, evaluate, (ascent, blank, wanted_from(0), 0, 0))[:2]
 
 
 def _advance(ascent: Ascent, point: Point, whitening: Whitening, flat: Array) -> Ascent:

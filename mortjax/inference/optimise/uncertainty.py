@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri
 
+from mortjax.runtime.pure import xp
+
 # Along a direction whose standard error is below this, in unconstrained units, a quadratic is trusted.
 _SURELY_QUADRATIC = 0.2
 # Along one whose standard error is above this, the likelihood is as good as flat.
@@ -18,47 +20,43 @@ def square_root(covariance: np.ndarray) -> np.ndarray:
     return (directions * np.sqrt(np.maximum(variances, 0))[..., None, :]) @ directions.mT
 
 
-def matched(half: np.ndarray) -> np.ndarray:
+def matched(half: Any) -> Any:
     """Normal draws ``(..., count, size)`` in pairs with their opposites, of exact covariance if there are enough."""
     *batch, count, size = half.shape
-    if size < count:
-        half = np.linalg.qr(half)[0] * np.sqrt(count)
-    return np.stack([half, -half], axis=-2).reshape(*batch, 2 * count, size)
+    if 0 < size < count:
+        half = xp.linalg.qr(half)[0] * np.sqrt(count)
+    return xp.stack([half, -half], axis=-2).reshape(*batch, 2 * count, size)
 
 
 def screened_draws(
-    rng: np.random.Generator,
-    count: int,
-    follow: Callable[..., Any] | None,
-    top: np.ndarray,
-    axes: np.ndarray,
-    each: bool = True,
-) -> np.ndarray:
-    """Draws ``(count, size)`` from the normal at ``top`` with principal ``axes (size, size)``, in columns.
+    normals: Any, follow: Callable[..., Any] | None, peak: Any, top: Any, axes: Any, each: bool = True
+) -> Any:
+    """Draws from the normal at ``top`` with principal ``axes (size, size)``, two for each row of ``normals``.
 
     Near a boundary, such as a variance of zero, the curvature can promise room that the likelihood does
     not give. So each long axis is shortened, on each side apart, until the likelihood bears it out. Moves that
     are harmless alone can then be absurd together, so ``each`` draw may be put to it too.
-    ``follow`` is ``Optimum.follow``.
+    ``follow`` is ``Optimum.follow``, and ``peak`` its value at the top.
     """
-    normals, lengths = matched(rng.standard_normal((count // 2, len(top)))), np.linalg.norm(axes, axis=0)
-    long = np.flatnonzero(lengths > _SURELY_QUADRATIC)
-    if follow is None or not len(long):
+    normals, lengths = matched(normals), xp.linalg.norm(axes, axis=0)
+    if follow is None or not len(top):
         return top + normals @ axes.T
     # Two standard errors should cost a log-likelihood of two.
-    peak, sides = follow(top, 0 * top[None]).values[0], np.concatenate([-axes.T[long], axes.T[long]])
-    below, above = np.split(follow(top, 2 * sides, floor=peak - 4, tries=58).lengths, 2)
-    reach = np.where(normals[:, long] < 0, below, above)
-    normals[:, long] = np.where(reach < 1, reach * np.clip(normals[:, long], -2, 2), normals[:, long])
-    if (reach == 1).all() or not each:
+    long, sides = lengths > _SURELY_QUADRATIC, xp.concatenate([-axes.T, axes.T])
+    below, above = xp.split(
+        follow(top, 2 * sides, only=xp.tile(long, 2), floor=peak - 4, tries=58).lengths, 2
+    )
+    reach = xp.where(long, xp.where(normals < 0, below, above), 1)
+    normals, shortened = xp.where(reach < 1, reach * xp.clip(normals, -2, 2), normals), (reach < 1).any(0)
+    if not each:
         return top + normals @ axes.T
-    doubtful = lengths > _FLAT
-    doubtful[long] |= (reach < 1).any(0)
+    doubtful, screened = (lengths > _FLAT) | shortened, shortened.any()
     firm, loose = (normals * ~doubtful) @ axes.T, (normals * doubtful) @ axes.T
     # Twice the fall of a true normal draw is chi-squared, and passes this once in a thousand.
     floor = peak - chdtri(len(top), 1e-3) / 2
     # The doubtful part of a draw gives way before the rest.
-    kept = follow(top + firm, loose, floor=floor, shrink=0.3, tries=2).lengths
-    if (failed := kept == 0).any():
-        firm[failed] *= follow(top, firm[failed], floor=floor, tries=12).lengths[:, None]
-    return top + firm + kept[:, None] * loose
+    kept = xp.where(
+        screened, follow(top + firm, loose, only=screened, floor=floor, shrink=0.3, tries=2).lengths, 1
+    )
+    held = xp.where(kept == 0, follow(top, firm, only=kept == 0, floor=floor, tries=12).lengths, 1)
+    return top + held[:, None] * firm + kept[:, None] * loose

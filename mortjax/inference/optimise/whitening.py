@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mortjax.runtime.pure import xp
+
 #: Curvature added to each parameter, so that no step is longer than ten where the function is flat.
 RIDGE = 1e-2
 
@@ -20,12 +22,14 @@ class Whitening(NamedTuple):
         return self.centre + (self.dense @ white[..., : self.dense.shape[1]].T).T + self.diagonal * white
 
     def pullback(self, gradient: Any) -> Any:
-        """A gradient in the whitened coordinates, in NumPy or JAX."""
+        """A gradient in the whitened coordinates."""
         n, rest = self.dense.shape[1], self.diagonal * gradient
-        return rest.__array_namespace__().concat([rest[:n] + gradient @ self.dense, rest[n:]])
+        return xp.concatenate([rest[:n] + gradient @ self.dense, rest[n:]])
 
-    def principal_axes(self) -> np.ndarray:
+    def principal_axes(self) -> Any:
         """Orthogonal columns ``(n, n)``, one standard error long without the ridge."""
         n = self.dense.shape[1]
-        directions, lengths, _ = np.linalg.svd(self.dense[:n])
-        return directions * lengths / np.sqrt(np.maximum(1 - RIDGE * lengths**2, 1e-6))
+        directions, lengths, _ = xp.linalg.svd(self.dense[:n])
+        # LAPACK's signs change with rounding, and so would the draws along these axes.
+        signs = xp.where(np.sqrt(np.arange(2, n + 2)) @ directions < 0, -1, 1)
+        return directions * signs * lengths / xp.sqrt(xp.maximum(1 - RIDGE * lengths**2, 1e-6))

@@ -25,7 +25,8 @@ from mortjax.models.age_period.layout import Layout
 from mortjax.models.age_period.period import VAR, RandomWalk
 from mortjax.models.age_period.screening import birth_years, check_loadings, check_size, screen
 from mortjax.models.age_period.separation import can_cancel, needs_separating, separate
-from mortjax.runtime.compile import stack, take
+from mortjax.runtime.compile import take
+from mortjax.runtime.pure import stack
 
 
 class Refits(NamedTuple):
@@ -151,7 +152,7 @@ class Bilinear(Model):
             elif name.startswith("sigma"):
                 values[name] = np.maximum(value, 1e-3)
             elif name.startswith("correlation"):
-                values[name] = np.linalg.cholesky(0.95 * value @ value.T + 0.05 * np.eye(len(value)))
+                values[name] = np.linalg.cholesky(0.95 * value @ value.mT + 0.05 * np.eye(value.shape[-1]))
         return values
 
     def two_stage(self, cells: Cells, seed: int, starts: int | None = None) -> Estimate:
@@ -197,15 +198,15 @@ class Bilinear(Model):
         eta = predictor(problem.structure, start.effects)
         responses = resample(self.family, kind, problem.table, eta, float(found.dispersion), rng, count)
 
-        ends = stack(self._maximise_again(fit, responses, start, options))
+        ends = self._maximise_again(fit, responses, start, options)
         ends = ends._replace(effects=fit.identified(ends.effects, like=start.effects))
         table = problem.table._replace(response=responses)
         return Refits(*self._sites(cells, fit, ends, table, effects), fit.is_sound(ends))
 
     def _maximise_again(
         self, fit: Classical, responses: np.ndarray, start: Maximum, options: Values
-    ) -> list[Maximum]:
-        return fit.problem.refit(responses, start.effects, float(start.dispersion))
+    ) -> Maximum:
+        return fit.problem.maximise_each(responses, [start.effects] * len(responses), float(start.dispersion))
 
     def cautions(self, cells: Cells, draws: Values) -> list[str]:
         parts = self.layout.parts(cells.n_populations or 1)

@@ -86,9 +86,9 @@ def left_out_years(cells: Cells) -> np.ndarray:
     If a third of the years are such, the gaps are the data's design, as with censuses, and none counts.
     """
     seen = (cells.weight > 0).any(-1)
-    inside = np.logical_or.accumulate(seen) & np.logical_or.accumulate(seen[::-1])[::-1]
+    inside = np.logical_or.accumulate(seen, -1) & np.logical_or.accumulate(seen[..., ::-1], -1)[..., ::-1]
     gaps = inside & ~seen
-    return gaps & (3 * gaps.sum() < inside.sum())
+    return gaps & (3 * gaps.sum(-1, keepdims=True) < inside.sum(-1, keepdims=True))
 
 
 def first_sizes(cells: Cells, rates: np.ndarray) -> np.ndarray:
@@ -96,18 +96,16 @@ def first_sizes(cells: Cells, rates: np.ndarray) -> np.ndarray:
 
     From sizes of one, the search can end at a lesser maximum, in which a pandemic is a change of level.
     """
-    deaths, due = ((cells.weight * array).sum(1) for array in (cells.deaths, cells.exposure * rates))
-    seen, sizes = np.flatnonzero(due > 0), np.where(left_out_years(cells), _LEFT_OUT, 1.0)
+    arrays = cells.deaths, cells.exposure * rates[..., None, :]
+    deaths, due = ((cells.weight * array).sum(-1) for array in arrays)
+    seen = np.flatnonzero(due.reshape(-1, cells.n_years)[0] > 0)
+    sizes = np.where(left_out_years(cells), _LEFT_OUT, 1.0)
     if len(seen) < 5:
         return sizes
-    level = np.log((deaths[seen] + 0.5) / (due[seen] + 0.5))
-
-    def off_line(index: int) -> float:
-        near = np.argsort(np.abs(seen - seen[index]), kind="stable")[:_NEIGHBOURS]
-        rise, run = (a[near, None] - a[near] for a in (level, seen))
-        slope = np.median(rise[run > 0] / run[run > 0])
-        return abs(level[index] - np.median(level[near] - slope * (seen[near] - seen[index])))
-
-    gaps = np.array([off_line(index) for index in range(len(seen))])
-    sizes[seen] = np.maximum(gaps / max(1.5 * np.median(gaps), 0.005), 1.0)
+    level = np.log((deaths[..., seen] + 0.5) / (due[..., seen] + 0.5))
+    near = np.argsort(np.abs(seen - seen[:, None]), kind="stable")[:, :_NEIGHBOURS]
+    one, other = (near[:, side] for side in np.triu_indices(near.shape[1], 1))
+    slope = np.median((level[..., one] - level[..., other]) / (seen[one] - seen[other]), -1, keepdims=True)
+    gaps = np.abs(level - np.median(level[..., near] - slope * (seen[near] - seen[:, None]), -1))
+    sizes[..., seen] = np.maximum(gaps / np.maximum(1.5 * np.median(gaps, -1, keepdims=True), 0.005), 1.0)
     return sizes
