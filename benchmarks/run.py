@@ -10,6 +10,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
 
+import batches
 import policies
 import release
 import schemes
@@ -29,7 +30,7 @@ def many() -> list[list[str]]:
 
 TABLES = {
     "zoo": (zoo.COLUMNS, {name: partial(zoo.row, name) for name in CATALOGUE}),
-    "workloads": (workloads.COLUMNS, workloads.CASES | policies.CASES | {"many": many}),
+    "workloads": (workloads.COLUMNS, workloads.CASES | policies.CASES | {"many": many} | batches.CASES),
     "schemes": (workloads.COLUMNS, schemes.CASES),
 }
 

@@ -26,7 +26,7 @@ class Fault(NamedTuple):
     """A way in which a fit may not have converged, as a pure function can return it."""
 
     found: Any
-    words: Partial  # with its numbers bound; given the lone job, it says what is wrong and what to try
+    words: Partial  # with its numbers bound; given the years, it says what is wrong and what to try
 
 
 def converge(job: Job, step: Callable[..., Any], state: Any) -> Any:
@@ -92,9 +92,9 @@ def finished(
 def in_words(job: Job, faults: Sequence[Fault]) -> Any:
     """What the first fault that was found says, or ``""``. For a stack, an array with that of each member."""
     if not job.cells.stacked:
-        return next((fault.words(job) for fault in faults if fault.found), "")
+        return next((fault.words(job.years) for fault in faults if fault.found), "")
     problems = np.full(len(job.stream), "", object)
     for found, words in faults:
         for index in np.flatnonzero(found & (problems == "")).tolist():
-            problems[index] = take(words, index)(job.member(index))
+            problems[index] = take(words, index)(job.years[index])
     return problems

@@ -65,12 +65,12 @@ def collapse(ess: Any, particles: int, proposal: str) -> Fault:
     return Fault(collapsed.any(), Partial(_collapse_in_words, collapsed, typical, particles, Label(proposal)))
 
 
-def _collapse_in_words(collapsed: Any, typical: Any, particles: int, proposal: str, job: Job) -> str:
+def _collapse_in_words(collapsed: Any, typical: Any, particles: int, proposal: str, years: Any) -> str:
     steps = np.flatnonzero(collapsed)
     # A path may start before the data, or run through several populations in turn.
-    length = len(typical) // max(len(typical) // len(job.years), 1)
-    years = np.unique(job.years[np.maximum(steps % length - (length - len(job.years)), 0)])
-    named = ", ".join(map(str, years[:5])) + (f" and {len(years) - 5} more years" if len(years) > 5 else "")
+    length = len(typical) // max(len(typical) // len(years), 1)
+    found = np.unique(years[np.maximum(steps % length - (length - len(years)), 0)])
+    named = ", ".join(map(str, found[:5])) + (f" and {len(found) - 5} more years" if len(found) > 5 else "")
     cure = (
         "Raise particles=, or check those data."
         if proposal == "laplace"

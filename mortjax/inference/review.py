@@ -59,6 +59,6 @@ def _of_chains(
     return replayed, summary, Fault(wrong, Partial(_in_words, listed, summary, Label(method)))
 
 
-def _in_words(listed: Partial, summary: dict[str, Any], method: str, job: Job) -> str:
-    advice = importlib.import_module(f".engines.{method}", __package__).advice(job, summary)
+def _in_words(listed: Partial, summary: dict[str, Any], method: str, _: Any) -> str:
+    advice = importlib.import_module(f".engines.{method}", __package__).advice(summary)
     return f"The chains have not converged: {'; '.join(listed())}. {advice} "

@@ -45,12 +45,14 @@ def assert_agree(first, second):
     assert first.attrs["problem"][:30] == second.attrs["problem"][:30]
     for name, group in groups(first).items():
         if name != "prepared":  # whose constants may lie in another order
+            # Errors and draws rest on differences of gradients, which magnify rounding.
+            share = 1e-3 if name in ("uncertainty", "standard_errors") else 1e-5
             # The two draws next to the median tie in the folded R-hat, so rounding ranks them.
             for variable in set(group.data_vars) - {"r_hat"}:
                 expected = group[variable].astype(float)
                 scale = np.abs(expected.values).max(initial=1e-3)
                 np.testing.assert_allclose(
-                    groups(second)[name][variable], expected, atol=1e-4 * scale, err_msg=variable
+                    groups(second)[name][variable], expected, atol=share * scale, err_msg=variable
                 )
 
 
@@ -94,7 +96,8 @@ def test_a_population_that_fails_is_named_and_the_others_stay_a_batch(stacked):
 def test_a_member_whose_likelihood_is_not_finite_leaves_its_batch(stacked, monkeypatch):
     def spoilt(self, members, whole=fitting.Fitting.job):
         found = whole(self, members)
-        found.cells.counts.exposure[np.asarray(found.stream) == 1] = np.inf
+        for array in found.cells.counts[:2] + found.cells.counts[3:]:
+            array[np.asarray(found.stream) == 1] = np.nan
         return found
 
     monkeypatch.setattr(fitting.Fitting, "job", spoilt)

@@ -194,6 +194,6 @@ def finish(_: Job, state: Chain, outputs: Arrays) -> tuple[Outcome, list[Fault]]
     return Outcome(drawn, stats=stats), []
 
 
-def advice(job: Job, summary: Mapping[str, float]) -> str:
+def advice(summary: Mapping[str, float]) -> str:
     """What to try when the chains have not converged."""
     return "Raise thin= or draws=, or use method='nuts', which integrates the path out."

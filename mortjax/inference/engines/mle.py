@@ -88,7 +88,7 @@ def _outcome(
     return Outcome(draws, summary=summary, uncertainty=uncertainty, standard_errors=errors), [short]
 
 
-def _short_in_words(shortfall: float, _: Job) -> str:
+def _short_in_words(shortfall: float, _: Any) -> str:
     state = "is at a saddle point" if np.isinf(shortfall) else f"could still rise by {shortfall:.2g}"
     return (
         f"The optimiser has not converged: the log-likelihood {state}. Its maximum may lie on a boundary, such "

@@ -267,7 +267,7 @@ def _rewhiten(state: State) -> State:
     )
 
 
-def advice(job: Job, summary: Mapping[str, float]) -> str:
+def advice(summary: Mapping[str, float]) -> str:
     """What to try when the chains have not converged."""
     if summary.get("divergences"):
         return "Raise target_accept= towards 0.99, or give tighter priors=."

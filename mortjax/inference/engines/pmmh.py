@@ -299,6 +299,6 @@ def finish(
     return Outcome(decoded.reshape(1, (chains, draws)), stats=stats, summary=summary), [pilot[1]]
 
 
-def advice(job: Job, summary: Mapping[str, float]) -> str:
+def advice(summary: Mapping[str, float]) -> str:
     """What to try when the chains have not converged."""
     return "Raise thin= or draws=, hold parameters with fixed=, or use method='nuts'."

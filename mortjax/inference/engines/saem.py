@@ -242,14 +242,14 @@ def _still_rising(logliks: Any) -> Fault:
     return Fault(~(rise < 0.5 + 3 * error), Partial(_rising_in_words, rise, quarter))
 
 
-def _too_few_in_words(_: Job) -> str:
+def _too_few_in_words(_: Any) -> str:
     return "There are too few iterations in the second phase to judge convergence. Raise iterations=."
 
 
-def _rising_in_words(rise: float, quarter: int, _: Job) -> str:
+def _rising_in_words(rise: float, quarter: int, _: Any) -> str:
     cure = "Raise iterations=, or use method='mle'."
     return f"The log-likelihood rose by {rise:.2g} over the last {quarter} iterations. {cure}"
 
 
-def _too_far_in_words(gap: float, _: Job) -> str:
+def _too_far_in_words(gap: float, _: Any) -> str:
     return f"The log-likelihood is {gap:.2g} below its maximum. Raise paths= and iterations=, or use method='mle'."

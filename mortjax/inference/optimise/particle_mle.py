@@ -124,5 +124,5 @@ def finish(job: Job, state: State, particles: int, proposal: str) -> tuple[Outco
     return Outcome(draws, summary=summary, uncertainty=uncertainty, standard_errors=errors), faults
 
 
-def _still_rising(_: Job) -> str:
+def _still_rising(_: Any) -> str:
     return "The particle likelihood was still rising at the last step. Raise steps= and particles=."
