@@ -59,6 +59,7 @@ def from_arrays(
         raise DataError(
             "ages and years must list the label of each row and each column, as range(60, 90) does."
         )
+    ages, years = (labels.values if isinstance(labels, xr.DataArray) else labels for labels in (ages, years))
     age, age_width = np.array([parse_age(age) for age in ages]).reshape(-1, 2).T
     year, year_width = np.array([parse_year(year) for year in years]).reshape(-1, 2).T
     age_width, year_width = without_shared_ends(age, age_width), without_shared_ends(year, year_width)

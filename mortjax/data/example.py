@@ -55,7 +55,15 @@ def example_data(
         places = ["Country 1"] if populations is None else list(populations)
     if not places or isinstance(populations, str):
         raise DataError("populations= must be a positive number or a list of names.")
-    counts = np.array([_counts(seed, place, one) for place in range(len(places)) for one in sexes])
+    kept_ages = within(_AGES, np.ones_like(_AGES), ages, "ages", "the example")
+    kept_years = within(_YEARS, np.ones_like(_YEARS), years, "years", "the example")
+    counts = np.array(
+        [
+            _counts(seed, place, one)[:, kept_years][..., kept_ages].copy()
+            for place in range(len(places))
+            for one in sexes
+        ]
+    )
     data = xr.Dataset(
         {"deaths": (DIMS, counts[:, 0]), "exposure": (DIMS, counts[:, 1])},
         {
@@ -65,19 +73,14 @@ def example_data(
                 for one in sexes
             ],
             "sex": sexes[0] if len(sexes) == 1 else ("population", sexes * len(places)),
-            "year": _YEARS,
-            "age": _AGES,
+            "year": _YEARS[kept_years],
+            "age": _AGES[kept_ages],
         },
         {"label": "Simulated example", "source": f"simulated by mortjax.example_data(seed={seed})"},
     )
     if populations is None and isinstance(sex, str):
         data = data.isel(population=0, drop=True)
-    return validate(
-        data.isel(
-            age=within(_AGES, np.ones_like(_AGES), ages, "ages", "the example"),
-            year=within(_YEARS, np.ones_like(_YEARS), years, "years", "the example"),
-        )
-    )
+    return validate(data)
 
 
 def _counts(seed: int, place: int, sex: str) -> np.ndarray:
