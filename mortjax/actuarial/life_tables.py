@@ -1,6 +1,7 @@
 """Period and cohort life tables, over any number of draws."""
 
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -14,10 +15,13 @@ from mortjax.lifetables.forces import is_certain
 from mortjax.lifetables.rules import Rules, male_share, transitions
 from mortjax.lifetables.table import Grid, closed_table
 from mortjax.runtime.memory import require_memory
+from mortjax.runtime.parallel import parallel_map
 
 Kind = Literal["period", "cohort"]
 InfantRule = Literal["andreev-kingkade", "coale-demeny", "half"]
 
+#: Schedules at a time: enough that threads seldom wait for the interpreter, and few enough for the cache.
+_BLOCK = 4096
 _COLUMNS = ("mx", "qx", "ax", "lx", "dx", "Lx", "Tx", "ex")
 
 
@@ -77,7 +81,8 @@ def life_table(
         "Select fewer draws or years, or use life_expectancy, which keeps no tables.",
     )
     table = np.empty((len(_COLUMNS), rates.size // rates.sizes["age"], len(ages) - start))
-    for rows, *block in _transitions(rates, grid, sex, infant):
+
+    def fill(rows: slice, *block: np.ndarray) -> None:
         m, dies, survives, lived = (column[:, start:] for column in block)
         alive = radix * np.cumprod(np.column_stack([np.ones(len(m)), survives[:, :-1]]), axis=1)
         span = np.where(np.isinf(widths), 0, widths)[start:]
@@ -86,6 +91,8 @@ def life_table(
         ex = _expectancy(survives, lived)
         m = np.divide(dies, lived, out=m.copy(), where=is_certain(m))
         table[:, rows] = m, dies, ax, alive, alive * dies, alive * lived, alive * ex, ex
+
+    _in_blocks(fill, rates, grid, sex, infant)
     schedules.warn_if_missing(table[-1, :, 0], "life table(s)")
     coords = schedules.age_coords(ages[start:], widths[start:])
     return xr.Dataset(
@@ -131,8 +138,11 @@ def life_expectancy(
     wanted = np.asarray(rates["age"].values[0] if age is None else age)
 
     years = np.empty((rates.size // rates.sizes["age"], len(positions)))
-    for rows, _, _, survives, lived in _transitions(rates, grid, sex, infant):
-        years[rows] = _expectancy(survives, lived)[:, positions]
+
+    def fill(rows: slice, *block: np.ndarray) -> None:
+        years[rows] = _expectancy(*block[2:])[:, positions]
+
+    _in_blocks(fill, rates, grid, sex, infant)
     schedules.warn_if_missing(years, "life expectancies")
     result = schedules.labelled(years if wanted.ndim else years[:, 0], rates, age=wanted)
     return result.rename("life_expectancy").assign_attrs(units="years", kind=kind, closure=closure)
@@ -165,17 +175,28 @@ def _schedules(
     return rates, grid, [schedules.from_age(rates, one) for one in wanted]
 
 
-def _transitions(
-    rates: xr.DataArray, grid: Grid, sex: str | None, infant: InfantRule
-) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
+def _in_blocks(
+    fill: Callable[..., None], rates: xr.DataArray, grid: Grid, sex: str | None, infant: InfantRule
+) -> None:
+    """Give ``fill`` the rows, the closed rates and the ``transitions`` of some schedules at a time, on all cores."""
     known = (
         rates["sex"].variable if sex is None and "sex" in rates.coords else xr.Variable((), sex or "total")
     )
     share = known.copy(data=male_share([parse_sex(one) for one in known.values.flat]).reshape(known.shape))
     shares = share.set_dims(dict(zip(rates.dims[:-1], rates.shape, strict=False))).values.ravel()
-    for rows, block in schedules.blocks(rates):
-        closed = closed_table(block, grid)
-        yield rows, closed, *transitions(closed, Rules(*grid.groups, shares[rows], infant, grid.force))
+    values = rates.values
+
+    def work(chunk: tuple[slice, Any]) -> None:
+        # NumPy is three times as fast with the long axis of schedules innermost.
+        rows, closed = (
+            chunk[0],
+            np.asfortranarray(closed_table(np.asfortranarray(values[None][chunk[1]], float), grid)),
+        )
+        fill(rows, closed, *transitions(closed, Rules(*grid.groups, shares[rows], infant, grid.force)))
+
+    chunks = schedules.chunks(values, size=_BLOCK)
+    while some := list(itertools.islice(chunks, 64)):
+        parallel_map(work, some)
 
 
 def _expectancy(survives: np.ndarray, lived: np.ndarray) -> np.ndarray:

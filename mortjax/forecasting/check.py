@@ -4,10 +4,9 @@ import numpy as np
 import pandas as pd
 
 from mortjax.data.selection import split_populations
-from mortjax.forecasting.findings import Finding
 from mortjax.forecasting.forecast import project
 from mortjax.forecasting.scenarios import held_still
-from mortjax.forecasting.verdict import examine
+from mortjax.forecasting.verdict import Finding, examine
 from mortjax.results.groups import Result, data_of, group_names, record
 
 _TRIAL_YEARS, _TRIAL_DRAWS = 30, 250

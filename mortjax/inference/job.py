@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import jax
@@ -17,6 +16,7 @@ from mortjax.modelling.protocols import Structured
 from mortjax.modelling.stacks import commonest, set_apart
 from mortjax.runtime import keys
 from mortjax.runtime.compile import take, to_host
+from mortjax.runtime.memo import cached_property
 from mortjax.runtime.pure import stack, thread, xp
 from mortjax.runtime.rows import in_chunks, map_rows
 

@@ -40,6 +40,15 @@ def commonest(values: Any) -> Any:
     return kinds[0].tolist()
 
 
+def alike(kinds: np.ndarray) -> list[np.ndarray]:
+    """The ascending positions of each set of equal rows."""
+    if (kinds == kinds[0]).all():
+        return [np.arange(len(kinds))]
+    rows = np.ascontiguousarray(kinds).reshape(len(kinds), -1)
+    kind = np.unique(rows.view(f"V{rows[0].nbytes}").ravel(), return_inverse=True)[1]
+    return np.split(np.argsort(kind, kind="stable"), np.bincount(kind).cumsum()[:-1])
+
+
 def in_stacks(kinds: np.ndarray, most: float, fewest: float | None = None) -> list[Members]:
     """Stacks of the populations whose rows of ``kinds`` are equal, and the others one by one.
 
@@ -48,15 +57,13 @@ def in_stacks(kinds: np.ndarray, most: float, fewest: float | None = None) -> li
     fewest = fewest or FEWEST
     if min(most, len(kinds)) < fewest:
         return list(range(len(kinds)))
-    rows = np.ascontiguousarray(kinds).reshape(len(kinds), -1)
-    kind = np.unique(rows.view(f"V{rows[0].nbytes}").ravel(), return_inverse=True)[1]
     found: list[Members] = []
-    for alike in np.split(np.argsort(kind, kind="stable"), np.bincount(kind).cumsum()[:-1]):
-        if len(alike) < fewest:
-            found += alike.tolist()
+    for same in alike(kinds):
+        if len(same) < fewest:
+            found += same.tolist()
             continue
-        size = 2 ** int(min(np.log2(most), np.ceil(np.log2(len(alike)))))
-        found += [np.resize(part, size) for part in np.array_split(alike, -(-len(alike) // size))]
+        size = 2 ** int(min(np.log2(most), np.ceil(np.log2(len(same)))))
+        found += [np.resize(part, size) for part in np.array_split(same, -(-len(same) // size))]
     return found
 
 

@@ -109,4 +109,4 @@ class SmoothTrend(Model):
 
     def start(self, cells: Cells) -> Values:
         first = cells.constants["first_log_rate"]
-        return {"alpha": first, "shock_size": first_sizes(cells, np.exp(first))}
+        return {"alpha": first, "shock_size": first_sizes(cells, np.exp(first)[..., None, :])}

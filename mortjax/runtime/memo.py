@@ -7,7 +7,7 @@ Value = TypeVar("Value")
 
 
 class cached_property(Generic[Value]):
-    """That of Python 3.12. In 3.11 all instances share one lock, so the pieces of a batch would wait for each other."""
+    """That of Python 3.12. In 3.11 all instances share one lock, which could deadlock with that of tracing."""
 
     def __init__(self, compute: Callable[[Any], Value]) -> None:
         self._compute, self.__doc__ = compute, compute.__doc__

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import mortjax as mj
-from mortjax.forecasting.findings import Finding
+from mortjax.forecasting.findings import Findings
 
 SMALL = ["--ages", "70-77", "--years", "2000-2019", "--draws", "200", "--origins", "2014"]
 
@@ -58,10 +58,11 @@ def test_a_failed_write_leaves_the_earlier_page_and_its_fit(report):
 
 @pytest.mark.slow
 def test_a_fault_at_ages_that_are_not_valued_does_not_bring_back_lee_carter(report, monkeypatch):
-    fault = Finding("jump", "age 0", 2.0, "At age 0 the rate jumps.", True)
+    advice = "At age 0 the rate jumps."
+    fault = Findings("jump", np.array([True]), True, lambda _: ("age 0", 2.0, advice))
     monkeypatch.setattr("mortjax.forecasting.verdict.CHECKS", [lambda evidence: fault])
     result = report(*SMALL)
-    assert mj.load("out/fit.nc").attrs["model"] == "SmoothTrend" and fault.advice in result.stderr
+    assert mj.load("out/fit.nc").attrs["model"] == "SmoothTrend" and advice in result.stderr
 
 
 @pytest.mark.parametrize(

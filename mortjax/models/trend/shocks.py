@@ -96,7 +96,7 @@ def first_sizes(cells: Cells, rates: np.ndarray) -> np.ndarray:
 
     From sizes of one, the search can end at a lesser maximum, in which a pandemic is a change of level.
     """
-    arrays = cells.deaths, cells.exposure * rates[..., None, :]
+    arrays = cells.deaths, cells.exposure * rates
     deaths, due = ((cells.weight * array).sum(-1) for array in arrays)
     seen = np.flatnonzero(due.reshape(-1, cells.n_years)[0] > 0)
     sizes = np.where(left_out_years(cells), _LEFT_OUT, 1.0)
