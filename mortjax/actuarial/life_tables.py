@@ -188,10 +188,8 @@ def _in_blocks(
 
     def work(chunk: tuple[slice, Any]) -> None:
         # NumPy is three times as fast with the long axis of schedules innermost.
-        rows, closed = (
-            chunk[0],
-            np.asfortranarray(closed_table(np.asfortranarray(values[None][chunk[1]], float), grid)),
-        )
+        rows = chunk[0]
+        closed = np.asfortranarray(closed_table(np.asfortranarray(values[None][chunk[1]], float), grid))
         fill(rows, closed, *transitions(closed, Rules(*grid.groups, shares[rows], infant, grid.force)))
 
     chunks = schedules.chunks(values, size=_BLOCK)

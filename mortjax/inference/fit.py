@@ -6,6 +6,7 @@ from typing import Any
 
 import xarray as xr
 
+from mortjax.data.plausibility import warn_of_units
 from mortjax.inference.fitting import Fitting
 from mortjax.inference.request import RESUMABLE
 from mortjax.modelling.checks import check_choice
@@ -83,10 +84,9 @@ def fit(
     fitting = Fitting(
         model, data, method, seed, fixed, weights, precision, batching, log_likelihood, checkpoint, **options
     )
-    label, shown = (
-        f"{type(model).__name__} by {fitting.method}",
-        progress if fitting.method in RESUMABLE else False,
-    )
+    warn_of_units(fitting.data)
+    label = f"{type(model).__name__} by {fitting.method}"
+    shown = progress if fitting.method in RESUMABLE else False
     with fitting.running(), progress_bar(label, fitting.count, shown) as tick:
         fits, failures = fitting.run(on_error, tick)
     return fitting.result(fits, failures)

@@ -12,7 +12,6 @@ import numpy as np
 import xarray as xr
 
 from mortjax.data.audit import fingerprint
-from mortjax.data.plausibility import warn_of_units
 from mortjax.data.validation import covariates_of, validate
 from mortjax.errors import ConvergenceWarning, ModelWarning, NotFiniteError
 from mortjax.inference import stacking
@@ -72,7 +71,6 @@ class Fitting:
         check_settings(model, self.method, precision, checkpoint, batching)
         warn_of_idle_priors(model, self.method)
         self.data = validate(data, covariates=True)
-        warn_of_units(self.data)
         self.fixed, self.weights = fixed_values(fixed), cell_weights(weights, self.data)
         self.separate = is_separate(model, self.data)
         self.count = self.data.sizes["population"] if self.separate else 1
@@ -129,39 +127,37 @@ class Fitting:
 
     def run(self, on_error: str, tick: Tick) -> tuple[list[Fitted], list[Failure]]:
         """Fit the stacks, and then each population that is in none, in order."""
-        own_estimator = self.method in OWN_ESTIMATORS
-
-        def named(work: Callable[[], Any], index: int, on_error: str) -> Any:
-            return attempt(work, self.data, index if self.separate else None, on_error)
-
-        def stacked_job(members: np.ndarray) -> Job:
-            if own_estimator:
-                return self.job(members)
-            if self._whole and (kinds[members] == kinds[members[0]]).all():
-                with suppress(Apart, *BREAKDOWNS):
-                    return self.job(members)
-            jobs = [named(functools.partial(self.job, index), index, on_error) for index in members.tolist()]
-            if any(failed := [isinstance(one, Failure) for one in jobs]):
-                raise Apart(np.array(failed))
-            return Job.stacked(jobs)
-
-        stacks: Sequence[np.ndarray] = ()
-        if self.separate:
-            kinds = stacking.cells_in_use(self.data, self.weights)
-            if not own_estimator:
-                stacks = stacking.for_engine(self.count, kinds[0].size, self.options)
-            elif self._whole:
-                stacks = stacking.for_estimator(kinds)
-        fits = stacking.run_stacks(lambda members: self._fit(stacked_job(members), tick), stacks)
+        fits = self._fit_stacks(on_error, tick) if self.separate else []
         left = np.ones(self.count, bool)
         for one in fits:
             left[one.members] = False
         tried = parallel_map(
-            lambda index: named(lambda: self._fit(self.job(index), tick), index, on_error),
+            lambda index: self._attempt(lambda: self._fit(self.job(index), tick), index, on_error),
             np.flatnonzero(left).tolist(),
         )
         fits += [one for one in tried if isinstance(one, Fitted)]
         return fits, [one for one in tried if isinstance(one, Failure)]
+
+    def _attempt(self, work: Callable[[], Any], index: int, on_error: str) -> Any:
+        return attempt(work, self.data, index if self.separate else None, on_error)
+
+    def _fit_stacks(self, on_error: str, tick: Tick) -> list[Fitted]:
+        kinds = stacking.cells_in_use(self.data, self.weights)
+        if self.method in OWN_ESTIMATORS:
+            stacks = stacking.for_estimator(kinds) if self._whole else []
+            return stacking.run_stacks(lambda members: self._fit(self.job(members), tick), stacks)
+
+        def stacked_job(members: np.ndarray) -> Job:
+            if self._whole and (kinds[members] == kinds[members[0]]).all():
+                with suppress(Apart, *BREAKDOWNS):  # one by one, each gets its own warnings
+                    return self.job(members)
+            jobs = [self._attempt(functools.partial(self.job, i), i, on_error) for i in members.tolist()]
+            if any(failed := [isinstance(one, Failure) for one in jobs]):
+                raise Apart(np.array(failed))
+            return Job.stacked(jobs)
+
+        stacks = stacking.for_engine(self.count, kinds[0].size, self.options)
+        return stacking.run_stacks(lambda members: self._fit(stacked_job(members), tick), stacks)
 
     def _fit(self, job: Job, tick: Tick) -> Fitted:
         members = len(np.unique(job.stream))
@@ -187,13 +183,10 @@ class Fitting:
             fits = [one._replace(members=np.searchsorted(kept, one.members)) for one in fits]
             data = data.isel(population=kept)
         said = dict(sorted(pair for one in fits for pair in self._said(one)))
+        fixed = {name: value.tolist() for name, value in self.fixed.items()}
         attrs = self.settings | {
             **({"skipped": json.dumps(skipped)} if skipped else {}),
-            **(
-                {"fixed": json.dumps({name: x.tolist() for name, x in self.fixed.items()})}
-                if self.fixed
-                else {}
-            ),
+            **({"fixed": json.dumps(fixed)} if fixed else {}),
             **({} if self.weights is None else {"weights_hash": fingerprint(self.weights)}),
             "problem": next((problem for _, problem in said.values() if problem), ""),
             "estimate": "posterior" if self.method in BAYESIAN else "point",
@@ -222,32 +215,3 @@ class Fitting:
                 own = take(replace(cells, stacked=False), place), take(replayed.values, np.s_[:, place])
                 cautions = self.model.cautions(*own)
             yield int(np.take(members, place)), (cautions, str(problems[place]))
-
-
-def fit_together(model: Model, calls: Sequence[Mapping[str, Any]]) -> dict[int, Result]:
-    """The results, by position, of those ``calls`` of ``fit`` that can be stacked.
-
-    Each is of one population or one joint fit. They may differ in their data, weights, seeds and checkpoints.
-    """
-    if (calls[0].get("method") or model.methods[0]) in OWN_ESTIMATORS or isinstance(model, Staged):
-        return {}
-    ready: list[tuple[int, Fitting, Job]] = []
-    for position, call in enumerate(calls):
-        with suppress(*BREAKDOWNS):  # alone, it fails with its reason
-            fitting = Fitting(model, **call)
-            with fitting.running():
-                fitting.require_room(job := fitting.job(0))
-            ready.append((position, fitting, job))
-    if not ready:
-        return {}
-    first = ready[0][1]
-    with first.running():
-        outcomes, results = (
-            stacking.stacked_outcomes(first.engine, [job for *_, job in ready], first.options),
-            {},
-        )
-        for index, outcome in outcomes.items():
-            position, fitting, job = ready[index]
-            with suppress(*BREAKDOWNS):
-                results[position] = fitting.result([fitting.fitted(job, outcome)])
-    return results

@@ -48,10 +48,8 @@ def reviewed(job: Job, method: str, outcome: Outcome, log_likelihood: bool) -> t
 def _of_chains(
     job: Job, draws: Draws, stats: Any, method: str, grids: tuple[str, ...]
 ) -> tuple[Replayed, Any, Fault]:
-    replayed, shape = (
-        replay(job.model, job.cells, draws.flat(), *grids, priors=True),
-        draws.latent.path.shape[:2],
-    )
+    replayed = replay(job.model, job.cells, draws.flat(), *grids, priors=True)
+    shape = draws.latent.path.shape[:2]
     sites = jax.tree.map(
         lambda a: a.reshape(shape + a.shape[1:]), reported(replayed.values | replayed.derived)
     )

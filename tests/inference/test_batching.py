@@ -147,7 +147,6 @@ def test_python_calls_and_threads_do_not_grow_with_the_populations(model, method
 
     monkeypatch.setattr(threading.Thread, "start", lambda _: pytest.fail("a thread was started"))
     (few, _), (many, warned) = calls(16), calls(64)
-    print(few, many, warned)
     # An optimiser may take a step more for its slowest member, and a warning is put in words for each that needs one.
     assert many <= 1.05 * few + 100 * warned
 

@@ -8,11 +8,12 @@ import sys
 import jax
 import numpy as np
 import pytest
+import xarray as xr
 
 import mortjax as mj
 from mortjax.models.catalogue import CATALOGUE
 from mortjax.runtime.compile import recorded_calls
-from tests.toys import Walk, walk_data
+from tests.toys import Walk, monte_carlo_error, walk_data
 
 SHORT = {"chains": 1, "draws": 25, "warmup": 0}
 WORK = """
@@ -73,10 +74,14 @@ def test_every_compiled_function_exports_for_accelerators_with_no_host_callback(
     with recorded_calls() as calls:
         fit = mj.fit(model, walk_data(), method, precision="float32", **options)
         mj.forecast(fit, 2, draws=2, precision="float32")
-    latest = {function: (arrays, statics) for function, arrays, statics in calls}
+    assert_exports(calls)
+
+
+def assert_exports(calls):
+    latest = {(call[0], str(call[2].get("options"))): call for call in calls}
     assert len(latest) >= 2
     with jax.enable_x64(False):
-        for function, (arrays, statics) in latest.items():
+        for function, arrays, statics in latest.values():
             leaves, structure = jax.tree.flatten(arrays)
 
             def flat(*leaves, function=function, structure=structure, statics=statics):
@@ -86,6 +91,26 @@ def test_every_compiled_function_exports_for_accelerators_with_no_host_callback(
             assert not re.search(
                 r"custom_call @\w*callback|stablehlo\.(send|recv|outfeed)|[<x]f64>", exported.mlir_module()
             )
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mortjax.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("method", "options"), [("mle", {}), ("nuts", {"chains": 2, "draws": 200, "warmup": 125})]
+)
+def test_a_batch_in_float32_exports_and_has_the_estimates_of_float64(method, options):
+    data = xr.concat([walk_data(seed=seed) for seed in range(2)], "population", data_vars="all")
+    with recorded_calls() as calls:
+        single = mj.fit(Walk(), data, method, precision="float32", batching="vmap", **options)
+    assert sum("in_turn" in statics for *_, statics in calls) >= 3
+    assert_exports(calls)
+    double = mj.fit(Walk(), data, method, **options)
+    found, expected = (fit["posterior"]["drift"] for fit in (single, double))
+    if method == "mle":
+        allowed = 0.1 * double["standard_errors"]["drift"]
+    else:
+        allowed = 4 * np.hypot(monte_carlo_error(found), monte_carlo_error(expected))
+    assert (abs(found.mean(("chain", "draw")) - expected.mean(("chain", "draw"))) < allowed).all()
 
 
 def test_a_models_constants_take_each_precision_in_turn():

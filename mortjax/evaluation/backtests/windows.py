@@ -19,7 +19,7 @@ from mortjax.forecasting.forecast import project as forecast
 from mortjax.forecasting.scenarios import by_year
 from mortjax.forecasting.verdict import examine
 from mortjax.inference.fit import fit
-from mortjax.inference.fitting import fit_together
+from mortjax.inference.together import fit_together
 from mortjax.inference.weights import weights_within
 from mortjax.modelling.checks import check_count
 from mortjax.modelling.model import Model

@@ -183,10 +183,8 @@ def finish(job: Job, state: State, best: Any, history: Arrays, plan: Plan) -> tu
     draws = Draws(job.constrain(state.vector[None]), uncertainty.mean().latent).reshape(1, (1, 1))
     penalty = xp.asarray(_penalty(state.vector, job.arrays, model=job.model), float)
     summary = {"n_params": job.outline.n_params, **estimate_summary(info.loglik, penalty)}
-    trace, gap = (
-        _free(job, job.constrain(history["vector"])) | {"loglik": history["loglik"]},
-        _shortfall(job, state, best),
-    )
+    trace = _free(job, job.constrain(history["vector"])) | {"loglik": history["loglik"]}
+    gap = _shortfall(job, state, best)
     return Outcome(draws, summary=summary, uncertainty=uncertainty, trace=trace), [
         collapse(info.ess, particles, plan.proposal),
         _still_rising(history["loglik"][plan.first :]),

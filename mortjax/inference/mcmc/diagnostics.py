@@ -48,10 +48,8 @@ def rhat_and_ess(draws: Any) -> tuple[Any, Any]:
     """Both diagnostics for each element of ``draws (chain, draw, element)``."""
     half = draws.shape[1] // 2
     split = xp.moveaxis(xp.concatenate([draws[:, :half], draws[:, -half:]]), 2, 0)
-    bulk, tails = (
-        _normal_scores(split),
-        _normal_scores(xp.abs(split - xp.median(split, (1, 2), keepdims=True))),
-    )
+    bulk = _normal_scores(split)
+    tails = _normal_scores(xp.abs(split - xp.median(split, (1, 2), keepdims=True)))
     with np.errstate(all="ignore"):
         ratios = [pooled / within for within, pooled in map(_variances, (bulk, tails))]
         return xp.sqrt(xp.fmax(*ratios)), _effective_size(bulk)
@@ -74,18 +72,14 @@ def judge(arrays: Mapping[str, Any], stats: Mapping[str, Any]) -> tuple[dict[str
         np.zeros((chains, length, 1), np.float32),
         *(a.reshape(chains, length, -1) for a in arrays.values()),
     ]
-    moving, rows = (
-        xp.concatenate([_moves(flat) for flat in flats]),
-        xp.moveaxis(xp.concatenate(flats, 2), 2, 0),
-    )
+    moving = xp.concatenate([_moves(flat) for flat in flats])
+    rows = xp.moveaxis(xp.concatenate(flats, 2), 2, 0)
     block = -(-len(rows) // -(-len(rows) // _BLOCK))
     rhat, ess = in_chunks(
         lambda some: rhat_and_ess(xp.moveaxis(some, 0, 2)), rows, 4 * chains * length, block
     )
-    rhat, ess = (
-        xp.where(moving, xp.nan_to_num(rhat, nan=np.inf), 1.0),
-        xp.where(moving, xp.nan_to_num(ess), np.inf),
-    )
+    rhat = xp.where(moving, xp.nan_to_num(rhat, nan=np.inf), 1.0)
+    ess = xp.where(moving, xp.nan_to_num(ess), np.inf)
     owner = xp.asarray(np.repeat(np.arange(len(flats)), [flat.shape[2] for flat in flats]))
     summary = {"r_hat": rhat.max(), "ess": ess.min()}
     if "reached_max_treedepth" in stats:

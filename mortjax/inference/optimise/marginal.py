@@ -61,10 +61,8 @@ def maximiser(job: Job) -> Maximiser:
     """That of the likelihood without particles: exact if the system is linear and Gaussian, and otherwise Laplace's."""
     if not isinstance(job.model, Structured):
         return Maximiser(joint_objective(job), tolerance=1e-5, rounds=6)
-    objective, measure = (
-        PaddedObjective.of(joint_objective(job), job),
-        functools.partial(response.measure, job),
-    )
+    objective = PaddedObjective.of(joint_objective(job), job)
+    measure = functools.partial(response.measure, job)
     return Maximiser(objective, tolerance=1e-5, rounds=6, measure=measure, rough=True)
 
 
@@ -74,10 +72,8 @@ def first_axes(job: Job) -> Whitening:
         return first_whitening(job.start, job.size)
     known = job.model.site_roles().errors
     errors = [np.full(shape, known.get(name, 1.0)).ravel() for name, shape in job.outline.sites]
-    whitening, paths = (
-        first_whitening(job.start, job.size, np.concatenate([[], *errors])),
-        np.zeros(job.outline.shape),
-    )
+    whitening = first_whitening(job.start, job.size, np.concatenate([[], *errors]))
+    paths = np.zeros(job.outline.shape)
     compile_together(
         lambda: maximiser(job).objective.ascend(whitening, np.inf),
         lambda: response.linear_response(
