@@ -155,7 +155,8 @@ def one_year_var(
         factors = revise(deaths)
         return _valued(value, central, np.exp(factors, out=factors) * central.values[0])
 
-    deaths = revise.deaths[:scenarios]
+    # Neighbouring paths share their parameters and the size of their shock, so a few scenarios are spread over all.
+    deaths = revise.deaths[np.arange(scenarios) * len(revise.deaths) // scenarios]
     with serial_blas():
         each = [revalue(deaths[i : i + _AT_ONCE]) for i in range(0, scenarios, _AT_ONCE)]
     revalued, whole = xr.concat(each, "scenario"), np.concatenate(run_off)
