@@ -20,7 +20,7 @@ from mortjax.runtime.parallel import parallel_map
 Kind = Literal["period", "cohort"]
 InfantRule = Literal["andreev-kingkade", "coale-demeny", "half"]
 
-#: Schedules at a time: enough that threads seldom wait for the interpreter, and few enough for the cache.
+#: The schedules that a thread takes at a time, when there are many: enough that it seldom waits for the interpreter.
 _BLOCK = 4096
 _COLUMNS = ("mx", "qx", "ax", "lx", "dx", "Lx", "Tx", "ex")
 
@@ -178,7 +178,7 @@ def _schedules(
 def _in_blocks(
     fill: Callable[..., None], rates: xr.DataArray, grid: Grid, sex: str | None, infant: InfantRule
 ) -> None:
-    """Give ``fill`` the rows, the closed rates and the ``transitions`` of some schedules at a time, on all cores."""
+    """Give ``fill`` the rows, the closed rates and the ``transitions`` of some schedules at a time."""
     known = (
         rates["sex"].variable if sex is None and "sex" in rates.coords else xr.Variable((), sex or "total")
     )
@@ -192,6 +192,10 @@ def _in_blocks(
         closed = np.asfortranarray(closed_table(np.asfortranarray(values[None][chunk[1]], float), grid))
         fill(rows, closed, *transitions(closed, Rules(*grid.groups, shares[rows], infant, grid.force)))
 
+    if len(shares) < 64 * _BLOCK:
+        for chunk in schedules.chunks(values):
+            work(chunk)
+        return
     chunks = schedules.chunks(values, size=_BLOCK)
     while some := list(itertools.islice(chunks, 64)):
         parallel_map(work, some)

@@ -56,7 +56,7 @@ def read_scale(
     check_choice("decimal", decimal, (".", ","))
     if isinstance(source, pd.DataFrame):
         name, frame = "the DataFrame", source.reset_index() if _is_labelled(source) else source
-        cells = np.vstack([frame.columns.to_numpy(object), frame.astype(object).fillna("").to_numpy()])
+        cells = np.vstack([frame.columns.to_numpy(object), frame.to_numpy(object, na_value="")])
         parts = [_from_cells(name, cells, "", decimal)]
     else:
         options = Options(sheets=None if sheet is None else (sheet,), encoding=encoding)

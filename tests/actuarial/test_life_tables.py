@@ -115,6 +115,14 @@ def test_cohort_equals_period_when_nothing_changes():
     )
 
 
+def test_threads_give_each_schedule_its_own_life_expectancy(monkeypatch):
+    factors = np.random.default_rng(0).uniform(0.5, 2, (40, 5, 1))
+    rates = schedule(factors * logistic(range(101)))
+    alone = mj.life_expectancy(rates)
+    monkeypatch.setattr("mortjax.actuarial.life_tables._BLOCK", 3)
+    np.testing.assert_allclose(mj.life_expectancy(rates), alone, rtol=1e-13)
+
+
 def test_life_expectancy_needs_less_memory_than_its_rates():
     rates = schedule(np.tile(logistic(range(101)), (1000, 30, 1)))
     tracemalloc.start()

@@ -87,3 +87,9 @@ def test_example_is_one_seeded_and_plausible_history():
     years = mj.life_expectancy(mj.example_data(sex=["female", "male"]))
     assert 65 < years.min() < years.max() < 90
     assert (years.sel(population="female") > years.sel(population="male")).all()
+
+
+def test_ages_and_years_may_be_another_datasets_coordinates(small):
+    arrays = (small[name].values.T for name in ("deaths", "exposure"))
+    data = mj.from_arrays(*arrays, ages=small["age"], years=small["year"])
+    assert data["deaths"].variable.equals(small["deaths"].variable) and (data["age"] == small["age"]).all()

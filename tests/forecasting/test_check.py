@@ -7,7 +7,9 @@ import pytest
 import xarray as xr
 
 import mortjax as mj
+from mortjax.forecasting.verdict import examine
 from mortjax.models import CBD, LeeCarter, SmoothTrend
+from mortjax.results.groups import build, groups
 
 pytestmark = pytest.mark.filterwarnings("error::mortjax.ForecastWarning")
 
@@ -199,6 +201,28 @@ def test_several_populations_get_one_warning_that_names_the_first():
     with pytest.warns(mj.ForecastWarning, match="^b: Deaths in 2019") as caught:
         mixed = mj.ensemble_forecast({"one": fit, "two": fit}, {"one": 1, "two": 1}, 10, draws=200)
     assert len(caught) == 1 and mj.check(mixed).loc[0, "check"] == "last_year"
+
+
+def test_each_of_many_populations_has_the_findings_that_it_has_alone():
+    data = mj.example_data(ages=(60, 79), years=(2000, 2019), populations=7)
+    data["deaths"][1, -1] *= 0.5
+    data["deaths"][2, -1] *= 1.5
+    data["deaths"][3, 7] = np.nan
+    for name in ("deaths", "exposure"):
+        data[name][4] /= 50
+    with pytest.warns(mj.ForecastWarning, match="Country 2: Deaths in 2019 .* 1 more population"):
+        out = mj.forecast(mj.fit(mj.models.LeeCarter(), data), 20, 200)
+    rates = out["predictions"]["rate"]
+    rates[:, :, 5] *= np.exp(0.1 * np.arange(20))[:, None]
+    rates[:, :, 6] *= np.exp(np.random.default_rng(0).normal(0, 1.5, (200, 1, 1)))
+    together = mj.check(out)
+    assert {"last_year", "little_data", "runaway", "wide_interval"} <= set(together["check"])
+    for index, name in enumerate(data["population"].values):
+        own = {key: one.isel(population=[index], missing_dims="ignore") for key, one in groups(out).items()}
+        alone = [finding for _, finding in examine(build(own, out.attrs))]
+        found = together[together["population"] == name]
+        assert found["advice"].tolist() == [finding.advice for finding in alone]
+        np.testing.assert_allclose(found["value"], [finding.value for finding in alone])
 
 
 def test_a_saved_forecast_has_the_same_findings(sound, tmp_path):

@@ -57,6 +57,7 @@ def long_run(path):
         return run("nuts", path, draws=10_000)
 
 
+@pytest.mark.slow
 def test_a_run_killed_at_any_moment_resumes_to_the_same_draws(tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoint, "SECONDS_BETWEEN_SAVES", checkpoint.SECONDS_BETWEEN_SAVES)
     path = tmp_path / "run.npz"

@@ -104,7 +104,8 @@ def test_samplers_match_quadrature(data, posterior_moments, method, options, few
     assert np.max(gaps) < 4
 
 
-@pytest.mark.parametrize("counts", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("counts", [True, False])
 def test_a_program_under_plain_numpyro_has_the_posterior_of_nuts(counts):
     model, data = Walk(counts), walk_data(exposure=300.0)  # few deaths, so that Laplace's method is rough
     with jax.enable_x64(True):

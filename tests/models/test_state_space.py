@@ -264,6 +264,7 @@ def test_the_cohort_model_recovers_its_parameters():
     check_recovery("LC2-H", "mle")
 
 
+@pytest.mark.slow
 def test_a_forecast_carries_the_volatility_forward(small):
     held = {"transition_volatility": 0.5, "intercept_volatility": -1.0, "sigma_volatility": 0.6}
     model = StateSpaceLeeCarter(volatility="period")
