@@ -58,9 +58,11 @@ class Made(NamedTuple):
     warning: str  # why the forecast should not be used, if it should not
 
 
-def make(model: Model, data: xr.Dataset, engine: Mapping[str, Any], projection: Projection) -> Made:
-    """Fit with the options in ``engine``, which include the seed, and forecast."""
-    fitted = fit(model, data, **engine)
+def make(
+    model: Model, data: xr.Dataset, engine: Mapping[str, Any], projection: Projection, fitted: Result = None
+) -> Made:
+    """Fit with the options in ``engine``, which include the seed, unless that is ``fitted``; and forecast."""
+    fitted = fit(model, data, **engine) if fitted is None else fitted
     how = {"seed": engine["seed"], "precision": engine.get("precision", "float64")}
     out = project(fitted, projection.horizon, projection.draws, projection.jump_off, **how)
     held = data["age"].values.tolist()

@@ -126,7 +126,7 @@ def _forecast(job: JobFile, executor: Any, log: Log) -> list[tuple[str, ...]]:
         log(f"{progress} {part.name}, {part.population}: {status}{took}. {problem}".strip())
 
     left = [part for part in job.parts if part.folder not in results]
-    run_tasks(_work, left, done, lambda part, reason: (None, reason, None), executor, job.batching)
+    run_tasks(_work, left, done, lambda part, reason: (None, reason, None), executor, job.batching, _fit_of)
     return [
         ("forecast", part.name, part.population, _inside(job, part.folder), *results[part.folder])
         for part in job.parts
@@ -137,12 +137,19 @@ def _inside(job: JobFile, folder: Path) -> str:
     return folder.relative_to(job.out).as_posix()
 
 
-def _work(part: Part) -> Outcome:
+def _engine(part: Part) -> dict[str, Any]:
+    require_forecast_memory(part.data, part.projection.horizon, part.projection.draws)
+    return with_checkpoint(part.model, {**part.engine, "progress": False}, part.folder / _CHECKPOINT)
+
+
+def _fit_of(part: Part) -> dict[str, Any]:
+    return {"model": part.model, "data": part.data, **_engine(part)}
+
+
+def _work(part: Part, fitted: Any = None) -> Outcome:
     start = time.monotonic()
-    engine = with_checkpoint(part.model, {**part.engine, "progress": False}, part.folder / _CHECKPOINT)
     try:
-        require_forecast_memory(part.data, part.projection.horizon, part.projection.draws)
-        made = forecasts.make(part.model, part.data, engine, part.projection)
+        made = forecasts.make(part.model, part.data, _engine(part), part.projection, fitted)
     except Exception as error:  # one part's failure must not cost the others
         return None, f"{type(error).__name__}: {error}", time.monotonic() - start
     return made, record(made.fit)["problem"], time.monotonic() - start

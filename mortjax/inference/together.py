@@ -1,6 +1,7 @@
-"""Separate calls of ``fit``, such as a backtest's, as one batch."""
+"""Separate calls of ``fit``, such as a backtest's or a job's, as one batch."""
 
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -15,29 +16,40 @@ from mortjax.modelling.protocols import Staged
 from mortjax.results.groups import Result
 
 
-def fit_together(model: Model, calls: Sequence[Mapping[str, Any]]) -> dict[int, Result]:
-    """The results, by position, of those ``calls`` of ``fit`` that can be stacked.
+def fit_together(calls: Sequence[Callable[[], Mapping[str, Any]]]) -> Iterator[tuple[int, Result]]:
+    """The position and the result of each call that can be stacked with others. ``calls`` give ``fit``'s arguments.
 
-    Each is of one population or one joint fit. They may differ in their data, weights, seeds and checkpoints.
+    The caller makes the other calls alone, and so meets the error of any that failed here.
     """
-    if (calls[0].get("method") or model.methods[0]) in OWN_ESTIMATORS or isinstance(model, Staged):
-        return {}
-    ready: list[tuple[int, Fitting, Job]] = []
+    alike: dict[tuple, list[tuple[int, Fitting, Job]]] = defaultdict(list)
     for position, call in enumerate(calls):
-        with suppress(*BREAKDOWNS):  # alone, it fails with its reason
-            fitting = Fitting(model, **call)
-            warn_of_units(fitting.data)
-            with fitting.running():
-                fitting.require_room(job := fitting.job(0))
-            ready.append((position, fitting, job))
-    if not ready:
-        return {}
-    first = ready[0][1]
-    with first.running():
-        outcomes = stacking.stacked_outcomes(first.engine, [job for *_, job in ready], first.options)
-        results = {}
-        for index, outcome in outcomes.items():
+        with suppress(Exception):
+            if prepared := _prepared(**call()):
+                fitting = prepared[0]
+                key = fitting.model, fitting.method, fitting.settings["precision"], repr(fitting.options)
+                alike[key].append((position, *prepared))
+    for ready in alike.values():
+        first, outcomes = ready[0][1], {}
+        with suppress(Exception), first.running():
+            outcomes = stacking.stacked_outcomes(first.engine, [job for *_, job in ready], first.options)
+        for index in sorted(outcomes):
             position, fitting, job = ready[index]
             with suppress(*BREAKDOWNS):
-                results[position] = fitting.result([fitting.fitted(job, outcome)])
-    return results
+                with fitting.running():
+                    fitted = fitting.fitted(job, outcomes.pop(index))
+                warn_of_units(fitting.data)
+                yield position, fitting.result([fitted])
+
+
+def _prepared(
+    model: Model, progress: Any = None, on_error: Any = None, **call: Any
+) -> tuple[Fitting, Job] | None:
+    """The request and its one job, unless its engine is host code or it has several jobs."""
+    if (call.get("method") or model.methods[0]) in OWN_ESTIMATORS or isinstance(model, Staged):
+        return None
+    fitting = Fitting(model, **call)
+    if fitting.count > 1:
+        return None
+    with fitting.running():
+        fitting.require_room(job := fitting.job(0))
+    return fitting, job

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import pandas as pd
 import pytest
 import xarray as xr
@@ -52,10 +53,12 @@ def tables(folder):
 
 @pytest.mark.slow
 def test_a_job_runs_as_one_batch_to_the_same_results(run):
-    assert run(JOB + BACKTEST).exit_code == 0
+    job = JOB.replace('"lee-carter"', '"integrated-lee-carter"\nmethod = "mle"')
+    assert run(job).exit_code == 0
     with recorded_calls() as calls:
-        assert run('batching = "vmap"' + JOB.replace('"o"', '"batched"') + BACKTEST).exit_code == 0
-    assert {function.__name__ for function, _, _ in calls} == {"_together"}
+        assert run('batching = "vmap"' + job.replace('"o"', '"batched"')).exit_code == 0
+    batches = [jax.tree.leaves(arrays)[0] for _, arrays, options in calls if "in_turn" in options]
+    assert len(batches) >= 3 and {len(rows) for rows in batches} == {4}
     for name in tables("o"):
         pd.testing.assert_frame_equal(*(pd.read_csv(Path(out, name)) for out in ("o", "batched")), rtol=1e-5)
 
@@ -169,6 +172,7 @@ def test_there_is_a_sound_job_for_each_engine():
 
 
 @pytest.mark.slow
+@pytest.mark.reproduction
 def test_a_dask_cluster_that_loses_a_worker_gives_the_same_results(run):
     from distributed import Client, LocalCluster
     from distributed.diagnostics.plugin import SchedulerPlugin
@@ -201,7 +205,13 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_same_results(run):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT])
+@pytest.mark.parametrize(
+    "stop",
+    [
+        signal.SIGKILL,
+        *(pytest.param(one, marks=pytest.mark.reproduction) for one in (signal.SIGTERM, signal.SIGINT)),
+    ],
+)
 def test_a_killed_job_resumes_to_the_same_draws(tmp_path, stop):
     job = JOB.replace('"lee-carter"', '"lee-carter"\nmethod = "nuts"\nfit = { chains = 2, draws = 1000 }')
     (tmp_path / "job.toml").write_text(job)

@@ -1,6 +1,5 @@
 """Forecasts made from the past, scored against what then happened."""
 
-import itertools
 import json
 import os
 import re
@@ -9,7 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -34,16 +33,15 @@ from mortjax.evaluation.backtests.windows import (
     Scoring,
     Window,
     cut,
-    fitted_together,
+    fit_options,
     score_window,
 )
 from mortjax.forecasting.scenarios import by_year
-from mortjax.inference.stacking import MOST_MEMBERS
 from mortjax.inference.weights import cell_weights, is_by_year
 from mortjax.modelling.checks import check_choice, check_count
 from mortjax.modelling.model import Model
 from mortjax.runtime.files import atomic_path
-from mortjax.runtime.parallel import BATCHINGS, batched_by, vectorised
+from mortjax.runtime.parallel import BATCHINGS
 from mortjax.runtime.progress import progress_bar
 
 _ORIGINS_AT_ONCE = 8
@@ -212,12 +210,6 @@ def _entries(models: Any) -> dict[str, tuple[Model, dict[str, Any]]]:
     return entries
 
 
-class _Task(NamedTuple):
-    window: Window
-    path: Path | None  # of its scores
-    result: Any = None  # its fit, if that has been made
-
-
 def _score(
     windows: list[Window], batching: str, executor: Any, checkpoint: Any, progress: bool | None
 ) -> pd.DataFrame:
@@ -227,10 +219,10 @@ def _score(
         folder = Path(checkpoint).expanduser().absolute()
         paths = {id(window): _path(folder, window) for window in windows}
         scored = {key: _read(path) for key, path in paths.items() if path.exists()}
-    left = [_Task(window, paths.get(id(window))) for window in _in_order(windows) if id(window) not in scored]
+    tasks = [(window, paths.get(id(window))) for window in _in_order(windows) if id(window) not in scored]
 
-    def done(task: _Task, cells: pd.DataFrame) -> None:
-        window, path, _ = task
+    def done(task: tuple[Window, Path | None], cells: pd.DataFrame) -> None:
+        window, path = task
         scored[id(window)] = cells
         if path is not None and not cells["failed"].any():  # a failure may pass, so it is tried again
             with atomic_path(path) as scratch:
@@ -238,11 +230,16 @@ def _score(
             path.with_suffix(".npz").unlink(missing_ok=True)
         advance(1)
 
-    with progress_bar("Backtest", len(left), progress) as advance, _each_warning_once(), batched_by(batching):
-        for tasks in _in_batches(left) if executor is None and vectorised() else [left]:
-            run_tasks(
-                _work, tasks, done, lambda task, reason: score_window(task.window, reason), executor, batching
-            )
+    with progress_bar("Backtest", len(tasks), progress) as advance, _each_warning_once():
+        run_tasks(
+            _work,
+            tasks,
+            done,
+            lambda task, reason: score_window(task[0], reason),
+            executor,
+            batching,
+            _fit_of,
+        )
     return pd.concat([scored[id(window)] for window in windows], ignore_index=True)
 
 
@@ -276,24 +273,23 @@ def _in_order(windows: list[Window]) -> list[Window]:
     return sorted(windows, key=lambda w: (names.index(w.name), origins.index(w.origin) // _ORIGINS_AT_ONCE))
 
 
-def _in_batches(tasks: list[_Task]) -> Iterator[list[_Task]]:
-    """Some of one entry's tasks at a time, with the fits that could be made as a batch."""
-    for _, group in itertools.groupby(tasks, lambda task: task.window.name):
-        while some := list(itertools.islice(group, MOST_MEMBERS)):
-            fits = fitted_together([_to_run(task) for task in some])
-            yield [task._replace(result=fits.get(index)) for index, task in enumerate(some)]
-
-
-def _to_run(task: _Task) -> Window:
-    window, path, _ = task
+def _to_run(task: tuple[Window, Path | None]) -> Window:
+    window, path = task
     require_forecast_memory(window.past, window.scoring.horizon, window.scoring.draws)
-    if path is None:
-        return window
-    return replace(window, options=with_checkpoint(window.model, window.options, path.with_suffix(".npz")))
+    if path is not None:
+        window = replace(
+            window, options=with_checkpoint(window.model, window.options, path.with_suffix(".npz"))
+        )
+    return window
 
 
-def _work(task: _Task) -> pd.DataFrame:
-    return score_window(_to_run(task), result=task.result)
+def _fit_of(task: tuple[Window, Path | None]) -> dict[str, Any]:
+    window = _to_run(task)
+    return {"model": window.model, "data": window.past, **fit_options(window)}
+
+
+def _work(task: tuple[Window, Path | None], result: Any = None) -> pd.DataFrame:
+    return score_window(_to_run(task), result=result)
 
 
 def _columns(cells: pd.DataFrame) -> dict[str, Any]:

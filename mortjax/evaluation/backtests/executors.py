@@ -7,12 +7,14 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent import futures
 from typing import Any, TypeVar
 
+from mortjax.inference.stacking import MOST_MEMBERS
+from mortjax.inference.together import fit_together
 from mortjax.runtime.cancellation import interruptible, raise_if_cancelled, run_until
-from mortjax.runtime.parallel import batched_by, parallel_map
+from mortjax.runtime.parallel import batched_by, parallel_map, vectorised
 
 Task = TypeVar("Task")
 Answer = TypeVar("Answer")
@@ -24,18 +26,20 @@ _KILLED = "Its worker died while running it, which most often means that it ran 
 
 
 def run_tasks(
-    work: Callable[[Task], Answer],
+    work: Callable[..., Answer],
     tasks: Sequence[Task],
     done: Callable[[Task, Answer], None],
     lost: Callable[[Task, str], Answer],
     executor: Any = None,
     batching: str = "auto",
+    fit_of: Callable[[Task], Mapping[str, Any]] | None = None,
 ) -> None:
     """Run ``work`` on each task, and hand its answer to ``done`` in this process, one at a time.
 
     ``executor`` is a ``dask.distributed.Client`` or a ``concurrent.futures.Executor``. Without one, the tasks
     share this process's cores and its compiled programs. For a task whose worker dies, ``lost`` makes the answer
-    from the reason. ``batching`` holds among the tasks here, and within each task on any worker.
+    from the reason. ``batching`` holds among the tasks here, and within each task on any worker. ``fit_of``
+    gives the arguments of a task's ``fit``. If that is made in a batch, ``work`` gets its result too.
     """
     turn, work = threading.Lock(), functools.partial(_batched, batching, work)
 
@@ -48,7 +52,17 @@ def run_tasks(
         finish(task, lost(task, reason))
 
     with interruptible(), batched_by(batching):
-        if executor is None:
+        if executor is None and fit_of and vectorised():
+            for start in range(0, len(tasks), MOST_MEMBERS):
+                left = dict(enumerate(tasks[start : start + MOST_MEMBERS]))
+                for index, result in fit_together(
+                    [functools.partial(fit_of, task) for task in left.values()]
+                ):
+                    task = left.pop(index)
+                    finish(task, work(task, result))
+                for task in left.values():
+                    finish(task, work(task))
+        elif executor is None:
             parallel_map(lambda task: finish(task, work(task)), tasks)
         elif "distributed" in sys.modules and isinstance(executor, sys.modules["distributed"].Client):
             _on_dask(executor, work, tasks, finish, fail)
@@ -60,9 +74,9 @@ def run_tasks(
             )
 
 
-def _batched(batching: str, work: Callable[[Task], Answer], task: Task) -> Answer:
+def _batched(batching: str, work: Callable[..., Answer], *task: Any) -> Answer:
     with batched_by(batching):
-        return work(task)
+        return work(*task)
 
 
 def _on_pool(pool: Any, work: Callable, tasks: Sequence[Any], finish: Callable, fail: Callable) -> None:

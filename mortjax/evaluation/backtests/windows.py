@@ -1,6 +1,6 @@
 """One window of a backtest: fit up to an origin, forecast, and score against what followed."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,7 +19,6 @@ from mortjax.forecasting.forecast import project as forecast
 from mortjax.forecasting.scenarios import by_year
 from mortjax.forecasting.verdict import examine
 from mortjax.inference.fit import fit
-from mortjax.inference.together import fit_together
 from mortjax.inference.weights import weights_within
 from mortjax.modelling.checks import check_count
 from mortjax.modelling.model import Model
@@ -152,20 +151,11 @@ def _seed(window: Window) -> int:
     return derived_seed(window.scoring.seed, window.origin, *split_populations(window.past))
 
 
-def _fit_options(window: Window) -> dict[str, Any]:
+def fit_options(window: Window) -> dict[str, Any]:
+    """The arguments of the window's ``fit``, besides its model and data."""
     own = {name: value for name, value in window.options.items() if name not in FORECAST_OPTIONS}
     weights = weights_within(own.get("weights"), window.past)
     return {"seed": _seed(window), "progress": False, "log_likelihood": False, **own, "weights": weights}
-
-
-def fitted_together(windows: Sequence[Window]) -> dict[int, Result]:
-    """The fits, by position, of those of one entry's windows that can run as a batch."""
-    calls = [{"data": window.past, **_fit_options(window)} for window in windows]
-    own = [
-        {name: value for name, value in call.items() if name not in ("progress", "on_error")}
-        for call in calls
-    ]
-    return fit_together(windows[0].model, own)
 
 
 def _predict(window: Window, result: Result | None) -> tuple[dict[bool, np.ndarray], str, dict[int, str]]:
@@ -173,7 +163,7 @@ def _predict(window: Window, result: Result | None) -> tuple[dict[bool, np.ndarr
 
     The draws are ``(draw, population, year, age)``, keyed by whether their years were fitted.
     """
-    options, seed = _fit_options(window), _seed(window)
+    options, seed = fit_options(window), _seed(window)
     projection = {name: window.options[name] for name in FORECAST_OPTIONS if name in window.options}
     projection["precision"] = options.get("precision", "float64")
     if result is None:
