@@ -22,14 +22,26 @@ OPTIONS = {
 }
 # Each pair compiles programs of its own, so the quick run takes the cheaper default methods, and CI the rest too.
 COSTLY = ("coherent-trend", "dysm", "jump-lee-carter")
-# These share Lee-Carter's program, so its particle engines stand for theirs.
+# These share Lee-Carter's program, so its other engines, and M7's, stand for theirs.
 SIBLINGS = ("cbd", "apc", "renshaw-haberman", "m6", "m7", "m8", "plat", "common-age-effect")
+
+
+def _too_long(name, method):
+    if method == CATALOGUE[name].methods[0]:
+        return False
+    if name in SIBLINGS:
+        return name != "m7" or method in ("saem", "pmmh")
+    return (name, method) == ("coherent-trend", "nuts") or (
+        method == "pmmh" and not name.startswith(("lee", "state"))
+    )
+
+
 PAIRS = [
     pytest.param(
         name,
         method,
         marks=[pytest.mark.slow] * (method != model.methods[0] or name in COSTLY)
-        + [pytest.mark.reproduction] * (name in SIBLINGS and method in ("saem", "pmmh"))
+        + [pytest.mark.reproduction] * _too_long(name, method)
         + [pytest.mark.newest] * ((name, method) == ("li-lee", "two_stage")),
     )
     for name, model in CATALOGUE.items()

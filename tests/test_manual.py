@@ -13,6 +13,7 @@ PAGES = sorted(
     page for folder in (".", "docs", "models", "notebooks") for page in (ROOT / folder).glob("*.md")
 )
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+LONG = ("aliverti", "andersson", "enchev")
 
 pytestmark = [
     pytest.mark.slow,
@@ -48,7 +49,11 @@ def test_calls_in_the_tables_for_r_users_run(tmp_path):
     pyplot.close("all")
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=name)
+@pytest.mark.parametrize(
+    "path",
+    [pytest.param(path, marks=[pytest.mark.reproduction] * path.name.startswith(LONG)) for path in NOTEBOOKS],
+    ids=name,
+)
 def test_notebook_runs_on_simulated_data(path, monkeypatch, tmp_path):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
     monkeypatch.setenv("MORTJAX_QUICK", "1")

@@ -94,7 +94,9 @@ def test_the_plot_shows_each_ratio_and_interval():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mortjax.DataWarning")
 @pytest.mark.parametrize("amount", [None, "pension"])
-@pytest.mark.parametrize(("lives", "count"), [(2000, 1500), (50_000, 300)])
+@pytest.mark.parametrize(
+    ("lives", "count"), [(2000, 1500), pytest.param(50_000, 300, marks=pytest.mark.reproduction)]
+)
 def test_the_intervals_hold_the_truth(lives, count, amount):
     """With two intervals for each scheme, the standard errors are 0.4% and 0.9%."""
     rng, held = np.random.default_rng(lives), []

@@ -99,8 +99,15 @@ def test_the_other_engines_agree(fit, table, method):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mortjax.DataWarning")
-@pytest.mark.parametrize("amount", [None, "pension"])
-@pytest.mark.parametrize("lives", [2000, 50_000])
+@pytest.mark.parametrize(
+    ("lives", "amount"),
+    [
+        (2000, None),
+        (2000, "pension"),
+        pytest.param(50_000, None, marks=pytest.mark.reproduction),
+        pytest.param(50_000, "pension", marks=pytest.mark.reproduction),
+    ],
+)
 def test_the_intervals_hold_the_truth(lives, amount):
     """Each scheme gives about four independent intervals, so the standard error is near 1%."""
     rng, held, ages = np.random.default_rng(lives), [], list(range(62, 98))

@@ -64,7 +64,10 @@ def assert_agree(first, second):
         pytest.param(Walk(), "mle", {"likelihood": "particle", "steps": 10, "particles": 8}, marks=slow),
         pytest.param(Walk(), "saem", {"iterations": (3, 8), "particles": 8, "start": "cold"}, marks=slow),
         pytest.param(
-            mj.models.LexisStateSpace(1), "saem", {"iterations": (3, 8), "particles": 8}, marks=slow
+            mj.models.LexisStateSpace(1),
+            "saem",
+            {"iterations": (3, 8), "particles": 8},
+            marks=[slow, pytest.mark.reproduction],
         ),
         pytest.param(Walk(), "nuts", SHORT, marks=slow),
         pytest.param(Walk(), "pmmh", SHORT, marks=slow),
@@ -130,7 +133,7 @@ def test_a_batch_is_halved_until_it_fits_in_memory(monkeypatch):
     [
         (mj.models.LeeCarter(), "two_stage", {}),
         pytest.param(mj.models.LeeCarter(family="gaussian"), "mle", {}, marks=slow),
-        pytest.param(Walk(), "nuts", {"chains": 1, "draws": 1000}, marks=slow),
+        pytest.param(Walk(), "nuts", {"chains": 1, "draws": 1000}, marks=[slow, pytest.mark.reproduction]),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

@@ -69,7 +69,7 @@ def test_four_devices_agree_with_one(tmp_path):
             mj.models.StateSpaceLeeCarter(volatility="period", cohort=True),
             "gibbs",
             SHORT,
-            marks=pytest.mark.slow,
+            marks=[pytest.mark.slow, pytest.mark.reproduction],
         ),
         pytest.param(mj.models.StateSpaceLeeCarter(), "gibbs", SHORT, marks=pytest.mark.slow),
     ],
@@ -151,7 +151,14 @@ def test_float32_gives_the_rates_of_float64(americans, method):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mortjax.ModelWarning")
 @pytest.mark.parametrize("country", [pytest.param("USA", marks=pytest.mark.reproduction), "DNK"])
-@pytest.mark.parametrize("name", [name for name, model in CATALOGUE.items() if "float32" in model.precisions])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.reproduction] * (name in ("coherent-trend", "dysm")))
+        for name, model in CATALOGUE.items()
+        if "float32" in model.precisions
+    ],
+)
 def test_every_model_has_the_rates_of_float64_in_float32(hmd_dir, name, country):
     model = CATALOGUE[name]
     ages = (0, 100) if name in ("dysm", "smooth-trend", "lexis-state-space") else (55, 89)

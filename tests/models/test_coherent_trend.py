@@ -106,6 +106,7 @@ def test_nuts_agrees_with_mle_and_resumes_from_its_checkpoints(nation, tmp_path)
 
 
 @pytest.mark.slow
+@pytest.mark.reproduction
 def test_men_do_not_overtake_women_and_their_gap_stays_bounded(hmd_dir):
     data = mj.read_hmd(hmd_dir / "SWE", sex=["female", "male"], ages=(0, 90), years=(1990, 2019))
     rates = mj.forecast(mj.fit(CoherentTrend(), data), 200, draws=400)["predictions"]["rate"]

@@ -94,6 +94,7 @@ def test_the_papers_iteration_agrees_with_newtons_method_under_weights_and_in_a_
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mortjax.errors.ModelWarning")
+@pytest.mark.reproduction
 def test_the_papers_model_0_is_a_lower_maximum_with_its_explanation_ratios(hmd_dir):
     """About one random start in six stops there. The others are still climbing after 1,000 passes."""
     fit = mj.fit(LiLee(), six_countries(hmd_dir), estimation="alternating", starts=40, max_passes=400)

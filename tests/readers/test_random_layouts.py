@@ -139,7 +139,9 @@ def outcome(seed, write):
     return "read"
 
 
-@pytest.mark.parametrize("seeds", [range(60), pytest.param(range(60, 600), marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "seeds", [range(60), pytest.param(range(60, 600), marks=[pytest.mark.slow, pytest.mark.reproduction])]
+)
 def test_random_layouts(seeds, write):
     outcomes = [outcome(seed, write) for seed in seeds]
     assert outcomes.count("read") > len(outcomes) / 2  # so that refusing everything does not pass

@@ -91,7 +91,7 @@ def assert_sound(result, observed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["abridged", "rates", "fund"])
+@pytest.mark.parametrize("kind", [pytest.param("abridged", marks=pytest.mark.reproduction), "rates", "fund"])
 def test_other_kinds_of_data_with_no_options(report, kind):
     nation = mj.example_data(sex="male")
     observed = mj.life_expectancy(nation, 65)[-1]

@@ -134,7 +134,9 @@ JOBS = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", JOBS)
+@pytest.mark.parametrize(
+    "kind", [pytest.param(kind, marks=[pytest.mark.reproduction] * (kind == "optimiser")) for kind in JOBS]
+)
 def test_a_job_interrupted_at_any_moment_resumes_to_the_results_of_an_unbroken_run(
     run, ctrl_c, monkeypatch, kind
 ):

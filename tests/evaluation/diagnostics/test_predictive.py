@@ -130,6 +130,7 @@ def test_arviz_checks_each_kind_of_fit_before_and_after_saving(model, shape, tmp
 
 @pytest.mark.slow
 @pytest.mark.parametrize("family", ["multinomial", "dirichlet_multinomial"])
+@pytest.mark.reproduction
 def test_dysms_cells_add_up_to_its_years(family):
     fit = mj.fit(DYSM(family=family), mj.example_data(ages=(0, 95), years=(2012, 2019)), "mle")
     checked = mj.posterior_predictive(fit)

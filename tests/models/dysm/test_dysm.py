@@ -259,6 +259,7 @@ def test_swedish_males_are_near_the_reference(hmd_dir):
 
 
 @pytest.mark.slow
+@pytest.mark.reproduction
 def test_swedish_males_match_the_reference_if_cut_at_110_with_constant_hazards(hmd_dir):
     data = mj.read_hmd(hmd_dir / "SWE", sex="male", years=(1980, 1999))
     # With these exposures, the mid-point rule gives q = 1 - exp(-m).
