@@ -53,7 +53,7 @@ def tables(folder):
 
 @pytest.mark.slow
 def test_a_job_runs_as_one_batch_to_the_same_results(run):
-    job = JOB.replace('"lee-carter"', '"integrated-lee-carter"\nmethod = "mle"')
+    job = JOB.replace('"lee-carter"', '"lee-carter"\nmethod = "mle"')
     assert run(job).exit_code == 0
     with recorded_calls() as calls:
         assert run('batching = "vmap"' + job.replace('"o"', '"batched"')).exit_code == 0
