@@ -49,7 +49,8 @@ def test_true_values_have_uniform_ranks_and_jumps_are_as_common_as_their_probabi
     grid = grid.assign(exposure=0 * grid["exposure"] + 2e4)
     made = [mj.simulate(model, grid, seed=seed, truth=True) for seed in range(80)]
     data, truth = (xr.concat(parts, "population", data_vars="all") for parts in zip(*made, strict=True))
-    options = {"chains": 1, "draws": 10 * (RANKS - 1), "warmup": 150, "particles": 8}
+    # Ranks are uniform only among nearly independent draws, and persistence mixes slowly.
+    options = {"chains": 1, "draws": 10 * (RANKS - 1), "warmup": 150, "particles": 8, "thin": 20}
     found = mj.fit(model, data, "pmmh", log_likelihood=False, **options)["posterior"].isel(chain=0)
     for name in ("drift", "sigma_kappa", "jump_mean", "persistence", "sigma_obs"):
         ranks = (found[name].values[::10] < truth[name].values).sum(0)
