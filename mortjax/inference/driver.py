@@ -73,9 +73,8 @@ def iterate(
 
 
 def _save(job: Job, done: int, *arrays: Any) -> None:
-    for one, index in {
-        one: index for index, one in enumerate(job.checkpoints)
-    }.items():  # a stack may repeat some
+    places = {one: index for index, one in enumerate(job.checkpoints)}  # a stack may repeat some
+    for one, index in places.items():
         one.save(done, *(take(arrays, index) if job.cells.stacked else arrays))
 
 

@@ -77,15 +77,7 @@ class PaddedObjective(Objective):
         own = self.padding.own
         return white[own], Point(value, gradient[own], jax.tree.map(self.padding.trimmed, memory))
 
-    def follow(
-        self,
-        whitening: Whitening,
-        bases: Any,
-        directions: Any,
-        only: Any = True,
-        slopes: bool = True,
-        **how: Any,
-    ) -> Found:
+    def follow(self, whitening: Whitening, bases: Any, directions: Any, *others: Any, **how: Any) -> Found:
         bases, directions = map(self.padding.vectors, (bases, directions))
-        found = self._inner.follow(self.padding.whitening(whitening), bases, directions, only, slopes, **how)
+        found = self._inner.follow(self.padding.whitening(whitening), bases, directions, *others, **how)
         return found._replace(gradients=found.gradients[:, self.padding.own])
