@@ -5,12 +5,56 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mortjax.data.labels import infer_age_widths, span_label
+from mortjax.data.labels import infer_age_widths, is_age, parse_age, span_label
 from mortjax.errors import DataError
 from mortjax.readers.block import Block
+from mortjax.readers.headers import held, text
+from mortjax.readers.headings import is_older
 from mortjax.readers.notes import caution, note
+from mortjax.readers.numbers import looks_numeric
 from mortjax.readers.options import listing
 from mortjax.readers.table import Table
+
+_USUAL_OPEN_AGE = 100
+
+
+def with_open_age(table: Table) -> Table:
+    """``Y_OPEN`` or ``older`` starts after the last age given in its year, so it fits only where that is the oldest."""
+    if (age := table.roles.get("age")) is None or not (is_open := table.each(age, is_older)).any():
+        return table
+    columns = [table.roles[quantity] for quantity in held(table.roles)]
+    given = np.any([table.each(i, looks_numeric) for i in columns], axis=0)
+    if not (table.facts.publisher or given[is_open].any()):  # it is a remark
+        return table
+    said = text(table.cells[is_open.argmax(), age])
+    labels = sorted(filter(is_age, table.labels(age)[1]), key=parse_age)
+    lower, stated = np.reshape([*map(parse_age, labels)], (-1, 2)).T
+    end_of = dict(zip(labels, lower + infer_age_widths(lower, stated), strict=True))
+    ends = table.each(age, lambda label: end_of.get(label, -1))
+    ends = np.where(given & np.isfinite(ends), ends, -1)
+    if (start := int(ends.max())) < 0:
+        raise DataError(
+            f"{table.name} has {said} but no single ages, so where that group starts is unknown. Write it as in 85+."
+        )
+
+    keys = [
+        table.labels(table.roles[key])[0]
+        for key in ("year", "born", "population", "sex")
+        if key in table.roles
+    ]
+    early = (
+        is_open & given & (pd.Series(ends).groupby(keys or is_open * 0).transform("max").to_numpy() != start)
+    )
+    cells = table.cells.copy()
+    cells[is_open, age], cells[np.ix_(early, columns)] = f"{start}+", ""
+    say = note if table.facts.publisher and start == _USUAL_OPEN_AGE else caution
+    say(table.name, f"{said} is taken to be {start}+, which is right if no older single ages were left out.")
+    if early.any():
+        caution(
+            table.name,
+            f"{early.sum()} value(s) of {said} start below age {start}, and are treated as missing.",
+        )
+    return replace(table, cells=cells)
 
 
 def without_subtotals(table: Table, rows: pd.DataFrame) -> pd.DataFrame:

@@ -10,13 +10,18 @@ import pandas as pd
 
 from mortjax.data.labels import infer_age_widths, known_sex, span_label
 from mortjax.errors import DataError
-from mortjax.readers.age_groups import with_absent_groups, without_early_open_groups, without_subtotals
+from mortjax.readers.age_groups import (
+    with_absent_groups,
+    with_open_age,
+    without_early_open_groups,
+    without_subtotals,
+)
 from mortjax.readers.block import Block, period_widths
-from mortjax.readers.cohorts import by_calendar_year, refuse_by_shape
+from mortjax.readers.cohorts import by_calendar_year, refuse_by_shape, without_padding
 from mortjax.readers.duplicates import one_row_per_cell
 from mortjax.readers.head_counts import between_counts
 from mortjax.readers.headers import held, place_in_title, plain
-from mortjax.readers.layout import Layout, is_whole
+from mortjax.readers.layout import Layout, has_years, is_whole
 from mortjax.readers.meanings import refuse_by_size
 from mortjax.readers.notes import note
 from mortjax.readers.options import MAX_YEAR_SPAN, Options, check_cells, warn
@@ -43,9 +48,11 @@ def apply_layouts(found: list[Proposal], place: str | None, options: Options) ->
 
     for (sex, named, country, *_), parts in alike.items():
         _, layout, stated = parts[0]
-        for block in _converted(one_table([part for part, *_ in parts]), layout, options):
+        blocks = _converted(one_table([part for part, *_ in parts]), layout, options)
+        if not (is_whole(stated) or has_years(stated)):
+            refuse_by_shape(blocks, layout)
+        for block in blocks:
             if not is_whole(stated):
-                refuse_by_shape(block, layout, stated)
                 refuse_by_size(block, layout, options)
             own: dict[str, Any] = {} if block.place else {"place": named, "country": country}
             yield replace(block, sex=block.sex or sex, **own)
@@ -55,13 +62,13 @@ def _converted(table: Table, layout: Layout, options: Options) -> list[Block]:
     """The blocks of a long table, with head counts as person-years and probabilities as rates."""
     table = rows_where(table, options.where)
     table = table.facts.finish(table, options) if table.facts.finish else table
-    starts, ends = _either_side_of_borders(_without_summed_sex(table, options), layout)
+    starts, ends = _either_side_of_borders(_without_summed_sex(with_open_age(table), options), layout)
     blocks = list(_blocks(starts, layout, options))
     closing = blocks if ends is starts else _blocks(ends, layout, options)
-    blocks = [
-        as_rates(between_counts(start, end, options)) for start, end in zip(blocks, closing, strict=True)
-    ]
-    return blocks if "year" in table.roles else [*map(by_calendar_year, blocks)]
+    blocks = [between_counts(start, end, options) for start, end in zip(blocks, closing, strict=True)]
+    if "year" in table.roles:
+        return [*map(as_rates, blocks)]
+    return [by_calendar_year(as_rates(without_padding(block))) for block in blocks]
 
 
 def _without_summed_sex(table: Table, options: Options) -> Table:

@@ -13,6 +13,8 @@ from mortjax.readers.meanings import own_words
 from mortjax.readers.notes import caution, note
 from mortjax.readers.table import Table
 
+_LONG = 8  # years on one diagonal, which chance does not give
+
 
 def refuse_by_words(table: Table, layout: Layout, given: Layout) -> None:
     """Refuse a proposed layout whose years the table itself calls years of birth."""
@@ -30,25 +32,53 @@ def refuse_by_words(table: Table, layout: Layout, given: Layout) -> None:
         caution(table.name, f"it says {match[0]!r}, but its years are read as calendar years, not of birth.")
 
 
-def refuse_by_shape(block: Block, layout: Layout, given: Layout) -> None:
-    """Refuse a block whose known cells start or end in one calendar year only if its years are years of birth."""
-    known = block.values > 0 if "survivors" in layout or "q" in layout else ~np.isnan(block.values)
+def refuse_by_shape(blocks: list[Block], layout: Layout) -> None:
+    """Refuse a table whose numbers start or end in one calendar year only if its years are years of birth."""
+    diagonal = "its numbers stop along a diagonal, where year plus age is constant"
+    for block in blocks:
+        known = block.values > 0 if "survivors" in layout or "q" in layout else ~np.isnan(block.values)
+        years, first, last = _edges(block, known)
+        if _is_diagonal(years, first, last, 3):
+            raise _refusal(block.source, layout, diagonal)
+        if len(years) >= 10 and block.ages[0] == 0 and (first[:3] >= 20).all() and (last[-3:] < 60).all():
+            why = "its first years lack the young ages, and its last years the old ones"
+            raise _refusal(block.source, layout, why)
+    if 2 * sum(map(_is_padded, blocks)) >= len(blocks):  # among many small places, one may be so by chance
+        raise _refusal(blocks[0].source, layout, f"{diagonal}, with zeros beyond it")
+
+
+def _edges(block: Block, known: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The years that have a known cell, and the first and the last known age of each."""
     years, known = block.years[known.any(axis=1)], known[known.any(axis=1)]
-    if has_years(given) or len(years) < 3:
-        return
-    first, last = block.ages[known.argmax(axis=1)], block.ages[::-1][known[:, ::-1].argmax(axis=1)]
-    for ages, edge, fewest in ((first, first.min(), 3), (last, last.max(), 7)):
+    return years, block.ages[known.argmax(axis=1)], block.ages[::-1][known[:, ::-1].argmax(axis=1)]
+
+
+def _is_diagonal(years: np.ndarray, first: np.ndarray, last: np.ndarray, fewest: int) -> bool:
+    """Whether an edge is diagonal for a long way, or for the ``fewest`` years and is otherwise straight."""
+    if len(years) < fewest:
+        return False
+    at_the_end = max(fewest, 4 if last.max() < 90 else 7)  # at great ages, period tables end raggedly too
+    for ages, edge, needed, corner in (
+        (first, first.min(), fewest, slice(_LONG)),
+        (last, last.max(), at_the_end, slice(-_LONG, None)),
+    ):
         ends = years + ages
         ragged = ends[ages != edge]
         step = int(len(ragged) > 20)  # a long edge may have one
-        if len(ragged) and np.ptp(ragged) <= step and np.isin(ends, ragged).sum() >= fewest:
-            raise _refusal(
-                block.source, layout, "its numbers stop along a diagonal, where year plus age is constant"
-            )
-    if len(years) >= 10 and block.ages[0] == 0 and (first[:3] >= 20).all() and (last[-3:] < 60).all():
-        raise _refusal(
-            block.source, layout, "its first years lack the young ages, and its last years the old ones"
-        )
+        if len(ragged) and np.ptp(ragged) <= step and np.isin(ends, ragged).sum() >= needed:
+            return True
+        if len(years) >= _LONG and not np.ptp(ends[corner]):
+            return True
+    return False
+
+
+def _is_padded(block: Block) -> bool:
+    """Whether zeros fill a corner. Those of a small population are scattered, or lie beside few deaths."""
+    years, first, last = _edges(block, block.values > 0)
+    inside = (block.ages >= first[:, None]) & (block.ages <= last[:, None])
+    values = block.values[np.isin(block.years, years)][inside]
+    is_sparse = (values <= (2 if block.quantity == "deaths" else 0)).any()
+    return _is_diagonal(years, first, last, _LONG if is_sparse else 4)
 
 
 def _refusal(source: str, layout: Layout, why: str) -> DataError:
@@ -84,6 +114,16 @@ def by_age_last_birthday(source: str, records: pd.DataFrame, layout: Layout) -> 
         "head counts by year of birth became counts by age last birthday, which is exact on their day.",
     )
     return records.assign(age=records["age"] - (kind == "january"))
+
+
+def without_padding(block: Block) -> Block:
+    """A block by year of birth, less the zeros that stand for the calendar years before and after its data."""
+    reached, known = block.years[:, None] + block.ages, block.values > 0
+    outside = (reached < reached[known].min(initial=reached.max())) | (
+        reached > reached[known].max(initial=0)
+    )
+    is_padding = outside & known.any(axis=0) & (block.values == 0)
+    return replace(block, values=np.where(is_padding, np.nan, block.values))
 
 
 def by_calendar_year(block: Block) -> Block:

@@ -80,10 +80,14 @@ BY_BIRTH = re.compile(
 )
 # These may only say whom a table is about, as "a cohort of pensioners" does.
 NEAR_BIRTH = re.compile(rf"\b({_COHORT}|{_BORN}|born (in )?(the year|\d{{4}}))\w*")
+TOTAL = re.compile(
+    r"(grand|sub)?totals?|tot|(total)?all(ages|agegroups|years|causes|races|origins)?|sum|(ins)?gesamt|zusammen|"
+    r"ensemble|tous(les)?ages|todaslasedades|totale|totaal(leeftijd)?|totalt?(alder|age)?|(alder)?ialt|yhteensa|ogołem"
+)
 _UNITS = {"cent": 100, "mil": 1e3, "mille": 1e3, "thousand": 1e3, "hundred thousand": 1e5, "million": 1e6}
 _AGE_WORD = re.compile(r"(\w+ )?(age|alter|edad|idade|eta|leeftijd|alder)( [a-z]+){0,4}")
 _NOT_AN_AGE = re.compile(
-    r"\b(all|by|mean|median|average|specific|standardi\w+|adjusted|not|un[kbs]\w+|total|code)\b"
+    r"\b(all|by|mean|median|average|specific|standardi\w+|adjusted|not|un[kbs]\w+|total|code|und|oder)\b"
 )
 _ABOUT_A_NUMBER = re.compile(
     r"\b(margin|error|se|lower|upper|confidence|ci|standardi[sz]ed|adjusted|flags?|log)\b"

@@ -4,8 +4,10 @@ import re
 from collections.abc import Collection
 from typing import NamedTuple
 
+from mortjax.data.age_words import in_symbols
 from mortjax.data.labels import is_age, known_sex
-from mortjax.readers.headers import quantity_named, sex_in, words
+from mortjax.data.words import fold
+from mortjax.readers.headers import plain, quantity_named, sex_in, words
 
 LEVELS = " | "  # joins the rows of a header
 
@@ -18,6 +20,7 @@ YEAR = re.compile(
     re.IGNORECASE,
 )
 _FLAG = re.compile(r"\b(flags?|status|symbols?|footnotes?|notes?|quality)\b(?! \d$)")
+_OLDER = re.compile(r"yopen|open(ended)?(age)?(class|group|interval)|openended|older(ages)?|over|above")
 
 
 class Heading(NamedTuple):
@@ -41,7 +44,11 @@ def split_heading(name: str, across: str | None = None) -> Heading:
         sex, level = (sex, level) if sex or not found else (found, others)
         if not label and across == "year":
             label, level = _take_year(level)
-        elif not label and across == "age" and (is_age(level) or re.match(r"[xX<]?\d", level)):
+        elif (
+            not label
+            and across == "age"
+            and (is_age(level) or is_older(level) or re.match(r"[xX<]?\d", level))
+        ):
             label, level = level, ""
         rest.append(level.strip(" _,.:-"))
     return Heading(label, sex, LEVELS.join(filter(None, rest)))
@@ -62,6 +69,11 @@ def label_in(name: str, axis: str, shared: Collection[str]) -> str:
 def is_flag(name: str) -> bool:
     """Whether a column holds remarks on the numbers beside it."""
     return bool(_FLAG.search(words(name)))
+
+
+def is_older(label: str) -> bool:
+    """Whether a label stands for the open age group without saying where it starts, as ``and over`` does."""
+    return bool(_OLDER.fullmatch(plain(label))) or in_symbols(fold(label)) == "+"
 
 
 def is_year_heading(name: str) -> bool:

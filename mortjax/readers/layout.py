@@ -26,6 +26,7 @@ _KEYS: dict[str, Any] = {
     **dict.fromkeys(AXES, str | int),
     "where": dict,
     "open": bool | str,
+    "span": str,
     "missing": str | int | list,
     "scale": int | float | dict,
     **dict.fromkeys(("exposure_kind", "age_kind"), str),
@@ -156,7 +157,7 @@ def _checked(layout: Layout) -> Layout:
         if key not in _KEYS:
             raise DataError(f"A layout has no key {key!r}. Its keys are {listing(_KEYS, len(_KEYS))}.")
         if not (isinstance(value, _KEYS[key]) and _suits(key, value)):
-            how = f" {_HOW}" * (key in (*QUANTITIES, *AXES, "header", "open"))
+            how = f" {_HOW}" * (key in (*QUANTITIES, *AXES, "header", "open", "span"))
             raise DataError(f"A layout cannot have {key} = {_toml(value)}.{how}")
     check_choice("exposure_kind", layout.get("exposure_kind"), (*EXPOSURE_KINDS, "triangles"))
     check_choice("age_kind", layout.get("age_kind"), ("last_birthday", "reached"))
@@ -178,7 +179,7 @@ def _suits(key: str, value: Any) -> bool:
         return all(
             q in QUANTITIES and isinstance(x, int | float) and 0 < x < math.inf for q, x in scales.items()
         )
-    if key == "open":
+    if key in ("open", "span"):
         return isinstance(value, bool) or bool(cells and cells.is_column)
     return len(value) == 1 if key == "delimiter" else key != "year_width" or value > 0
 

@@ -15,7 +15,7 @@ from mortjax.readers.headers import COUNTS, QUANTITIES, held, key_named, plain
 from mortjax.readers.headings import label_in
 from mortjax.readers.layout import Layout, across, columns_at, down, numbers
 from mortjax.readers.notes import caution, note
-from mortjax.readers.numbers import rough_numbers
+from mortjax.readers.numbers import is_endless, looks_numeric, rough_numbers
 from mortjax.readers.options import Options
 from mortjax.readers.refusals import NoTableError
 from mortjax.readers.stacking import rows_where
@@ -23,6 +23,9 @@ from mortjax.readers.table import Table
 
 _DAYS = {(1, 1): "january", (12, 31): "december", (6, 30): "mid_year", (1, 7): "mid_year"}
 _OPEN_FLAG = re.compile(r"(is)?open(ended)?(age)?(interval|group)?")
+_SPAN = re.compile(
+    r"n|width|age(gro?u?p)?(int(erval)?|span|width|length|to|end|max|upper|high)|(to|end|max|upper)age"
+)
 _AGE_REACHED = re.compile(
     r"age reached( (in|during) the year)?|age attained (in|during) the year|erreichte[sm] alter|"
     r"age (at|on) (the )?(end of (the )?year|year end|31 dec)|^(age|alder|alter|leeftijd) 31 de[cz]\w*$|"
@@ -124,6 +127,8 @@ def meanings(table: Table, layout: Layout, options: Options) -> Layout:
     flags = [i for i, name in enumerate(table.header) if _OPEN_FLAG.fullmatch(plain(name))]
     if table.facts.last_age_open or flags:
         found["open"] = table.facts.last_age_open or columns_at(flags[:1])
+    elif (span := _span_column(table, layout)) is not None:
+        found["span"] = columns_at([span])
     said = "\n".join(own_words(table, layout))
     of_counts = layout.keys() & COUNTS and triangle_column(table, down(layout)) is None
     of_counts = of_counts and not any(key_named(name) == "born" for name in table.header[1:])
@@ -141,6 +146,18 @@ def meanings(table: Table, layout: Layout, options: Options) -> Layout:
     elif "age_kind" not in layout and (match := re.search(r"\bage (at )?(nearest|next) birthday", said)):
         caution(table.name, f"it says {match[0]!r}, and its ages are not shifted to ages last birthday.")
     return found
+
+
+def _span_column(table: Table, layout: Layout) -> int | None:
+    """A column of widths or last ages that has none for some bare age, as ``AgeInt`` has -1 for the open group."""
+    axes = down(layout)
+    for i, name in enumerate(table.header):
+        if "age" in axes and i not in axes.values() and _SPAN.fullmatch(plain(name)):
+            endless = table.each(i, is_endless)[table.each(axes["age"], looks_numeric)]
+            if 0 < 2 * endless.sum() <= len(endless):
+                is_count = plain(name) == "n" and (rough_numbers(table.cells[:200, i]) > 10).any()
+                return None if is_count else i
+    return None
 
 
 def _title_of_unit(table: Table, quantity: str, columns: list[int], is_named: bool) -> str:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from mortjax.data.labels import MAX_AGE
 from mortjax.errors import DataError
 from mortjax.readers.headers import text
 from mortjax.readers.layout import as_text
@@ -43,6 +44,11 @@ def looks_numeric(cell: object) -> bool:
 def is_blank(cell: str) -> bool:
     """Whether a cell's text only says that there is nothing."""
     return cell.casefold() in _BLANK
+
+
+def is_endless(cell: str) -> bool:
+    """Whether an age group's width or last age is a blank, a word or a code such as -1."""
+    return not 0 <= _to_float(_bare(cell).replace(",", "."), ".") <= MAX_AGE
 
 
 def read_numbers(table: Table, columns: Sequence[int], decimal: str | None) -> np.ndarray:

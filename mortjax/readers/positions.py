@@ -7,8 +7,8 @@ import numpy as np
 
 from mortjax.data.labels import is_age, known_sex
 from mortjax.errors import DataError
-from mortjax.readers.headers import KEYS, NAMES, QUANTITIES, held, key_named, plain
-from mortjax.readers.headings import LEVELS, YEAR, Heading, is_flag, is_year_heading, split_heading
+from mortjax.readers.headers import KEYS, NAMES, QUANTITIES, TOTAL, held, key_named, plain, text
+from mortjax.readers.headings import LEVELS, YEAR, Heading, is_flag, is_older, is_year_heading, split_heading
 from mortjax.readers.layout import Layout, across, columns_at, down, has_ages
 from mortjax.readers.meanings import quantity_of
 from mortjax.readers.notes import caution
@@ -39,7 +39,10 @@ def positions(table: Table, found: Layout, options: Options) -> list[Layout]:
     _refuse_without_ages(table, keys, found)
     _warn_of_odd_columns(table, keys, {} if "heading" in options.where else spread)
     table = filled_in(table, keys.values())
-    rows = int(re.findall(r"\d+", found["header"])[-1]) + 1, _last_row(table, keys) if spread else ""
+    rows = (
+        int(re.findall(r"\d+", found["header"])[-1]) + 1,
+        _last_row(table, keys, [*spread]) if spread else "",
+    )
 
     table = rows_where(table, options.where, strict=False)
     if "sex" not in found and (column := _sex_column(table, keys)) is not None:
@@ -82,10 +85,17 @@ def _headings(table: Table, axis: str | None, taken: set[int], options: Options)
     return kept
 
 
-def _last_row(table: Table, keys: Mapping[str, int]) -> int | str:
+def _last_row(table: Table, keys: Mapping[str, int], columns: list[int]) -> int | str:
     """The last row of a wide table with an age or a year, if totals, notes or scratch work follow it."""
-    rows = np.flatnonzero(table.each(_inner(keys), lambda label: bool(re.search(r"\d", label))))
-    return table.lines[rows[-1]] if len(rows) and rows[-1] + 1 < len(table.lines) else ""
+    rows = np.flatnonzero(table.each(_inner(keys), lambda x: bool(re.search(r"\d", x) or is_older(x))))
+    if not len(rows) or (after := rows[-1] + 1) == len(table.lines):
+        return ""
+    label = text(table.cells[after, _inner(keys)])
+    is_next = "age" in keys and table.lines[after] == table.lines[after - 1] + 1
+    is_other = key_named(label) or TOTAL.match(plain(label or table.cells[after, 0]))
+    if is_next and not is_other and all(map(looks_numeric, table.cells[after, columns])):
+        caution(table.name, f"left out the numbers in line {table.lines[after]}, since {label!r} is no age.")
+    return table.lines[rows[-1]]
 
 
 def _inner(keys: Mapping[str, int]) -> int:
@@ -146,10 +156,10 @@ def _spread(table: Table, headings: dict[int, Heading]) -> dict[int, Heading]:
 
 def _warn_of_odd_columns(table: Table, keys: Mapping[str, int], spread: Mapping[int, Heading]) -> None:
     """Warn of numbers among the columns of years or ages whose own heading is none, as when it is mistyped."""
-    among = range(max(keys.values(), default=0) + 1, max(spread, default=0))
-    named = (
-        i for i in among if i not in spread and not re.search("total|all|sum|code", plain(table.header[i]))
-    )
+    end = max(spread) + 2 * ("age" not in keys) if spread else 0  # an open group may follow the last age
+    among = range(len(table.header))[max(keys.values(), default=0) + 1 : end]
+    other = re.compile(f"total|all|sum|code|^({TOTAL.pattern})$")
+    named = (i for i in among if i not in spread and not other.search(plain(table.header[i])))
     if odd := [i for i in named if not is_flag(table.header[i]) and holds_numbers(table.cells[:, i])]:
         caution(
             table.name, f"left out the numbers in {columns_at(odd)}, which have no year or age above them."

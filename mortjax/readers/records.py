@@ -11,21 +11,17 @@ from mortjax.data.labels import is_age, known_sex, parse_age, parse_year, withou
 from mortjax.data.words import one_spelling
 from mortjax.errors import DataError
 from mortjax.readers.cohorts import by_age_last_birthday
-from mortjax.readers.headers import held, plain
+from mortjax.readers.headers import TOTAL, held, plain
 from mortjax.readers.headings import YEAR
 from mortjax.readers.layout import Layout, has_ages, has_years
 from mortjax.readers.notes import caution, note
-from mortjax.readers.numbers import looks_numeric, read_numbers
+from mortjax.readers.numbers import is_endless, looks_numeric, read_numbers
 from mortjax.readers.options import LAST_YEAR, MAX_YEAR_SPAN, Options, warn
 from mortjax.readers.partial_years import labelled_partial, whole_years
 from mortjax.readers.stacking import refuse_ragged
 from mortjax.readers.suppression import hidden_ranges
 from mortjax.readers.table import Table
 
-_TOTAL = re.compile(
-    r"(grand|sub)?totals?|tot|(total)?all(ages|agegroups|years|causes|races|origins)?|sum|(ins)?gesamt|zusammen|"
-    r"ensemble|tous(les)?ages|todaslasedades|totale|totaal(leeftijd)?|totalt?(alder|age)?|(alder)?ialt|yhteensa|ogołem"
-)
 _TRUE = re.compile(r"t(rue)?|y(es)?|ja?|oui|s[ií]|wahr|vrai|open|[x+*]|1([.,]0*)?", re.IGNORECASE)
 _UNSTATED = re.compile(
     r"(age|alter)?(notstated|ns|unk(nown)?|unspecified|unbekannt|inconnu)(age)?|ohneangabe|noconsta|desconocida|"
@@ -61,6 +57,12 @@ def read_records(table: Table, layout: Layout, options: Options) -> tuple[Table,
     for role, parse in (("sex", partial(_sex, table, options)), ("population", _name)):
         if role in roles:
             frame[role] = table.each(roles[role], parse)
+    if "span" in roles:
+        series = [key for key in ("population", "sex", "year") if key in frame]
+        is_oldest = frame["age"] == frame.groupby(series)["age"].transform("max")
+        frame.loc[
+            is_oldest & frame["age_width"].isna() & table.each(roles["span"], is_endless), "age_width"
+        ] = np.inf
     _settle_widths(table.name, frame, layout)
     if "age" not in roles or layout.get("age_kind") == "reached":
         frame = by_age_last_birthday(table.name, frame, layout)
@@ -168,14 +170,14 @@ def _data_rows(table: Table, time: int) -> Table:
     unstated = _matches(table, inner, _UNSTATED)
     if not keep.all():
         odd = table.rows(~keep)
-        is_other = np.any([_matches(odd, i, _TOTAL) for i in (inner, time, 0)], axis=0)
+        is_other = np.any([_matches(odd, i, TOTAL) for i in (inner, time, 0)], axis=0)
         is_other |= odd.each(inner, plain) == plain(table.header[inner])
         # Any other row with numbers is damaged data, which parsing will report.
         keep[~keep] = ~is_other & np.any([odd.each(i, looks_numeric) for i in columns], axis=0)
     if "sex" in roles:
         unstated |= _matches(table, roles["sex"], _UNSTATED) & keep
     if (remarks := table.find("Notes")) is not None:  # CDC WONDER's subtotals
-        keep &= ~_matches(table, remarks, _TOTAL)
+        keep &= ~_matches(table, remarks, TOTAL)
     if unstated.any():
         warn(f"{table.name}: left out {len({*table.lines[unstated]})} row(s) whose age or sex is not stated.")
     if not (keep := keep & ~unstated).any():
@@ -187,7 +189,7 @@ def _data_rows(table: Table, time: int) -> Table:
 
 def _chosen_rows(table: Table, options: Options) -> Table:
     for name in options.sum_over:
-        totals = _matches(table, table.column(name), _TOTAL)
+        totals = _matches(table, table.column(name), TOTAL)
         if totals.any() and not totals.all():
             warn(
                 f"{table.name}: the totals under {name!r} were left out of the sum, so as not to count twice."

@@ -25,8 +25,7 @@ _Groups = dict[tuple[str, ...], dict[str, int]]
 def stacked(grid: Grid, table: Table, layout: Layout, options: Options) -> list[Table]:
     """The long table of each set of rows that the layout names; ``table`` is the grid under its header."""
     roles, ranges = down(layout), numbers(layout, len(table.header))
-    if opening := area(layout.get("open")):
-        roles["open"] = opening.left
+    roles |= {key: cells.left for key in ("open", "span") if (cells := area(layout.get(key)))}
     spent = {i for columns, _ in ranges.values() for i in columns}
     if (last := max([*roles.values(), *spent])) >= len(table.header):
         raise DataError(

@@ -25,6 +25,9 @@ _MARKS = {
 _MANY = 200  # characters of empty cells, which are then passed over unsplit
 _EMPTY_ROWS = re.compile(rf'\n[ \t\n;,|"]{{{_MANY},}}\n')
 _EMPTY_CELLS = re.compile(rf"[,;\t]{{{_MANY},}}(\n|\Z)?")
+_NA = r'"?(?:NA|#N/A|NaN|nan|NULL|\.)"?'
+# R puts a name before each row. One with so many digits is no age and no year.
+_NA_ROW = re.compile(rf'\n(?:{_NA}|"?(?:\d{{5,}}|NA\.\d+)"?)(?:[ \t;,|]+{_NA})+[ \t;,|]*(?![^\n])')
 _SMALLER = "Split it by population"
 
 
@@ -53,7 +56,7 @@ def text_grid(name: str, decoded: str, options: Options, delimiter: str | None =
     """The cells of a text, split at the given delimiter or at the one that shows a table."""
     if re.match(r"\s*<(!doctype|html)", decoded[:200], re.IGNORECASE):
         raise DataError(f"{name} is a web page, perhaps a login page. Log in and download the data again.")
-    firsts, pieces = zip(*_pieces(without_empty_end(decoded)), strict=True)
+    firsts, pieces = zip(*_pieces(without_empty_end(_NA_ROW.sub("\n", decoded))), strict=True)
     if is_padded := any(mark * _MANY in decoded for mark in ",;\t"):
         pieces = tuple(_EMPTY_CELLS.sub(lambda run: run[0] if run[1] is None else run[1], x) for x in pieces)
     head = list(islice((line for piece in pieces for line in piece[: 2**20].split("\n")), HEADER_WITHIN))

@@ -55,6 +55,50 @@ def test_a_generational_table_is_known_by_its_triangle(write):
     assert cell(data, year=1998, age=65) == pytest.approx([np.log(98150 / 97150)])
 
 
+def generations(first=0, last=9999, cohorts=5):
+    """Rates by age and year of birth, with zeros outside the calendar years from ``first`` to ``last``."""
+    ages, born = np.arange(60, 72)[:, None], np.arange(1940, 1940 + cohorts)
+    values = np.where((ages + born >= first) & (ages + born <= last), (ages - 50) / 1000, 0)
+    return pd.DataFrame(values, pd.Index(ages.ravel(), name="Age"), born)
+
+
+@pytest.mark.parametrize("holds", ["rate", "q"])
+@pytest.mark.parametrize(("first", "last"), [(2004, 2015), (2000, 2011), (2004, 2011)])
+def test_zeros_that_pad_a_generational_table_are_no_rates(holds, first, last):
+    table = generations(first, last)
+    table = table if holds == "rate" else 1 - np.exp(-table)
+    with pytest.raises(mj.DataError, match="by year of birth: its numbers stop along a diagonal") as refusal:
+        mj.read_table(table, holds=holds)
+    data = mj.read_table(table, holds=holds, layout=re.search(r"'(\{born.*?)'", str(refusal.value))[1])
+    assert data["year"].values.tolist() == list(range(first, last + 1))
+    np.testing.assert_allclose(data["rate"].min("year"), (data["age"] - 50) / 1000)
+
+
+def test_zeros_that_pad_survivors_do_not_end_the_table():
+    alive = (1e5 * np.exp(-generations().cumsum())).where(generations(last=2011) > 0, 0)
+    data = mj.read_table(alive, holds="survivors", layout={"born": "1:1"})
+    assert "final_age" not in data.coords
+    assert cell(data, year=2010, age=66) == pytest.approx([0.017])
+
+
+def test_counts_that_are_padded_with_zeros():
+    long = generations(last=2011, cohorts=12)
+    long.loc[71, 1940] = long.loc[62, 1941] = 0  # true zeros do not hide a long diagonal
+    for table in (generations(2004), long):
+        counts = (table * 1000).round(), table * 0 + 1000
+        with pytest.raises(mj.DataError, match=r"diagonal.*with zeros beyond it") as refusal:
+            mj.read_table(*counts)
+        data = mj.read_table(*counts, layout=re.search(r"layout='(.*?)'", str(refusal.value))[1])
+        assert cell(data, year=1944, age=60) == [10, 1000]
+
+
+def test_the_zeros_of_small_populations_are_no_padding():
+    few, places = np.ceil(generations(2004) * 100 - 0.5), [generations(2004), generations(), generations()]
+    np.testing.assert_array_equal(quietly(few, few * 0 + 100)["deaths"].T, few)
+    data = quietly(pd.concat(places, keys=[*"ABC"], names=["Region"]), holds="rate")
+    np.testing.assert_array_equal(data["rate"].sel(population="A").T, places[0])
+
+
 @pytest.mark.parametrize(
     "table",
     [
@@ -176,6 +220,50 @@ def test_a_flag_marks_the_open_age(write):
 def test_a_flag_marks_the_open_age_beside_a_column_for_each_sex(write):
     text = "Year,Age,Female,Male,OpenInterval\n2019,89,0.1,0.2,FALSE\n2019,90,0.3,0.4,TRUE"
     assert quietly(write(text), holds="rate")["age_width"].values.tolist() == [1, np.inf]
+
+
+@pytest.mark.parametrize(
+    ("name", "spans", "width"),
+    [
+        ("AgeInt", [5, 5, -1], np.inf),
+        ("age_to", [84, 89, ""], np.inf),
+        ("AgeEnd", [84, 89, 999], np.inf),
+        ("n", [5, 5, "NA"], np.inf),
+        ("AgeInt", [5, 5, 5], 5),
+        ("age_to", [84, "", 94], 5),
+        ("n", [90, 120, 160], 5),
+    ],
+)
+def test_a_column_of_widths_or_last_ages_marks_the_open_age(write, name, spans, width):
+    path = write(
+        pd.DataFrame({"year": 2019, "age": [80, 85, 90], name: spans, "mx": 0.2}).to_csv(index=False)
+    )
+    data = quietly(path)
+    assert data["age_width"].values.tolist() == [5, 5, width]
+    xr.testing.assert_equal(quietly(path, layout=data.attrs["layout"]), data)
+
+
+OLDEST = {
+    "ages down": "mx\nAge,2019\n75,0.1\n80,0.2\n{},0.3\nTotal,0.15",
+    "ages across": "mx\nYear,75-79,80-84,{},Total\n2019,0.1,0.2,0.3,0.15",
+    "long": "Year,Age,mx\n2019,75,0.1\n2019,80,0.2\n2019,{},0.3",
+}
+
+
+@pytest.mark.parametrize("form", OLDEST)
+@pytest.mark.parametrize("label", ["and over", "Older", "und älter"])
+def test_an_open_group_without_a_number_follows_the_last_age(write, form, label):
+    with pytest.warns(mj.DataWarning, match=rf"{label} is taken to be 85\+"):
+        data = mj.read_table(write(OLDEST[form].format(label)))
+    assert data["age_width"].values.tolist() == [5, 5, np.inf]
+    assert cell(data, year=2019, age=85) == [0.3]
+
+
+@pytest.mark.parametrize(("form", "place"), [("ages down", "line 5"), ("ages across", "D:D")])
+def test_numbers_after_the_last_age_are_not_dropped_in_silence(write, form, place):
+    with pytest.warns(mj.DataWarning, match=f"left out the numbers in {place}"):
+        mj.read_table(write(OLDEST[form].format("ja vanemad")))
+    assert quietly(write(OLDEST[form].format("Insgesamt")))["rate"].values.tolist() == [[0.1, 0.2]]
 
 
 def test_wonder_hides_small_counts_only_from_1989(write):

@@ -35,6 +35,11 @@ def test_a_million_empty_rows(write, empty, at):
     assert read_in_proportion(write(HEADER + "".join(rows))) == [[80, 90]]
 
 
+@pytest.mark.parametrize("empty", ["NA,NA,NA,NA\n", '"12345",NA,NA,NA\n', "#N/A,#N/A,#N/A,#N/A\n"])
+def test_rows_of_nothing_but_na(write, empty):
+    assert read_in_proportion(write(HEADER + ROWS[0] + empty * 50_000 + ROWS[1])) == [[80, 90]]
+
+
 def test_lines_keep_their_numbers_after_empty_rows(write):
     with pytest.raises(mj.DataError, match="line 1003: 'x'"):
         mj.read_table(write(HEADER + ROWS[0] + ",,,\n" * 1000 + "2018,61,x,1\n"))

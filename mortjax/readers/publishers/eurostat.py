@@ -5,22 +5,15 @@ from dataclasses import replace
 from pathlib import PurePath
 
 import numpy as np
-import pandas as pd
 
-from mortjax.data.labels import is_age, parse_age
 from mortjax.errors import DataError
-from mortjax.readers.headers import held, plain, quantity_in
-from mortjax.readers.notes import caution, note
-from mortjax.readers.numbers import looks_numeric
+from mortjax.readers.headers import quantity_in
 from mortjax.readers.options import Options
 from mortjax.readers.refusals import NoTableError
 from mortjax.readers.table import Table
 
 _DATASETS = {"deaths": r"demo_(r_)?magec", "exposure": r"demo_(r_)?(pjan|d2jan)"}
 _ABOUT = ("STRUCTURE_ID", "DATAFLOW", "STRUCTURE_NAME")
-_OPEN = ("yopen", "openendedageclass")
-_USUAL_OPEN_AGE = 100
-_MARK = "0 open"  # has a digit, or the last rows of a wide table would be taken for notes
 
 
 def recognise(table: Table, options: Options) -> Table | None:
@@ -41,13 +34,11 @@ def recognise(table: Table, options: Options) -> Table | None:
     for i in (place, age, sex, None if "indic_de" in options.where else table.find("indic_de")):
         if i is not None and any(":" in label for label in table.labels(i)[1]):  # SDMX may give "SE:Sweden"
             table = table.with_column(i, table.each(i, lambda label: label.partition(":")[0]))
-    table = table.with_column(age, table.each(age, lambda label: _MARK if plain(label) in _OPEN else label))
     return _chosen(table.with_roles(population=place, age=age, sex=sex), options).knowing(
         publisher="Eurostat",
         exposure_kind="january",
         quantity=_quantity(table),
         flags_breaks=True,
-        finish=_with_open_age,
     )
 
 
@@ -77,32 +68,3 @@ def _chosen(table: Table, options: Options) -> Table:
         if set(wanted := [place.casefold() for place in options.places]) <= set(places):
             return table.rows(np.isin(places, wanted))
     return table
-
-
-def _with_open_age(table: Table, options: Options) -> Table:
-    """``Y_OPEN`` starts after the last age given for its country and year, so it fits only where that is the oldest."""
-    age, value = table.roles["age"], table.roles[held(table.roles)[0]]
-    if not (is_open := table.cells[:, age] == _MARK).any():
-        return table
-    given = table.each(value, looks_numeric)
-    ends = table.each(
-        age,
-        lambda label: np.nansum([*parse_age(label), np.isnan(parse_age(label)[1])]) if is_age(label) else -1,
-    )
-    ends = np.where(given & np.isfinite(ends), ends, -1)
-    if (start := int(ends.max())) < 0:
-        raise DataError(f"{table.name} has Y_OPEN but no single ages, so where that group starts is unknown.")
-
-    keys = [table.roles[key] for key in ("year", "population", "sex") if key in table.roles]
-    last = pd.Series(ends).groupby([table.labels(i)[0] for i in keys]).transform("max").to_numpy()
-    early = is_open & given & (last != start)
-    cells = table.cells.copy()
-    cells[is_open, age], cells[early, value] = f"{start}+", ""
-    say = note if start == _USUAL_OPEN_AGE else caution
-    say(table.name, f"Y_OPEN is taken to be {start}+, which is right if no older single ages were left out.")
-    if early.any():
-        caution(
-            table.name,
-            f"{early.sum()} value(s) of Y_OPEN start below age {start}, and are treated as missing.",
-        )
-    return replace(table, cells=cells)
