@@ -24,7 +24,7 @@ from mortjax.readers.headers import held, place_in_title, plain
 from mortjax.readers.layout import Layout, has_years, is_whole
 from mortjax.readers.meanings import refuse_by_size
 from mortjax.readers.notes import note
-from mortjax.readers.options import MAX_YEAR_SPAN, Options, check_cells, warn
+from mortjax.readers.options import MAX_YEAR_SPAN, SPLIT, Options, check_cells, warn
 from mortjax.readers.probabilities import as_rates
 from mortjax.readers.proposals import Proposal
 from mortjax.readers.records import read_records
@@ -118,7 +118,7 @@ def _blocks(table: Table, layout: Layout, options: Options) -> Iterator[Block]:
             )
         age_widths = infer_age_widths(ages, age_widths)
         age_widths[-1] = np.inf if layout.get("open") is True else age_widths[-1]
-        check_cells(size := size + len(years) * len(ages), table.name)
+        check_cells(size := size + len(years) * len(ages), table.name, SPLIT)
         absent += len(years) * len(ages) - len(rows)
         cell = np.searchsorted(years, rows["year"]), np.searchsorted(ages, rows["age"])
         for quantity in held(table.roles):

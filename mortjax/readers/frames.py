@@ -13,7 +13,7 @@ import xarray as xr
 from mortjax.data.labels import known_sex
 from mortjax.errors import DataError
 from mortjax.readers.headers import text
-from mortjax.readers.options import LAST_YEAR, check_cells
+from mortjax.readers.options import LAST_YEAR, SPLIT, check_cells
 from mortjax.readers.table import Facts, Grid
 
 _EXTRAS = {"Parquet": "pyarrow", "Stata": "pandas", "R data": "rdata"}
@@ -49,7 +49,7 @@ def _parquet(name: str, content: bytes) -> pd.DataFrame:
     from pyarrow import parquet
 
     file = parquet.ParquetFile(io.BytesIO(content))
-    check_cells(file.metadata.num_rows * file.metadata.num_columns, name)
+    check_cells(file.metadata.num_rows * file.metadata.num_columns, name, SPLIT)
     return file.read(use_pandas_metadata=True).to_pandas()
 
 

@@ -18,6 +18,7 @@ MAX_XML_BYTES = 16 * 2**20
 MAX_CELLS = 50_000_000
 MAX_YEAR_SPAN = 1000
 LAST_YEAR = 2500
+SPLIT = "Split it by population"  # the cure for a limit that is met before populations= applies
 
 
 @dataclass(frozen=True)

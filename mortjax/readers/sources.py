@@ -75,7 +75,7 @@ def check_unpacked(archive: zipfile.ZipFile, name: str, limit: int) -> None:
     if (size := sum(member.file_size for member in archive.infolist())) > limit:
         raise DataError(
             f"{name} unpacks to {size / 2**20:,.0f} MiB, over the limit of {limit / 2**20:,.0f} MiB. "
-            "Extract the tables that you need, and read those."
+            "Save the tables that you need as files of their own, and read those."
         )
 
 

@@ -15,7 +15,7 @@ from mortjax.readers.headers import place_in_sheet, plain, quantity_named, text
 from mortjax.readers.headings import LEVELS, YEAR, label_in, split_heading
 from mortjax.readers.layout import AXES, Layout, across, area, columns_at, down, numbers
 from mortjax.readers.numbers import looks_numeric
-from mortjax.readers.options import Options, check_cells, listing
+from mortjax.readers.options import SPLIT, Options, check_cells, listing
 from mortjax.readers.outlines import filled_in, sections
 from mortjax.readers.table import Grid, Table, filled
 
@@ -216,7 +216,7 @@ def _long(table: Table, groups: _Groups, axes: list[str], spent: set[int]) -> Ta
 
     kept = [i for i, name in enumerate(table.header) if describes_rows(i, name)]
     names = [table.header[i] for i in kept] + axes
-    check_cells(len(table.cells) * len(groups), table.name)
+    check_cells(len(table.cells) * len(groups), table.name, SPLIT)
     cells = np.full((len(table.cells), len(groups), len(names) + len(first) + 1), "", dtype=object)
     cells[..., [*range(len(kept)), -1]] = table.cells[:, None, [*kept, -1]]
     for at, (key, group) in enumerate(groups.items()):

@@ -8,7 +8,7 @@ import pandas as pd
 from mortjax.data.censored import smooth_means, within_range
 from mortjax.readers.notes import caution
 from mortjax.readers.numbers import looks_numeric
-from mortjax.readers.options import check_cells
+from mortjax.readers.options import SPLIT, check_cells
 from mortjax.readers.table import Table
 
 _BELOW = re.compile(r"(<=?|\u2264)\s*([1-9]\d?)")
@@ -93,7 +93,7 @@ def _with_absent_rows(source: str, records: pd.DataFrame, series: list[str]) -> 
     size = int(np.prod([len(axis) for axis in axes]))
     if size == len(records):
         return records
-    check_cells(size, source)
+    check_cells(size, source, SPLIT)
     grid = axes[0]
     for axis in axes[1:]:
         grid = grid.merge(axis, how="cross")

@@ -12,7 +12,7 @@ import numpy as np
 from mortjax.errors import DataError
 from mortjax.readers.header_rows import HEADER_WITHIN, header_row, is_data
 from mortjax.readers.numbers import looks_numeric
-from mortjax.readers.options import Options, check_cells
+from mortjax.readers.options import SPLIT, Options, check_cells
 from mortjax.readers.table import Grid, filled
 
 _MARKS = {
@@ -28,7 +28,6 @@ _EMPTY_CELLS = re.compile(rf"[,;\t]{{{_MANY},}}(\n|\Z)?")
 _NA = r'"?(?:NA|#N/A|NaN|nan|NULL|\.)"?'
 # R puts a name before each row. One with so many digits is no age and no year.
 _NA_ROW = re.compile(rf'\n(?:{_NA}|"?(?:\d{{5,}}|NA\.\d+)"?)(?:[ \t;,|]+{_NA})+[ \t;,|]*(?![^\n])')
-_SMALLER = "Split it by population"
 
 
 def decode(name: str, content: bytes, encoding: str | None) -> str:
@@ -66,7 +65,7 @@ def text_grid(name: str, decoded: str, options: Options, delimiter: str | None =
             _fields if delimiter == " " and _is_aligned(head, start) else partial(_split, delimiter=delimiter)
         )
         width = max(map(len, split(head[start:])))
-        check_cells(sum(piece.count("\n") + 1 for piece in pieces) * width, name, _SMALLER)
+        check_cells(sum(piece.count("\n") + 1 for piece in pieces) * width, name, SPLIT)
         if delimiter == " " and start is not None and len(pieces) == 1:
             regular = _regular(pieces[0].split("\n"), start)
             if regular is not None:
@@ -85,7 +84,7 @@ def text_grid(name: str, decoded: str, options: Options, delimiter: str | None =
         and _has_row_names(rows[start], [*filter(None, rows[start + 1 :])])
     ):
         rows[start] = ("", *rows[start])
-    check_cells(len(rows) * max(map(len, rows)), name, _SMALLER)
+    check_cells(len(rows) * max(map(len, rows)), name, SPLIT)
     columns = zip_longest(*rows, fillvalue="" if is_padded and delimiter != " " else None)
     cells = np.array(list(columns), dtype=object).reshape(-1, len(rows)).T
     kept = filled(cells).any(axis=1)

@@ -37,7 +37,7 @@ def sheet_grids(
             sheet = book.get_sheet_by_name(title)
             rows = enumerate(sheet.iter_rows() if sheet.start else (), 1)
             held = {line: row for line, row in rows if row.count("") < len(row)}
-            check_cells(size := size + len(held) * sheet.width, name)
+            check_cells(size := size + len(held) * sheet.width, name, "Choose fewer sheets with sheet=")
             cells = np.full((len(held), sheet.end[1] + 1 if sheet.end else 0), "", dtype=object)
             for at, row in enumerate(held.values()):
                 cells[at, -len(row) :] = [

@@ -4,12 +4,14 @@ import ast
 import gzip
 import io
 import re
+import sys
 import tomllib
 import zipfile
 
 import numpy as np
 import pandas as pd
 import pytest
+import rdata
 import xarray as xr
 from click.testing import CliRunner
 
@@ -17,6 +19,7 @@ import mortjax as mj
 from mortjax.cli import main
 from mortjax.cli.jobfile import read_job
 from mortjax.errors import SlipWarning
+from mortjax.readers import options
 
 pytestmark = pytest.mark.filterwarnings("ignore::mortjax.errors.DataWarning")
 
@@ -41,6 +44,16 @@ def rows(table):
 
 def two(name, labels, other=TABLE):
     return pd.concat([TABLE.assign(**{name: labels[0]}), other.assign(**{name: labels[1]})])
+
+
+def xtbml(*tables, code=78, about=""):
+    """A table by age for each pair of probabilities."""
+    body = "".join(
+        f"<Table><MetaData><AxisDef id='age'>{about}</AxisDef></MetaData><Values><Axis><Y t='60'>{q[0]}</Y>"
+        f"<Y t='61'>{q[1]}</Y></Axis></Values></Table>"
+        for q in tables
+    )
+    return f"<XTbML><ContentClassification><ContentType tc='{code}'/></ContentClassification>{body}</XTbML>"
 
 
 OTHER = TABLE.assign(Deaths=1, Exposure=500)
@@ -175,10 +188,7 @@ CASES = {
         {"layout": {"deaths": "C2:C5", "exposure": "D2:D5", "age": "B:B", "year": "A:A"}},
     ),
     "XTbML of unstated content": (
-        [
-            "<XTbML><Table><MetaData><AxisDef id='age'/></MetaData><Values><Axis>"
-            f"<Y t='60'>{Q[0]}</Y><Y t='61'>{Q[1]}</Y></Axis></Values></Table></XTbML>"
-        ],
+        [xtbml(Q, code=0)],
         "holds='q'",
         {"holds": "q", "year": 2018},
     ),
@@ -281,10 +291,15 @@ def eurostat(name, values):
     )
 
 
-def zipped(part):
+def zipped(part, text=""):
     with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
-        archive.writestr(part, "")
+        archive.writestr(part, text)
     return content.getvalue()
+
+
+IN_2018 = {"year": 2018}
+WONDER = TABLE.assign(Notes="", **{"Age Code": TABLE["Age"]}).rename(columns={"Exposure": "Population"})
+WEEKLY = {"publisher": "stmf", "header": "1:1", "deaths": "D2:E", "age": "1:1", "year": "A:A", "sex": "C:C"}
 
 
 MAGEC, PJAN = eurostat("demo_magec", [80, 90]), eurostat("demo_pjan", [10_000] * 2)
@@ -356,6 +371,49 @@ EDITS = {
     "the data have 'A'": tuple([csv(two("Region", "AB", OTHER)), {"populations": x}] for x in "CA"),
     "it has 'female'": tuple([csv(TABLE.assign(Sex="F")), {"sex": x}] for x in ("male", "female")),
     "It maps .*'deaths'": tuple([csv(Deaths="Arv"), {"columns": {x: "Arv"}}] for x in ("died", "deaths")),
+    "Is one mistyped": ([csv().replace("2019", "219", 1)], [csv()]),
+    "Write years as 1990": ([csv().replace("2019", "2O19", 1)], [csv()]),
+    "Write ages as whole years": ([csv().replace("61", "61.5", 1)], [csv()]),
+    "retype those groups as '1 to 4'": tuple(
+        [csv() + f"2018,{x},9,90\n2019,{x},9,90"] for x in ("1-Apr", "62 to 64")
+    ),
+    r"Write it as in 85\+": (
+        [csv(TABLE.assign(Age=[60, "older"] * 2, Deaths=["", 9] * 2, Exposure=["", 90] * 2))],
+        [csv(TABLE.assign(Age=[60, "61+"] * 2))],
+    ),
+    "use a table by age last birthday": (["By age reached in the year\n" + csv()], [csv()]),
+    "in CDC WONDER, add Year": ([csv(WONDER[:2].drop(columns="Year"))], [csv(WONDER)]),
+    "Leave it out": tuple(
+        [csv(two("Region", "AB", TABLE[2:])), {"years": (2018, 2018), "populations": x}] for x in (None, "A")
+    ),
+    "no heading 'Town'; it has .*City": tuple(
+        ["mx\nAge,2018,2018\n,City,Land\n60,0.008,0.5\n61,0.009,0.5", {"where": {"heading": x}}]
+        for x in ("Town", "City")
+    ),
+    "or the row that says which sex, year or population": tuple(
+        [
+            f"Age,A,B\n60,{RATES[0]},0.5\n61,{RATES[1]},0.5",
+            {"layout": {"rate": "B2:C", "age": "A:A"} | IN_2018 | x},
+        ]
+        for x in ({}, {"population": "1:1"})
+    ),
+    "Write a column as 'A:A'": tuple([csv(Age="Vanus"), {"layout": {"age": x}}] for x in ("B", "B:B")),
+    "Write it as {rate = ": tuple(
+        [csv(Age="Vanus"), {"layout": x}] for x in ("{age = B:B}", '{age = "B:B"}')
+    ),
+    "Its keys are .*'age'": tuple([csv(Age="Vanus"), {"layout": {x: "B:B"}}] for x in ("ages", "age")),
+    "must be a mapping, as in": tuple([BY_RACE, {"where": x}] for x in ("Race=A", {"Race": "A"})),
+    "must be one of .*'rate'": tuple([wide(RATES), {"holds": x}] for x in ("mx", "rate")),
+    "needs deaths, rate, year, sex and age": tuple(
+        [WEEKS, {"layout": WEEKLY | x}] for x in ({}, {"rate": "F2:G"})
+    ),
+    "Save it again without a password, or as CSV": ([b"\xd0\xcf\x11\xe0" + bytes(600)], [csv()]),
+    "not well-formed XML .* Download it again": tuple([xtbml(Q)[:end], IN_2018] for end in (-9, None)),
+    "by its number, as in sheet='1'": tuple([xtbml(Q, [0.5] * 2), IN_2018 | x] for x in ({}, {"sheet": "1"})),
+    "a table that has each of them": tuple(
+        [xtbml(Q, about=f"<Increment>{x}</Increment>"), IN_2018] for x in (5, 1)
+    ),
+    "and here the base table": tuple([xtbml(Q, code=x), IN_2018] for x in (22, 78)),
     "Correct the layout's header or publisher": ([csv(), {"layout": {"publisher": "un"}}], [csv()]),
 }
 
@@ -370,6 +428,103 @@ def test_mending_a_file_or_a_layout_as_advised_gives_the_right_rates(write, advi
     with pytest.raises(mj.DataError, match=advice):
         read(faulty)
     assert_right_rates(read(mended))
+
+
+def test_an_improvement_scale_is_read_with_read_scale(write):
+    path = write(xtbml([0.01, 0.02], code=22), "scale.xml")
+    with pytest.raises(mj.DataError, match="Read it with read_scale"):
+        mj.read_table(path)
+    assert mj.read_scale(path).values.ravel().tolist() == [0.01, 0.02]
+
+
+def test_arrays_are_read_with_from_arrays():
+    rates = np.reshape(RATES, (2, 2)).T
+    with pytest.raises(mj.DataError, match="use from_arrays"):
+        mj.read_table(rates)
+    assert_right_rates(mj.from_arrays(rates=rates, ages=[60, 61], years=[2018, 2019]))
+
+
+SAVE = {
+    "a.parquet": TABLE.to_parquet,
+    "a.dta": TABLE.to_stata,
+    "a.rds": lambda path: rdata.write_rds(path, TABLE.astype(float)),
+    "a.zip": lambda path: path.write_bytes(zipped("a.csv", csv())),
+    "a.xlsx": TABLE.to_excel,
+}
+
+
+@pytest.mark.parametrize("name", SAVE)
+def test_a_damaged_file_is_saved_again(tmp_path, name):
+    SAVE[name](path := tmp_path / name)
+    path.write_bytes(path.read_bytes()[:100])
+    with pytest.raises(mj.DataError, match=r"(Save|Download) it again|Is it complete"):
+        mj.read_table(path)
+    SAVE[name](path)
+    assert_right_rates(mj.read_table(path))
+
+
+@pytest.mark.parametrize(("name", "package"), [("a.parquet", "pyarrow"), ("a.rds", "rdata")])
+def test_a_missing_package_is_installed(tmp_path, monkeypatch, name, package):
+    SAVE[name](path := tmp_path / name)
+    with monkeypatch.context() as patch:
+        patch.setitem(sys.modules, package, None)
+        with pytest.raises(mj.DataError, match=f"pip install {package}"):
+            mj.read_table(path)
+    assert_right_rates(mj.read_table(path))
+
+
+REGIONS = pd.concat([TABLE.assign(Region=name) for name in "ABCDEFGH"])
+ONE_REGION = csv(REGIONS[:4])
+APART = csv(pd.concat([REGIONS[:4], REGIONS[4:8].assign(Year=[2118, 2118, 2119, 2119])]))
+SHEETS = {name: rows(TABLE) for name in "ABCD"}
+# For each: the limit, a small value for it, the advice, and a file with its arguments before and after following it.
+LIMITS = [
+    ("MAX_FILE_BYTES", 200, "Split it by population", [csv(REGIONS)], [ONE_REGION]),
+    ("MAX_FILE_BYTES", 8000, "as files of their own", [{"A": rows(TABLE)}], [csv()]),
+    ("MAX_UNPACKED_BYTES", 50, "as files of their own", [zipped("a.csv", csv()), "a.zip"], [csv()]),
+    ("MAX_XML_BYTES", 200, "Save its table as CSV", [xtbml(Q)], [csv(LABELS.assign(qx=Q))]),
+    ("MAX_CELLS", 50, "Split it by population", [csv(REGIONS)], [ONE_REGION]),
+    ("MAX_CELLS", 50, "Split it by population", [REGIONS.to_parquet()], [REGIONS[:4].to_parquet()]),
+    ("MAX_CELLS", 50, "fewer sheets with sheet=", [SHEETS], [SHEETS, None, {"sheet": "A"}]),
+    (
+        "MAX_CELLS",
+        50,
+        "Delete any stray values",
+        [{"A": [*rows(TABLE), [""] * 30 + [1]]}],
+        [{"A": rows(TABLE)}],
+    ),
+    ("MAX_CELLS", 50, "read fewer populations", [APART], [APART, None, {"populations": "A"}]),
+    ("MAX_CELLS", 50, "Look for a mistyped year", [APART], [APART.replace("211", "201")]),
+]
+
+
+@pytest.mark.parametrize(("limit", "size", "advice", "faulty", "mended"), LIMITS, ids=[x[2] for x in LIMITS])
+def test_the_advice_on_limits(write, monkeypatch, limit, size, advice, faulty, mended):
+    def read(content, name=None, how=None):
+        return mj.read_table(write(content, name), **how or {})
+
+    monkeypatch.setattr(options, limit, size)
+    with pytest.raises(mj.DataError, match=f"over the limit.*{advice}"):
+        read(*faulty)
+    assert_right_rates(read(*mended))
+
+
+def test_a_file_over_the_limit_is_loaded_with_pandas(write, monkeypatch):
+    monkeypatch.setattr(options, "MAX_FILE_BYTES", 50)
+    with pytest.raises(mj.DataError, match="load it with pandas and pass the DataFrame"):
+        mj.read_table(path := write(csv()))
+    assert_right_rates(mj.read_table(pd.read_csv(path)))
+
+
+def test_an_hmd_folder_is_completed(write, tmp_path):
+    deaths = write(DEATHS.to_csv(sep=" ", index=False), "Deaths_1x1.txt")
+    write(PEOPLE.to_csv(sep=" ", index=False), "Exposures_5x1.txt")
+    with pytest.raises(mj.DataError, match=r"Pass both, .* or their folder"):
+        mj.read_hmd(deaths)
+    with pytest.raises(mj.DataError, match="on the same grid") as refusal:
+        mj.read_hmd(tmp_path)
+    write(PEOPLE.to_csv(sep=" ", index=False), re.search(r"and (\S+\.txt)", str(refusal.value))[1])
+    assert_right_rates(mj.read_hmd(tmp_path))
 
 
 def test_the_advice_on_a_rates_unit_leaves_the_exposure_beside_it_alone(write):

@@ -85,7 +85,8 @@ def unit_of(name: str, table: Element) -> float:
 def parse(name: str, content: bytes, encoding: str | None) -> Element:
     if len(content) > limits.MAX_XML_BYTES:
         raise DataError(
-            f"{name} is over the limit of {limits.MAX_XML_BYTES / 2**20:.0f} MiB for an XML file."
+            f"{name} is over the limit of {limits.MAX_XML_BYTES / 2**20:.0f} MiB for an XML file. Save its "
+            "table as CSV."
         )
     try:
         root = ElementTree.fromstring(decode(name, content, encoding).lstrip(), forbid_dtd=True)
