@@ -60,9 +60,8 @@ def apply_layouts(found: list[Proposal], place: str | None, options: Options) ->
 
 def _converted(table: Table, layout: Layout, options: Options) -> list[Block]:
     """The blocks of a long table, with head counts as person-years and probabilities as rates."""
-    table = rows_where(table, options.where)
-    table = table.facts.finish(table, options) if table.facts.finish else table
-    starts, ends = _either_side_of_borders(_without_summed_sex(with_open_age(table), options), layout)
+    table = with_open_age(rows_where(table, options.where))
+    starts, ends = _either_side_of_borders(_without_summed_sex(table, options), layout)
     blocks = list(_blocks(starts, layout, options))
     closing = blocks if ends is starts else _blocks(ends, layout, options)
     blocks = [between_counts(start, end, options) for start, end in zip(blocks, closing, strict=True)]
@@ -98,9 +97,12 @@ def _blocks(table: Table, layout: Layout, options: Options) -> Iterator[Block]:
             f"The years in {table.name} run from {first:.0f} to {last:.0f}, over the limit of "
             f"{MAX_YEAR_SPAN} years. Is one mistyped?"
         )
-    records = one_row_per_cell(table, records, options)
+    by_year = table.facts.by_year
+    records = by_year(table, records) if by_year else one_row_per_cell(table, records, options)
     handled = {plain(name) for name in (*options.where, *options.sum_over, "notes", "cohort", "triangle")}
-    ignored = tuple(table.header[i] for i in table.others() if plain(table.header[i]) not in handled)
+    ignored = tuple(
+        table.header[i] for i in table.others() if plain(table.header[i]) not in handled and not by_year
+    )
     scales = layout.get("scale", 1)
     keys = [key for key in ("population", "sex") if key in records]
     groups = records[["age", "age_width"]].drop_duplicates().sort_values("age").to_numpy()
@@ -121,7 +123,7 @@ def _blocks(table: Table, layout: Layout, options: Options) -> Iterator[Block]:
         check_cells(size := size + len(years) * len(ages), table.name, SPLIT)
         absent += len(years) * len(ages) - len(rows)
         cell = np.searchsorted(years, rows["year"]), np.searchsorted(ages, rows["age"])
-        for quantity in held(table.roles):
+        for quantity in held(records):
             if (scale := scales.get(quantity, 1) if isinstance(scales, dict) else scales) != 1:
                 note(table.name, f"its {quantity} values were multiplied by {scale:g}, to undo their unit.")
             values = np.full((len(years), len(ages)), np.nan)

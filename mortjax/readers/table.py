@@ -10,7 +10,7 @@ import pandas as pd
 from mortjax.errors import DataError
 from mortjax.readers.headers import plain, text
 from mortjax.readers.layout import area
-from mortjax.readers.options import Options, listing
+from mortjax.readers.options import listing
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Facts:
     partial_years: tuple[int, ...] = ()
     suppressed: tuple[int, int] | None = None  # the fewest and most deaths behind the word "Suppressed"
     absent: Callable[[int], tuple[int, int]] | None = None  # and, by year, those of a cell that has no row
-    finish: Callable[["Table", Options], "Table"] | None = None  # run once there is one row for each cell
+    by_year: Callable[["Table", pd.DataFrame], pd.DataFrame] | None = None  # sums the records of weeks
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mortjax.data.labels import parse_sex
-from mortjax.data.words import one_spelling
 from mortjax.errors import DataError
 from mortjax.readers.headers import plain
 from mortjax.readers.headings import LEVELS
@@ -15,7 +13,6 @@ from mortjax.readers.notes import note
 from mortjax.readers.numbers import looks_numeric, read_numbers, rough_numbers
 from mortjax.readers.options import Options
 from mortjax.readers.partial_years import whole_years
-from mortjax.readers.stacking import refuse_ragged
 from mortjax.readers.table import Table
 
 _WEEKS = 52  # or 53
@@ -48,32 +45,27 @@ def recognise(table: Table, options: Options) -> Table | None:
             f"the exposure is itself a forecast from {min(table.each(table.column('Year'), str)[marked])}.",
         )
     table = replace(table, header=header).with_roles(sex=table.column("Sex"))
-    return table.knowing(publisher="HMD's Short-Term Mortality Fluctuations", finish=_by_year)
+    return table.knowing(publisher="HMD's Short-Term Mortality Fluctuations", by_year=_by_year)
 
 
-def _by_year(table: Table, options: Options) -> Table:
-    if not (roles := table.roles).keys() >= {"deaths", "rate", "year", "sex", "age"}:
+def _by_year(table: Table, records: pd.DataFrame) -> pd.DataFrame:
+    if not {"deaths", "rate", "sex"} <= {*records}:
         raise DataError(
             f"The layout of {table.name} needs deaths, rate, year, sex and age, to sum its weeks."
         )
-    refuse_ragged(table)
-    year, week = read_numbers(table, [roles["year"], table.column("Week")], ".").T
-    keys = pd.DataFrame(
-        {"year": year, "sex": table.each(roles["sex"], parse_sex), "age": table.each(roles["age"], str)}
-    )
-    if (place := roles.get("population")) is not None:
-        keys["population"] = table.each(place, one_spelling(table.labels(place)[1]).get)
-    if (repeated := keys.assign(week=week).duplicated()).any():
+    keys = [*records.columns.drop(["deaths", "rate", "low", "high"], errors="ignore")]
+    if (
+        repeated := records[keys].assign(week=read_numbers(table, [table.column("Week")], ".")).duplicated()
+    ).any():
         raise DataError(f"{table.at(repeated.argmax())} repeats an earlier week. Remove the duplicate rows.")
-    deaths, rates = read_numbers(table, [roles["deaths"], roles["rate"]], options.decimal).T
-    weeks = keys.assign(deaths=deaths, exposure=deaths / np.where(rates > 0, rates, np.nan))
-    exposure = weeks.groupby([*keys])["exposure"]
+    weeks = records.assign(exposure=records["deaths"] / records["rate"].where(records["rate"] > 0))
+    exposure = weeks.groupby(keys, dropna=False)["exposure"]
     # A week without deaths hides its exposure, which is the same all year.
-    weeks["exposure"] = weeks["exposure"].fillna(exposure.transform("mean")).where(~np.isnan(deaths))
-    whole = whole_years(table.name, keys, exposure.transform("size").to_numpy() < _WEEKS)
-    years = weeks[whole].groupby([*keys])[["deaths", "exposure"]].sum(min_count=_WEEKS).reset_index()
+    weeks["exposure"] = weeks["exposure"].fillna(exposure.transform("mean")).where(weeks["deaths"].notna())
+    whole = whole_years(table.name, weeks, exposure.transform("size").to_numpy() < _WEEKS)
     note(
         table.name, "weeks were summed into years of 52 or 53; a week's exposure is its deaths over its rate."
     )
-    cells, roles = years.to_numpy(dtype=object), {name: i for i, name in enumerate(years)}
-    return replace(table, header=[*years], cells=cells, lines=np.arange(len(cells)) + 1, roles=roles)
+    return (
+        weeks[whole].groupby(keys, dropna=False)[["deaths", "exposure"]].sum(min_count=_WEEKS).reset_index()
+    )
