@@ -38,13 +38,13 @@ def refuse_by_shape(blocks: list[Block], layout: Layout) -> None:
     for block in blocks:
         known = block.values > 0 if "survivors" in layout or "q" in layout else ~np.isnan(block.values)
         years, first, last = _edges(block, known)
-        if _is_diagonal(years, first, last, 3):
+        if _is_diagonal(years, first, last, 3, 7):
             raise _refusal(block.source, layout, diagonal)
         if len(years) >= 10 and block.ages[0] == 0 and (first[:3] >= 20).all() and (last[-3:] < 60).all():
             why = "its first years lack the young ages, and its last years the old ones"
             raise _refusal(block.source, layout, why)
     if 2 * sum(map(_is_padded, blocks)) >= len(blocks):  # among many small places, one may be so by chance
-        raise _refusal(blocks[0].source, layout, f"{diagonal}, with zeros beyond it")
+        raise _refusal(blocks[0].source, layout, f"{diagonal}, with only zeros or blanks beyond it")
 
 
 def _edges(block: Block, known: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -53,14 +53,13 @@ def _edges(block: Block, known: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.
     return years, block.ages[known.argmax(axis=1)], block.ages[::-1][known[:, ::-1].argmax(axis=1)]
 
 
-def _is_diagonal(years: np.ndarray, first: np.ndarray, last: np.ndarray, fewest: int) -> bool:
-    """Whether an edge is diagonal for a long way, or for the ``fewest`` years and is otherwise straight."""
-    if len(years) < fewest:
+def _is_diagonal(years: np.ndarray, first: np.ndarray, last: np.ndarray, young: int, old: int) -> bool:
+    """Whether an edge is diagonal for long; or straight but for so many years at the ``young`` or the ``old`` ages."""
+    if len(years) < young:
         return False
-    at_the_end = max(fewest, 4 if last.max() < 90 else 7)  # at great ages, period tables end raggedly too
     for ages, edge, needed, corner in (
-        (first, first.min(), fewest, slice(_LONG)),
-        (last, last.max(), at_the_end, slice(-_LONG, None)),
+        (first, first.min(), young, slice(_LONG)),
+        (last, last.max(), old, slice(-_LONG, None)),
     ):
         ends = years + ages
         ragged = ends[ages != edge]
@@ -78,7 +77,9 @@ def _is_padded(block: Block) -> bool:
     inside = (block.ages >= first[:, None]) & (block.ages <= last[:, None])
     values = block.values[np.isin(block.years, years)][inside]
     is_sparse = (values <= (2 if block.quantity == "deaths" else 0)).any()
-    return _is_diagonal(years, first, last, _LONG if is_sparse else 4)
+    fewest = _LONG if is_sparse else 4
+    # At great ages, period tables end raggedly too.
+    return _is_diagonal(years, first, last, fewest, max(fewest, 7) if (last >= 90).any() else fewest)
 
 
 def _refusal(source: str, layout: Layout, why: str) -> DataError:

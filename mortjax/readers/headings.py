@@ -73,7 +73,9 @@ def is_flag(name: str) -> bool:
 
 def is_older(label: str) -> bool:
     """Whether a label stands for the open age group without saying where it starts, as ``and over`` does."""
-    return bool(_OLDER.fullmatch(plain(label))) or in_symbols(fold(label)) == "+"
+    return not re.search(r"\d", label) and bool(
+        _OLDER.fullmatch(plain(label)) or in_symbols(fold(label)) == "+"
+    )
 
 
 def is_year_heading(name: str) -> bool:

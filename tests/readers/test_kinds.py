@@ -74,6 +74,11 @@ def test_zeros_that_pad_a_generational_table_are_no_rates(holds, first, last):
     np.testing.assert_allclose(data["rate"].min("year"), (data["age"] - 50) / 1000)
 
 
+def test_a_short_triangle_of_blanks_at_the_last_ages():
+    with pytest.raises(mj.DataError, match="diagonal"):
+        mj.read_table(generations(last=2011).replace(0, np.nan), holds="rate")
+
+
 def test_zeros_that_pad_survivors_do_not_end_the_table():
     alive = (1e5 * np.exp(-generations().cumsum())).where(generations(last=2011) > 0, 0)
     data = mj.read_table(alive, holds="survivors", layout={"born": "1:1"})
@@ -86,7 +91,7 @@ def test_counts_that_are_padded_with_zeros():
     long.loc[71, 1940] = long.loc[62, 1941] = 0  # true zeros do not hide a long diagonal
     for table in (generations(2004), long):
         counts = (table * 1000).round(), table * 0 + 1000
-        with pytest.raises(mj.DataError, match=r"diagonal.*with zeros beyond it") as refusal:
+        with pytest.raises(mj.DataError, match=r"diagonal.*zeros or blanks beyond it") as refusal:
             mj.read_table(*counts)
         data = mj.read_table(*counts, layout=re.search(r"layout='(.*?)'", str(refusal.value))[1])
         assert cell(data, year=1944, age=60) == [10, 1000]
