@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from mortjax.errors import DataError, SlipWarning
-from mortjax.readers.frames import frame_format, load_objects, object_grids
+from mortjax.readers.frames import frame_format, frame_grid, load_objects, object_grids
 from mortjax.readers.header_rows import HEADER_WITHIN, header_row
 from mortjax.readers.headers import text
 from mortjax.readers.layout import Layout, matches
@@ -20,8 +21,12 @@ from mortjax.readers.workbooks import XLS, ZIP, sheet_grids
 _PACKED = re.compile(r",\w+\\time", re.IGNORECASE)
 
 
-def read_grids(name: str, content: bytes, options: Options, layouts: Sequence[Layout] = ()) -> list[Grid]:
-    """A grid for each sheet or object that ``sheet=`` and the layouts ask for, or the one of a text file."""
+def read_grids(
+    name: str, content: bytes | pd.DataFrame, options: Options, layouts: Sequence[Layout] = ()
+) -> list[Grid]:
+    """A grid for each sheet or object that ``sheet=`` and the layouts ask for, or the one of any other table."""
+    if isinstance(content, pd.DataFrame):
+        return [_unpacked(frame_grid(content, name))]
     delimiter = next((layout["delimiter"] for layout in layouts if "delimiter" in layout), None)
     stated = [layout.get("sheets", "*") for layout in layouts] or ["*"]
 
@@ -56,7 +61,7 @@ def read_grids(name: str, content: bytes, options: Options, layouts: Sequence[La
         raise DataError(
             f"{name} holds no sheet, data frame, labelled matrix, StMoMoData or demogdata object."
         )
-    return [*map(unpacked, grids)]
+    return [*map(_unpacked, grids)]
 
 
 def _unpasted(grid: Grid, options: Options, delimiter: str | None) -> Grid:
@@ -70,7 +75,7 @@ def _unpasted(grid: Grid, options: Options, delimiter: str | None) -> Grid:
     return split if delimiter or (pasted and not own) else grid
 
 
-def unpacked(grid: Grid) -> Grid:
+def _unpacked(grid: Grid) -> Grid:
     """Split a column that packs several keys, as Eurostat's ``freq,unit,sex,age,geo\\TIME_PERIOD`` does."""
     for (_, column), cell in np.ndenumerate(grid.cells[:20]):
         if isinstance(cell, str) and _PACKED.search(cell):

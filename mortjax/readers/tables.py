@@ -1,9 +1,8 @@
 """Reading mortality data from tables in any common layout."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import PurePath
 from typing import Any, Literal, TypeAlias
 
@@ -16,8 +15,7 @@ from mortjax.readers import notes
 from mortjax.readers.assemble import assemble
 from mortjax.readers.block import Block
 from mortjax.readers.blocks import apply_layouts
-from mortjax.readers.frames import frame_grid
-from mortjax.readers.grids import read_grids, unpacked
+from mortjax.readers.grids import read_grids
 from mortjax.readers.headers import KEYS, QUANTITIES, held
 from mortjax.readers.layout import Layout, as_text, is_whole, matches, parse_layouts
 from mortjax.readers.options import EXPOSURE_KINDS, HOLDS, Options, check_choice, listing, warn
@@ -25,7 +23,6 @@ from mortjax.readers.pairing import pair_blocks
 from mortjax.readers.proposals import as_stated, propose
 from mortjax.readers.refusals import Seen
 from mortjax.readers.sources import GRIDS, find_sources
-from mortjax.readers.table import Grid
 
 Readable: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 _FRAME = "the DataFrame"
@@ -182,12 +179,12 @@ def _read(
     for at, item in enumerate([*items, *([] if exposure is None else [exposure])], 1):
         is_exposure = at > len(items)
         own = replace(options, holds="exposure", beside_exposure=False) if is_exposure else options
-        for name, place, load in _sources(item, own):
+        for name, place, content in _sources(item, own):
             layouts = [x for x in stated if _is_for(x, at, name, is_exposure, exposure is not None)]
             unused = [x for x in unused if x not in layouts]
             if options.unmatched is not None:
                 seen.file = at if name == _FRAME else PurePath(name).name
-            grids = load(layouts)
+            grids = read_grids(name, content, own, layouts)
             proposed = propose(name, grids, layouts, own, seen)
             used[at, name] = as_stated(
                 proposed, [] if own.sheets or layouts else [x.sheet or "" for x in grids]
@@ -209,15 +206,12 @@ def _read(
     return blocks, [x | _file_key(key, used) for key, layouts in used.items() for x in layouts]
 
 
-def _sources(
-    item: Any, options: Options
-) -> Iterator[tuple[str, str | None, Callable[[list[Layout]], list[Grid]]]]:
-    """Each file's name, the population that its folder stands for, and what gives its grids."""
+def _sources(item: Any, options: Options) -> Iterator[tuple[str, str | None, bytes | pd.DataFrame]]:
+    """Each file's name, the population that its folder stands for, and its content."""
     if isinstance(item, pd.DataFrame):
-        yield _FRAME, None, lambda _: [unpacked(frame_grid(item, _FRAME))]
+        yield _FRAME, None, item
     elif isinstance(item, str | os.PathLike):
-        for source in find_sources(item, options):
-            yield source.name, source.place, partial(read_grids, source.name, source.read(), options)
+        yield from ((x.name, x.place, x.read()) for x in find_sources(item, options))
     else:
         raise DataError(
             f"Cannot read a {type(item).__name__}. Pass a path or a DataFrame, or use from_arrays."
