@@ -1,11 +1,13 @@
 """The statements that a model's program uses beside NumPyro's own."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
@@ -55,7 +57,7 @@ def latent_path(
     array (steps, states)
         One row for each row of the observation's counts.
     """
-    system = System.build(dynamics, observation, volatility)
+    system = System.build(_with_own_arrays(dynamics), _with_own_arrays(observation), volatility)
     message = {"type": "latent_path", "fn": lambda _: None, "args": (system,), "kwargs": {}, "value": None}
     latent: Latent | None = apply_stack(message | {"path": name})["value"]
     if latent is None:
@@ -69,6 +71,14 @@ def latent_path(
         if label:
             numpyro.deterministic(label, latent.regime[:, index])
     return latent.path
+
+
+def _with_own_arrays(part: Any) -> Any:
+    """A copy whose NumPy arrays are new to JAX, which may hold the model's in the other precision."""
+    part = copy.copy(part)
+    fields = getattr(part, "__dict__", {})
+    fields |= {name: value.copy() for name, value in fields.items() if type(value) is np.ndarray}
+    return part
 
 
 def random_effect(name: str, distribution: dist.Distribution, log_volume: Any = None) -> Array:

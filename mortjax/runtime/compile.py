@@ -1,6 +1,7 @@
 """``jax.jit`` that is safe to call from several threads, and the working precision."""
 
 import functools
+import gc
 import inspect
 import threading
 from collections.abc import Callable, Iterator
@@ -43,6 +44,7 @@ def separate_precisions() -> None:
     double = in_double()
     if (not double) in _traced_in:
         jax.clear_caches()
+        gc.collect()  # a conversion lasts for as long as anything refers to it
         _traced_in.clear()
     _traced_in.add(double)
 
@@ -118,9 +120,7 @@ def compiled(function: Callable[..., Any], light: bool = False, guarded: bool = 
             with program.compiling, deferring_interrupts():  # or two threads would both compile it
                 raise_if_cancelled()
                 if program.executable is None:
-                    with _tracing:
-                        separate_precisions()
-                    program.executable = _executable(program.run.lower(*arrays, **options), light, guarded)
+                    program.executable = _executable(_lowered(program, arrays, options), light, guarded)
         if getattr(_thread, "rehearsing", False):
             raise _Rehearsed
         for calls in _recorders:
@@ -150,6 +150,20 @@ def rehearse(work: Callable[[], Any]) -> None:
 def _device() -> Any:
     """The device that this thread was told to use, if any."""
     return jax.config.jax_default_device  # type: ignore[attr-defined]
+
+
+def _lowered(program: Program, arrays: tuple, options: dict[str, Any]) -> Any:
+    with _tracing:
+        separate_precisions()
+    try:
+        return program.run.lower(*arrays, **options)
+    except ValueError as error:
+        if not all(sign in str(error) for sign in ("verifier errors", "f32>", "f64>")):
+            raise
+        raise ValueError(
+            "JAX holds one of the model's NumPy constants in the other precision, for a traced function that is "
+            "still in use. Write np.array(constant) where the model uses it, which makes a copy."
+        ) from error
 
 
 def _executable(lowered: Any, light: bool, guarded: bool) -> Any:

@@ -4,16 +4,18 @@ import os
 import re
 import subprocess
 import sys
+from dataclasses import dataclass
 
 import jax
 import numpy as np
+import numpyro
 import pytest
 import xarray as xr
 
 import mortjax as mj
 from mortjax.models.catalogue import CATALOGUE
-from mortjax.runtime.compile import recorded_calls
-from tests.toys import Walk, monte_carlo_error, walk_data
+from mortjax.runtime.compile import compiled, recorded_calls
+from tests.toys import LOADINGS, OFFSET, Walk, monte_carlo_error, walk_data
 
 SHORT = {"chains": 1, "draws": 25, "warmup": 0}
 WORK = """
@@ -118,8 +120,46 @@ def test_a_batch_in_float32_exports_and_has_the_estimates_of_float64(method, opt
     assert (abs(found.mean(("chain", "draw")) - expected.mean(("chain", "draw"))) < allowed).all()
 
 
-def test_a_models_constants_take_each_precision_in_turn():
-    fits = [mj.fit(Walk(counts=True), walk_data(), "mle", precision=p) for p in ("float64", "float32")]
+@dataclass(frozen=True)
+class Scaled(Walk):
+    """It does arithmetic on a NumPy constant of its own."""
+
+    copies: bool = False
+
+    def define(self, cells):
+        level = numpyro.sample("level", numpyro.distributions.Normal(1.0, 0.1))
+        offset = level * (np.array(OFFSET) if self.copies else OFFSET)
+        walk = mj.models.random_walk(0.0, 0.1)
+        mj.models.latent_path("kappa", walk, mj.models.Poisson(cells.counts, offset, LOADINGS))
+
+
+@pytest.fixture
+def held():
+    """A user's traced function, for which JAX keeps the toy models' constants in float64."""
+    jax.clear_caches()
+    with jax.enable_x64(True):
+        jaxpr = jax.make_jaxpr(lambda x: x * LOADINGS + OFFSET)(1.0)
+    yield jaxpr
+
+
+def test_a_constant_that_jax_holds_in_the_other_precision_gets_advice_that_works(held):
+    copying = mj.log_density(Scaled(copies=True), walk_data())
+    with jax.enable_x64(False):
+        assert np.isfinite(compiled(lambda position: copying(position))(copying.start))
+        plain = mj.log_density(Scaled(), walk_data())
+        try:
+            found = compiled(lambda position: plain(position))(plain.start)
+        except ValueError as error:
+            assert "np.array(constant)" in str(error)
+        else:  # a later JAX may convert again
+            assert found.dtype == np.float32
+
+
+def test_a_models_constants_take_each_precision_in_turn(held):
+    fits = [mj.fit(Walk(counts=True), walk_data(), "mle", precision="float64")]
+    with recorded_calls() as calls:
+        fits.append(mj.fit(Walk(counts=True), walk_data(), "mle", precision="float32"))
+    assert_exports(calls[-2:] + calls[:1])
     double, single = (fit["posterior"]["drift"] for fit in fits)
     assert (double.dtype, single.dtype) == (np.float64, np.float32)
     np.testing.assert_allclose(single, double, atol=0.1 * fits[0]["standard_errors"]["drift"].item())
