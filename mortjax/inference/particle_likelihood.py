@@ -9,6 +9,7 @@ from jax.tree_util import Partial
 
 from mortjax.inference.driver import Fault
 from mortjax.inference.job import Job
+from mortjax.inference.optimise.search import Point
 from mortjax.modelling.cells import Cells
 from mortjax.modelling.handlers import Unconstrained
 from mortjax.modelling.model import Model
@@ -33,6 +34,19 @@ def _repeat(
 ) -> FilterInfo:
     system = Unconstrained(model, cells, vector).system
     return jax.lax.map(lambda key: particle_smoother(key, system, particles, proposal)[1], keys)
+
+
+def scored(
+    vector: Array, _: Any, __: Any, key: Array, cells: Cells, *, model: Model, particles: int, proposal: str
+) -> Point:
+    """An ``Objective``'s function: what ``mle`` maximises, by one filter. Its memory is empty."""
+
+    def objective(vector: Array) -> Array:
+        run = Unconstrained(model, cells, vector)
+        loglik = particle_smoother(key, run.system, particles, proposal)[1].loglik
+        return loglik + run.log_weight(False, model.penalised)
+
+    return Point(*jax.value_and_grad(objective)(vector), ())
 
 
 def smoothed(

@@ -69,6 +69,11 @@ class Stackable(Protocol):
         """
 
 
+def in_zoo(model: Model) -> bool:
+    """Whether its class is one of ours. A user's subclass may add what stacks or padded years would get wrong."""
+    return type(model).__module__.startswith("mortjax.")
+
+
 def takes_stacks(model: Model, **options: Any) -> bool:
     """What a ``Stackable`` model says. Any other does if it has no work of its own on the host."""
     if isinstance(model, Stackable):

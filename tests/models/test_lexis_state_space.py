@@ -1,3 +1,5 @@
+from dataclasses import dataclass
+
 import numpy as np
 import pytest
 from statsmodels.tsa.api import VAR
@@ -52,14 +54,31 @@ def test_saem_and_mle_reach_one_maximum(swedes):
     ("country", "sex", "years"),
     [("SWE", "male", (1930, 1960)), ("SWE", "male", (1970, 2000)), ("USA", "female", (1950, 1980))],
 )
-@pytest.mark.reproduction
-def test_saem_reaches_the_random_drifts_maximum_and_forecasts_the_next_year(hmd_dir, country, sex, years):
+@pytest.mark.parametrize("start", ["cold", pytest.param("laplace", marks=pytest.mark.reproduction)])
+def test_saem_reaches_the_random_drifts_maximum_and_forecasts_the_next_year(
+    hmd_dir, country, sex, years, start
+):
     data = mj.read_hmd(hmd_dir / country, sex=sex, ages=(0, 90), years=(years[0], years[1] + 1))
     past, then = data.isel(year=slice(-1)), data.isel(year=-1).sel(age=80)
-    saem, mle = (mj.fit(LexisStateSpace(random_drift=True), past, method) for method in ("saem", "mle"))
+    model = LexisStateSpace(random_drift=True)
+    saem, mle = mj.fit(model, past, "saem", start=start), mj.fit(model, past, "mle")
     assert mj.criteria(saem)["loglik"] == pytest.approx(mj.criteria(mle)["loglik"], abs=1)
     rate = mj.forecast(saem, 1)["predictions"]["rate"].sel(age=80)
     assert rate.median().item() == pytest.approx((then["deaths"] / then["exposure"]).item(), rel=0.15)
+
+
+@dataclass(frozen=True)
+class Idle(LexisStateSpace):
+    def closed_form(self, cells, moments, values):
+        return values
+
+
+@pytest.mark.slow
+def test_without_its_m_step_a_cold_saem_stays_below_the_maximum_and_says_so(swedes):
+    with pytest.warns(mj.ConvergenceWarning, match="below its maximum"):
+        idle = mj.fit(Idle(random_drift=True), swedes, "saem", start="cold")
+    best = mj.fit(LexisStateSpace(random_drift=True), swedes, "mle")
+    assert mj.criteria(idle)["loglik"] < mj.criteria(best)["loglik"] - 1
 
 
 def test_the_closed_form_step_of_the_random_drift_is_least_squares():

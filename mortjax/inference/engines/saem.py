@@ -17,14 +17,20 @@ from mortjax.inference.optimise.maximum import Maximiser, first_whitening
 from mortjax.inference.optimise.objective import Objective
 from mortjax.inference.optimise.search import Point
 from mortjax.inference.optimise.whitening import Whitening
-from mortjax.inference.particle_likelihood import collapse, estimate_summary, smoothed, smoothed_at_each
+from mortjax.inference.particle_likelihood import (
+    collapse,
+    estimate_summary,
+    scored,
+    smoothed,
+    smoothed_at_each,
+)
 from mortjax.modelling.cells import Cells
 from mortjax.modelling.checks import check_choice, check_count
 from mortjax.modelling.draws import Draws
 from mortjax.modelling.handlers import Unconstrained
 from mortjax.modelling.model import Model, Values
 from mortjax.modelling.primitives import RAW
-from mortjax.modelling.protocols import ClosedForm
+from mortjax.modelling.protocols import ClosedForm, in_zoo
 from mortjax.results.outcome import Outcome
 from mortjax.runtime.compile import compiled_lightly, take
 from mortjax.runtime.pure import choose, stack, when, while_loop, xp
@@ -36,6 +42,8 @@ DECAY = 0.6
 #: In log-likelihood: a first phase that ends this near the maximum is continued, and a fit this far off has failed.
 _NEAR_ENOUGH, _TOO_FAR = 0.2, 1.0
 _MOST_DOUBLINGS = 6
+#: Score steps make so many ascents, with a round for every so many iterations of the first phase.
+_ASCENTS, _ITERATIONS_A_ROUND = 5, 8
 
 
 class State(NamedTuple):
@@ -89,13 +97,13 @@ def run(
     proposal : {"laplace", "t", "bootstrap"}
     start : {"laplace", "cold"}
         Whether to lean on the maximum of the Laplace approximation, or to run alone from the model's own start.
-        Alone, the first phase is repeated for as long as the likelihood rises.
+        Alone, the first phase is repeated while the likelihood rises, and score steps take over if EM crawls.
     """
     check_choice("start", start, ("laplace", "cold"))
     check_choice("proposal", proposal, PROPOSALS)
     model, (first, second) = job.model, _pair("iterations", iterations)
     sizes = _pair("particles", (50, getattr(model, "particles", 350)) if particles is None else particles)
-    if isinstance(model, ClosedForm) and not type(model).__module__.startswith("mortjax."):
+    if isinstance(model, ClosedForm) and not in_zoo(model):
         job.require_alone()  # a user's formulas may be NumPy
     one, products = job.member(0), np.eye(2 * job.outline.shape[1] + 1)
     initial = take(one.constrain(one.start[None]), 0)
@@ -134,7 +142,7 @@ def step(
     products = products + gain * (Moments.of(latent.path).products - products)
     if plan.numerical:
         objective = Objective(_complete, (latent, job.arrays), {"model": job.model}, job.budget)
-        axes, measure = first_whitening(vector, len(vector)), Maximiser(objective, tolerance=1.0, rounds=0)
+        axes, measure = _axes(state), Maximiser(objective, tolerance=1.0, rounds=0)
         root = when((index == 0) | (index == plan.first), lambda _: measure(axes).whitening.dense, root)
         vector = vector + gain * _newton_step(objective, axes._replace(dense=root))
     values = take(job.constrain(vector[None]), 0)
@@ -148,31 +156,65 @@ def _between_phases(job: Job, state: State, best: Any, plan: Plan) -> State:
         return _climb(job, state, plan)
     if plan.numerical:
         return state
-    return choose(_shortfall(job, state, best) > _NEAR_ENOUGH, state._replace(vector=best[0]), state)
+    return choose(_shortfall(job, state, best, plan) > _NEAR_ENOUGH, state._replace(vector=best[0]), state)
+
+
+def _repeat(job: Job, state: State, plan: Plan, times: Any, *stream: Any) -> tuple[State, Any]:
+    """The first phase so many times over, and the mean log-likelihood of the last time."""
+
+    def iteration(carry: tuple) -> tuple:
+        state, count, total = carry
+        index = count % plan.first
+        state, output = step(job, state, index, plan, plan.particles[0], job.key(*stream, count))
+        return state, count + 1, xp.where(index, total, 0) + output["loglik"].astype(float)
+
+    first = state, np.int32(0), np.float64(0)
+    state, _, total = while_loop(lambda carry: carry[1] < plan.first * times, iteration, first)
+    return state, total / plan.first
 
 
 def _climb(job: Job, state: State, plan: Plan) -> State:
-    """Repeat the first phase in ever longer stretches, until two in a row have gained next to nothing."""
+    """Repeat the first phase in ever longer stretches while the likelihood rises, or until score steps take over."""
+    has_score = job.outline.likelihood != "particle"
+    most, compared = (1, 2) if has_score else (_MOST_DOUBLINGS, 3)
 
     def stretch(carry: tuple) -> tuple:
         state, number, levels = carry
+        state, level = _repeat(job, state, plan, 2**number, 3, number)
+        return state, number + 1, xp.append(levels[1:], level)
 
-        def iteration(carry: tuple) -> tuple:
-            state, count, total = carry
-            index = count % plan.first
-            state, output = step(job, state, index, plan, plan.particles[0], job.key(3, number, count))
-            return state, count + 1, xp.where(index, total, 0) + output["loglik"].astype(float)
+    def rising(levels: Any) -> Any:
+        return ~(levels[-1] < levels[0] + _NEAR_ENOUGH / 2)
 
-        state, _, total = while_loop(
-            lambda carry: carry[1] < plan.first * 2**number, iteration, (state, np.int32(0), np.float64(0))
-        )
-        return state, number + 1, xp.append(levels[1:], total / plan.first)
+    first = state, np.int32(0), np.full(compared, -np.inf)
+    state, _, levels = while_loop(lambda carry: (carry[1] <= most) & rising(carry[2]), stretch, first)
+    return when(has_score and rising(levels), lambda state: _score_steps(job, state, plan), state)
 
-    def rising(carry: tuple) -> Any:
-        _, number, levels = carry
-        return (number <= _MOST_DOUBLINGS) & ~(levels[2] < levels[0] + _NEAR_ENOUGH / 2)
 
-    return while_loop(rising, stretch, (state, np.int32(0), np.full(3, -np.inf)))[0]
+def _score_steps(job: Job, state: State, plan: Plan) -> State:
+    """The highest of several ascents: from ``state``, and after new runs of the first phase.
+
+    EM crawls towards a boundary, and there a likelihood often has several maxima.
+    """
+
+    def ascent(carry: tuple) -> tuple:
+        number, best = carry
+        start = when(number > 0, lambda _: _repeat(job, init(job, plan)[0], plan, 1, 4, number)[0], state)
+        found = _by_score(job, plan, plan.first // _ITERATIONS_A_ROUND)(_axes(start))
+        return number + 1, choose(found.value > best[0], (found.value, found.whitening.centre), best)
+
+    first = np.int32(0), (np.float64(-np.inf), state.vector)
+    return state._replace(vector=while_loop(lambda carry: carry[0] < _ASCENTS, ascent, first)[1][1])
+
+
+def _by_score(job: Job, plan: Plan, rounds: int) -> Maximiser:
+    """Quasi-Newton steps on the filter's own score, which is smooth under one key and nearly even weights."""
+    options = {"model": job.model, "particles": plan.particles[0], "proposal": "laplace"}
+    return Maximiser(Objective(scored, (job.key(5), job.arrays), options, job.budget // 8), 1e-3, rounds)
+
+
+def _axes(state: State) -> Whitening:
+    return first_whitening(state.vector, len(state.vector))
 
 
 def finish(job: Job, state: State, best: Any, history: Arrays, plan: Plan) -> tuple[Outcome, list[Fault]]:
@@ -184,7 +226,7 @@ def finish(job: Job, state: State, best: Any, history: Arrays, plan: Plan) -> tu
     penalty = xp.asarray(_penalty(state.vector, job.arrays, model=job.model), float)
     summary = {"n_params": job.outline.n_params, **estimate_summary(info.loglik, penalty)}
     trace = _free(job, job.constrain(history["vector"])) | {"loglik": history["loglik"]}
-    gap = _shortfall(job, state, best)
+    gap = _shortfall(job, state, best, plan)
     return Outcome(draws, summary=summary, uncertainty=uncertainty, trace=trace), [
         collapse(info.ess, particles, plan.proposal),
         _still_rising(history["loglik"][plan.first :]),
@@ -204,10 +246,13 @@ def _closed_form(job: Job, products: Any, values: Values) -> Values:
     )
 
 
-def _shortfall(job: Job, state: State, best: Any) -> Any:
-    """How far below the approximate maximum the state is, where there is one and one evaluation can tell."""
-    if best is None or job.outline.likelihood == "particle":
+def _shortfall(job: Job, state: State, best: Any, plan: Plan) -> Any:
+    """How far below the maximum the state is: by the approximate one, or else by the score and the curvature."""
+    if job.outline.likelihood == "particle":  # one evaluation cannot tell
         return 0.0
+    if best is None:
+        judge = _by_score(job, plan, rounds=0)
+        return judge.step(judge.init(_axes(state))).shortfall
     return best[1] - evaluate(job, state.vector).value
 
 
