@@ -58,10 +58,18 @@ def latent_path(
         One row for each row of the observation's counts.
     """
     system = System.build(_with_own_arrays(dynamics), _with_own_arrays(observation), volatility)
-    message = {"type": "latent_path", "fn": lambda _: None, "args": (system,), "kwargs": {}, "value": None}
-    latent: Latent | None = apply_stack(message | {"path": name})["value"]
+    message: dict[str, Any] = {
+        "type": "latent_path",
+        "fn": lambda _: None,
+        "args": (system,),
+        "kwargs": {},
+        "value": None,
+    }
+    # A handler may replace the system by that of the path plus a ``shift``.
+    message = apply_stack(message | {"path": name, "shift": None})
+    latent: Latent | None = message["value"]
     if latent is None:
-        latent = _ordinary_sites(name, system)
+        latent = _ordinary_sites(name, *message["args"])
     else:
         numpyro.deterministic(name, latent.path)
         for site, value in (("log_volatility", latent.log_volatility), ("regime", latent.regime)):
@@ -70,7 +78,7 @@ def latent_path(
     for index, label in enumerate(dynamics.names if isinstance(dynamics, Regimes) else ()):
         if label:
             numpyro.deterministic(label, latent.regime[:, index])
-    return latent.path
+    return latent.path if message["shift"] is None else latent.path - message["shift"]
 
 
 def _with_own_arrays(part: Any) -> Any:

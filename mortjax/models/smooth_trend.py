@@ -15,7 +15,7 @@ from mortjax.modelling.checks import check_choice
 from mortjax.modelling.default_priors import log_rate_prior
 from mortjax.modelling.model import Model, Values
 from mortjax.modelling.primitives import RAW, latent_path
-from mortjax.modelling.protocols import Sites
+from mortjax.modelling.protocols import Sites, in_zoo
 from mortjax.models.trend import surface
 from mortjax.models.trend.cohorts import Cohorts
 from mortjax.models.trend.fields import TREND
@@ -102,10 +102,10 @@ class SmoothTrend(Model):
         return {"first_log_rate": bridge(log_rate, known)[..., inside], LEFT_OUT: left_out_years(cells)}
 
     def takes_stacks(self) -> bool:
-        return type(self) is SmoothTrend
+        return in_zoo(self)
 
     def site_roles(self) -> Sites:
-        return surface.roles("", "alpha", pads=type(self) is SmoothTrend)  # a subclass may have more by year
+        return surface.roles("", "alpha", pads=in_zoo(self))
 
     def start(self, cells: Cells) -> Values:
         first = cells.constants["first_log_rate"]

@@ -18,11 +18,13 @@ from mortjax.modelling.cells import Cells
 from mortjax.modelling.checks import check_choice, check_count
 from mortjax.modelling.model import Estimate, Model, Values
 from mortjax.modelling.primitives import PROJECTED, PROJECTED_PATH, RAW
+from mortjax.modelling.protocols import in_zoo
 from mortjax.modelling.stacks import set_apart
 from mortjax.models.age_period import anchors, program
 from mortjax.models.age_period.classical import RUNAWAY_RANGE, Classical
 from mortjax.models.age_period.layout import Layout
 from mortjax.models.age_period.period import VAR, RandomWalk
+from mortjax.models.age_period.reparam import ShiftedPath
 from mortjax.models.age_period.screening import birth_years, check_loadings, check_size, screen
 from mortjax.models.age_period.separation import can_cancel, needs_separating, separate
 from mortjax.runtime.compile import take
@@ -87,7 +89,7 @@ class Bilinear(Model):
         layout = self.layout
         walks = all(isinstance(component.dynamics, RandomWalk) for component in layout.components)
         plain = walks and (layout.structure.is_linear or not layout.cohort)
-        return plain and starts is None and type(self).__module__.startswith("mortjax.")
+        return plain and starts is None and in_zoo(self)
 
     def coords(self, data: xr.Dataset) -> Values:
         if self.joint:
@@ -141,7 +143,8 @@ class Bilinear(Model):
         )
 
     def define(self, cells: Cells) -> None:
-        program.define(self.layout, self.family, self.clip, cells)
+        with ShiftedPath(cells):
+            program.define(self.layout, self.family, self.clip, cells)
 
     def start(self, cells: Cells) -> Values:
         fit, found = self._classical(cells)

@@ -12,14 +12,12 @@ from mortjax.bilinear.constraints import centre
 from mortjax.bilinear.predictor import Effects, cohort_field
 from mortjax.modelling.cells import Cells, by_year
 from mortjax.modelling.default_priors import LOADING_SD, NOISE_MEAN, level_prior
-from mortjax.modelling.model import Values
 from mortjax.modelling.primitives import RAW, latent_path
 from mortjax.modelling.priors import Restricted
-from mortjax.models.age_period.anchors import level_shift, state_loadings, stored_effects
+from mortjax.models.age_period.anchors import state_loadings, stored_effects
 from mortjax.models.age_period.layout import Layout
 from mortjax.statespace.dynamics import Dynamics
 from mortjax.statespace.families import Binomial, Gaussian, NegativeBinomial, Poisson
-from mortjax.statespace.linalg import matvec
 
 FAMILIES = {
     "poisson": Poisson,
@@ -31,23 +29,16 @@ FAMILIES = {
 
 def define(layout: Layout, family: str, clip: int, cells: Cells) -> None:
     """``link(rate(x, t)) = alpha(x) + beta(x) kappa(t) + beta_cohort(x) gamma(t - x)``, summed over the terms."""
-    sites = _sample_age_effects(layout, cells)
-    ages = layout.with_age_sites(stored_effects(cells), sites)
+    ages = _sample_age_effects(layout, cells)
     alpha, beta = by_year(ages.alpha[:, None]), state_loadings(layout, ages)
     cohort = ages.beta_cohort * _sample_gamma(layout, clip, cells) if layout.cohort else 0.0
-
-    def predictor(kappa: Any) -> Any:
-        return alpha + matvec(beta, kappa) + cohort
-
-    # The latent path is kappa + shift, which samples better than kappa itself.
-    shift = level_shift(cells, sites)
-    dynamics = _sample_kappa_dynamics(layout, cells, shift)
-    deaths = FAMILIES[family](cells.counts, predictor(-shift), beta, *_sample_noise(family))
-    kappa = latent_path("kappa" + RAW, dynamics, deaths) - shift
+    dynamics = _sample_kappa_dynamics(layout, cells)
+    deaths = FAMILIES[family](cells.counts, alpha + cohort, beta, *_sample_noise(family))
+    kappa = latent_path("kappa" + RAW, dynamics, deaths)
     _report(layout, cells, ages, kappa)
 
 
-def _sample_age_effects(layout: Layout, cells: Cells) -> Values:
+def _sample_age_effects(layout: Layout, cells: Cells) -> Effects:
     """Alpha, and the loadings that are free, within the constraints that identify them."""
     sites = {}
     for name, origin in layout.age_sites(stored_effects(cells)).items():
@@ -58,7 +49,7 @@ def _sample_age_effects(layout: Layout, cells: Cells) -> Values:
             free = dist.Normal(scale, LOADING_SD * jnp.abs(origin).mean(-1, keepdims=True))
             prior = Restricted(free, origin, _block_diagonal(cells.constants[f"{name}_basis"]))
         sites[name] = numpyro.sample(name, prior)
-    return sites
+    return layout.with_age_sites(stored_effects(cells), sites)
 
 
 def _sample_gamma(layout: Layout, clip: int, cells: Cells) -> Any:
@@ -77,8 +68,8 @@ def _sample_gamma(layout: Layout, clip: int, cells: Cells) -> Any:
     return cohort_field(gamma, cells.n_ages)
 
 
-def _sample_kappa_dynamics(layout: Layout, cells: Cells, shift: Any) -> Dynamics:
-    """``kappa(t) = transition kappa(t - 1) + drift + noise`` for all period effects, stated for ``kappa + shift``."""
+def _sample_kappa_dynamics(layout: Layout, cells: Cells) -> Dynamics:
+    """``kappa(t) = transition kappa(t - 1) + drift + noise`` for all period effects."""
     constants, classical = cells.constants, stored_effects(cells)
     units = 1 / jnp.abs(classical.beta).mean(-1, keepdims=True)
     series = [
@@ -86,12 +77,11 @@ def _sample_kappa_dynamics(layout: Layout, cells: Cells, shift: Any) -> Dynamics
         for part in layout.parts(len(classical.alpha))
     ]
     transitions, drifts, noises = zip(*series, strict=True)
-    transition = block_diag(*transitions)
     return Dynamics(
-        constants["first_state"] + shift,
+        constants["first_state"],
         jnp.diag(constants["prior_first_state_sd"]),
-        transition,
-        jnp.concatenate(drifts) + shift - matvec(transition, shift),
+        block_diag(*transitions),
+        jnp.concatenate(drifts),
         block_diag(*noises),
     )
 
