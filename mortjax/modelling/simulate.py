@@ -18,10 +18,13 @@ from mortjax.modelling.handlers import Run, Site, mean_of
 from mortjax.modelling.model import Model, Values
 from mortjax.modelling.primitives import RAW
 from mortjax.modelling.priors import Restricted, elementwise
+from mortjax.modelling.protocols import in_zoo
 from mortjax.modelling.stacks import over_members
 from mortjax.runtime.compile import compiled, compiled_lightly
 from mortjax.runtime.rows import in_chunks
 from mortjax.statespace.weights import filter_gains
+
+_HORIZON_STEP = 10
 
 
 class Simulated(NamedTuple):
@@ -86,7 +89,7 @@ def _continued(rows: tuple, cells: Cells, gains: Any, model: Model) -> Simulated
                 if value.shape in (path.shape, (cells.n_years,)) and len(value) == cells.n_years
                 else ()
             )
-            dims = ({"regime": ("year",)} | dict(model.dims)).get(name, default)
+            dims = _dims(model).get(name, default)
             if "year" in dims and not name.endswith(RAW):
                 series[name] = jax.lax.slice_in_dim(value, first, None, axis=dims.index("year"))
         whole = observed(run, cells)
@@ -97,6 +100,10 @@ def _continued(rows: tuple, cells: Cells, gains: Any, model: Model) -> Simulated
     if keys.ndim == 2:
         return jax.vmap(one)(keys, keys, draws, noises, covariates)
     return jax.vmap(jax.vmap(one, (None, 0, None, None, None)))(keys[:, 0], keys, draws, noises, covariates)
+
+
+def _dims(model: Model) -> dict[str, tuple[str, ...]]:
+    return {"regime": ("year",)} | dict(model.dims)
 
 
 _simulate, _simulate_one = compiled(_simulated), compiled_lightly(_simulated)
@@ -135,6 +142,9 @@ def continue_paths(
     for each member of a stack.
     """
     count, *members, steps, states = draws.latent.path.shape
+    horizon = cells.horizon
+    if in_zoo(model) and horizon > 1 and branches == 1:  # so that horizons share a few programs
+        cells = replace(cells.extended(spare := -horizon % _HORIZON_STEP), horizon=horizon + spare)
 
     def new_keys(*shape: int) -> np.ndarray:
         each = [rng.integers(2**32, size=(*shape, 2), dtype=np.uint32) for rng in rngs]
@@ -156,4 +166,16 @@ def continue_paths(
     found = in_chunks(
         lambda rows: run(rows, cells, gains, model=model), (keys, draws, noises, covariates), numbers
     )
-    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), found) if branches > 1 else found
+    if branches > 1:
+        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), found)
+    return found if horizon == cells.horizon else _first_years(found, horizon, model, 1 + cells.stacked)
+
+
+def _first_years(found: Simulated, horizon: int, model: Model, lead: int) -> Simulated:
+    """A continuation, whose arrays have ``lead`` axes of draws and members, cut to ``horizon`` years."""
+    series = {
+        name: np.take(value, np.arange(horizon), lead + _dims(model).get(name, ("year",)).index("year"))
+        for name, value in found.series.items()
+    }
+    rate, spread = (grid[..., : horizon + 1, :] for grid in (found.rate, found.spread))
+    return found._replace(rate=rate, spread=spread, series=series)

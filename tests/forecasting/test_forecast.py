@@ -1,8 +1,11 @@
+from dataclasses import dataclass
+
 import numpy as np
 import pytest
 
 import mortjax as mj
 from mortjax.models import LeeCarter
+from mortjax.runtime.compile import recorded_calls
 
 CENTRAL = {"draws": 1, "parameter_uncertainty": False, "path_uncertainty": False}
 
@@ -97,3 +100,18 @@ def test_real_gaps_and_zeros_give_forecasts_that_start_from_the_data(hmd_dir, mo
         assert deaths.item() == pytest.approx(last["deaths"].sum().item(), rel=0.15)
         expectancy = mj.life_expectancy(rates.isel(year=0)).median().item()
         assert expectancy == pytest.approx(mj.life_expectancy(data).isel(year=-1).item(), abs=2)
+
+
+@dataclass(frozen=True)
+class Unpadded(LeeCarter):
+    """A user's class, whose program sees the horizon that was asked for."""
+
+
+def test_horizons_share_a_program_and_padding_changes_no_draw(fit, small):
+    with recorded_calls() as calls:
+        padded = [mj.forecast(fit, horizon, 6)["predictions"] for horizon in (3, 7)]
+    assert len({arrays[1].horizon for _, arrays, _ in calls if arrays[1].horizon}) == 1
+    np.testing.assert_array_equal(padded[0]["rate"], padded[1]["rate"].isel(year=slice(3)))
+    exact, cut = (mj.forecast(one, 7, **CENTRAL)["predictions"] for one in (mj.fit(Unpadded(), small), fit))
+    for name in ("rate", "kappa"):
+        np.testing.assert_allclose(cut[name], exact[name], rtol=1e-12)
