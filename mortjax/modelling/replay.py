@@ -67,3 +67,14 @@ def replay(model: Model, cells: Cells, draws: Draws, *grids: str, priors: bool =
         draws,
         4 * np.size(cells.counts.weight),
     )
+
+
+@compiled_lightly
+def _derived(draws: Draws, cells: Cells, *, model: Model) -> Values:
+    return _replay(draws, cells, model=model, grids=(), priors=False).derived
+
+
+def derived(model: Model, cells: Cells, draws: Draws) -> Values:
+    """The reported deterministic sites alone, which spares the work of the likelihood."""
+    numbers = np.size(cells.counts.weight)
+    return in_chunks(lambda rows: _derived(rows, cells, model=model), draws, numbers, most=200)

@@ -16,7 +16,7 @@ from mortjax.modelling.draws import Draws
 from mortjax.modelling.handlers import Unconstrained
 from mortjax.modelling.model import Model, Values
 from mortjax.modelling.protocols import Structured
-from mortjax.modelling.replay import replay
+from mortjax.modelling.replay import derived
 from mortjax.runtime.compile import compiled, take
 from mortjax.runtime.pure import put, stack, xp
 from mortjax.runtime.rows import in_chunks
@@ -41,12 +41,17 @@ def gaussian_paths(job: Job, vectors: Any, mode: Any) -> Latent:
     Those draws come in opposite pairs, as the vectors do.
     """
     shape = job.outline.shape
-    half = job.normals((len(vectors) // 2, 1, *shape), 3)
-    noise = xp.concatenate([np.zeros((1, *shape)), xp.hstack([half, -half]).reshape(-1, *shape)])[
-        : len(vectors)
-    ]
+    half, still = job.normals((len(vectors) // 2, 1, *shape), 3), np.zeros((1, *shape))
+
+    def paired(top: Any, half: Any) -> Any:
+        return xp.concatenate([top, xp.hstack([half, 2 * top - half]).reshape(-1, *shape)])[: len(vectors)]
+
+    noise = paired(still, half)
     if isinstance(job.model, Structured):
-        return Latent(linear_response(job, vectors[0], mode, vectors - vectors[0], noise)[0])
+        exact = job.model.penalised and not job.outline.effects  # then one of a pair gives the other
+        rows = np.r_[0, 1 : len(vectors) : 2] if exact else np.arange(len(vectors))
+        paths = linear_response(job, vectors[0], mode, vectors[rows] - vectors[0], noise[rows])[0]
+        return Latent(paired(paths[:1], paths[1:, None]) if exact else paths)
     return in_chunks(
         lambda rows: _conditional_paths(*rows, mode, job.arrays, model=job.model),
         (vectors, noise),
@@ -81,7 +86,7 @@ def describe(job: Job, vectors: Any, latent: Latent, axes: Any) -> tuple[Draws, 
     every = Draws(job.constrain(_sharing_scales(job, vectors)), latent)
     finite = xp.hstack([xp.isfinite(leaf).reshape(len(leaf), -1) for leaf in jax.tree.leaves(every)]).all(1)
     others = take(every, xp.where(finite, np.arange(len(finite)), 0)[1:])
-    errors = {name: value.std(0) for name, value in replay(job.model, job.cells, others).derived.items()}
+    errors = {name: value.std(0) for name, value in derived(job.model, job.cells, others).items()}
     if len(axes):
         step = 0.01 / xp.maximum(xp.linalg.norm(axes, axis=0), 1.0)
         ends = job.constrain(vectors[0] + xp.concatenate([(axes * step).T, -(axes * step).T]))

@@ -52,7 +52,7 @@ def _linear_response(
         shift = peak.shift(smoother, system.steps.scale, change, score)
         return smoother.draw(row[1])[0] + shift, slopes(move, shift)[0][0]
 
-    return jax.lax.map(one, (moves, noise))
+    return jax.vmap(one)((moves, noise))
 
 
 def linear_response(
