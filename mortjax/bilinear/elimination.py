@@ -1,7 +1,8 @@
 """The linear solve behind a Newton step.
 
 Populations meet only through the shared effects and the sums of contrasts. Eliminating each population's
-own effects first makes time and memory proportional to their number.
+own effects first makes time and memory proportional to their number. Among those, the effects of one age meet
+no other age's, so they go first, and only the period and cohort effects are left in a dense matrix.
 """
 
 from collections.abc import Callable
@@ -11,12 +12,24 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from mortjax.bilinear.information import Block, Group, contrast_sums, groups, information, positions, score
+from mortjax.bilinear.information import (
+    Block,
+    Group,
+    contrast_sums,
+    groups,
+    information,
+    information_along,
+    positions,
+    score,
+)
 from mortjax.bilinear.predictor import Array, Effects, Structure
 
 cholesky = partial(jax.lax.linalg.cholesky, symmetrize_input=False)
 forward = partial(solve_triangular, lower=True)
 backward = partial(solve_triangular, lower=True, trans=1)
+
+#: The inverse of a square root of each population's matrix, and its transpose. Both act on columns (P, n, c).
+Halves = tuple[Callable[[Array], Array], Callable[[Array], Array]]
 
 
 def factorise(
@@ -28,58 +41,107 @@ def factorise(
     """
     own, shared = groups(structure)
 
+    def between(rows: Group, columns: Group) -> Array:
+        return information(rows, columns, effects, weight, residual, projector)
+
     def damped(group: Group, matrix: Array) -> Array:
         diagonal = jnp.diagonal(matrix, axis1=-2, axis2=-1)
-        matrix = matrix + _pins(structure, group, effects, diagonal)
-        # An effect with next to no data behind it stays where it is.
-        extra = damping * diagonal + 1e-12
-        return matrix + extra[..., None] * jnp.eye(diagonal.shape[-1], dtype=matrix.dtype)
+        pins = _pins(structure, group, effects, diagonal)
+        matrix += sum(pin[:, :, None] * pin[:, None] for pin in pins.swapaxes(0, 1))
+        return matrix + _extra(diagonal, damping)[..., None] * jnp.eye(matrix.shape[-1], dtype=matrix.dtype)
 
-    block = information(own, own, effects, weight, residual, projector)
-    if structure.cohort:
-        where = positions(own, effects)[Block("gamma")]
-        block = block.at[:, where, where].add(jnp.max(weight) * (jnp.eye(len(projector)) - projector))
-    # LAPACK reads by columns, so a transpose on the way in and out spares two copies.
-    upper = _each(lambda matrix: cholesky(matrix.T).T, damped(own, block))
+    axis, *others = own
+    first, rest = {axis: own[axis]}, {other: own[other] for other in others}
+    down, up = _sparse_halves(structure, first, effects, weight, damping)
+    if rest:
+        block = between(rest, rest)
+        if structure.cohort:
+            where = positions(rest, effects)[Block("gamma")]
+            block = block.at[:, where, where].add(jnp.max(weight) * (jnp.eye(len(projector)) - projector))
+        down, up = _bordered_halves((down, up), between(first, rest), damped(rest, block))
+
+    def half_solved(cells: Array) -> Array:
+        return down(score(own, effects, cells, projector)[..., None])
 
     if not shared:
-
-        def solve_apart(cells: Array) -> Effects:
-            separate = _each(
-                lambda a, b: cho_solve((a.T, True), b), upper, score(own, effects, cells, projector)
-            )
-            return _as_move(structure, effects, separate, None, projector)
-
-        return solve_apart
-
-    root = upper.mT
+        return lambda cells: _as_move(structure, effects, up(half_solved(cells))[..., 0], None, projector)
 
     # The border holds the shared effects, then one Lagrange multiplier for each sum of contrasts.
-    sums = contrast_sums(structure, effects).T
-    cross = information(own, shared, effects, weight, residual, projector)
+    sums, cross = contrast_sums(structure, effects).T, between(own, shared)
     n_shared = cross.shape[-1]
     border = jnp.concatenate([cross, jnp.broadcast_to(sums, (len(cross), *sums.shape))], axis=-1)
-    border = _each(forward, root, border).reshape(-1, border.shape[-1])
+    border = down(border).reshape(-1, border.shape[-1])
     gram = border.T @ border
-    schur = damped(
-        shared, information(shared, shared, effects, weight, residual, projector).sum(0, keepdims=True)
-    )[0]
+    schur = damped(shared, between(shared, shared).sum(0, keepdims=True))[0]
     sums_root = cholesky(gram[n_shared:, n_shared:])
     coupling = forward(sums_root, gram[n_shared:, :n_shared])
     shared_root = cholesky(schur - gram[:n_shared, :n_shared] + coupling.T @ coupling)
 
     def solve(cells: Array) -> Effects:
-        half = _each(forward, root, score(own, effects, cells, projector))
+        half = half_solved(cells)
         carried = border.T @ half.ravel()
         excess = forward(sums_root, carried[n_shared:])
         pull = score(shared, effects, cells, projector).sum(0) - carried[:n_shared] + coupling.T @ excess
         common = cho_solve((shared_root, True), pull)
         multipliers = backward(sums_root, excess - coupling @ common)
         half = half - (border @ jnp.concatenate([common, multipliers])).reshape(half.shape)
-        separate = _each(backward, root, half)
-        return _as_move(structure, effects, separate, common[None], projector)
+        return _as_move(structure, effects, up(half)[..., 0], common[None], projector)
 
     return solve
+
+
+def _extra(diagonal: Array, damping: Array) -> Array:
+    """The damping of each effect. One with next to no data behind it stays where it is."""
+    return damping * diagonal + 1e-12
+
+
+def _sparse_halves(
+    structure: Structure, group: Group, effects: Effects, weight: Array, damping: Array
+) -> Halves:
+    """Those of effects along one axis, whose information is a small matrix at each place, plus their pins."""
+    gram = information_along(group, effects, weight)
+    count, size, _, places = gram.shape
+    diagonal, units = jnp.einsum("piix->pix", gram), jnp.eye(size, dtype=gram.dtype)[..., None]
+    gram += _extra(diagonal, damping)[:, None] * units
+    rows: list[Array] = []
+    for index in range(size):  # Gram-Schmidt, since a call to LAPACK for each place costs more than the work
+        row = units[index] - sum(one * (one * gram[:, index]).sum(1, keepdims=True) for one in rows)
+        rows.append(row * jax.lax.rsqrt((row * gram[:, index]).sum(1, keepdims=True)))
+    inverse = jnp.stack(rows, 1)[..., None]
+
+    def times(matrix: Array, x: Array) -> Array:
+        parts = x.reshape(count, size, places, -1)
+        return sum(matrix[:, :, i] * parts[:, i, None] for i in range(size)).reshape(x.shape)  # type: ignore[union-attr]
+
+    plain = partial(times, inverse), partial(times, inverse.swapaxes(1, 2))
+    pins = _pins(structure, group, effects, diagonal.reshape(count, -1))
+    if not pins.size:
+        return plain
+    # With S = I + U'U = L L', the matrix I - U (S + L)^-1 U' is the inverse of a square root of I + U U'.
+    u = plain[0](pins.mT)
+    small = jnp.eye(u.shape[-1], dtype=u.dtype) + u.mT @ u
+    v = u @ _each(lambda matrix: jnp.linalg.inv(matrix + cholesky(matrix)), small)
+
+    def down(x: Array) -> Array:
+        return (x := plain[0](x)) - v @ (u.mT @ x)
+
+    return down, lambda x: plain[1](x - u @ (v.mT @ x))
+
+
+def _bordered_halves(first: Halves, cross: Array, block: Array) -> Halves:
+    """Those of the matrix ``[[A, cross], [cross', block]]``, given the ``first`` ones, of A."""
+    n, cross = cross.shape[1], first[0](cross)
+    root = _each(cholesky, block - cross.mT @ cross)
+
+    def down(x: Array) -> Array:
+        head = first[0](x[:, :n])
+        return jnp.concatenate([head, _each(forward, root, x[:, n:] - cross.mT @ head)], 1)
+
+    def up(x: Array) -> Array:
+        tail = _each(backward, root, x[:, n:])
+        return jnp.concatenate([first[1](x[:, :n] - cross @ tail), tail], 1)
+
+    return down, up
 
 
 def _each(function: Callable[..., Array], *arrays: Array) -> Array:
@@ -93,7 +155,7 @@ def _each(function: Callable[..., Array], *arrays: Array) -> Array:
 
 
 def _pins(structure: Structure, group: Group, effects: Effects, diagonal: Array) -> Array:
-    """Curvature along the rescalings, mixings and shifts of terms that leave the predictor unchanged."""
+    """Rows (P, m, n) whose squares add curvature along the rescalings, mixings and shifts that change no rate."""
     n_copies, size = diagonal.shape
     rows = []
     for block, where in positions(group, effects).items():
@@ -108,11 +170,10 @@ def _pins(structure: Structure, group: Group, effects: Effects, diagonal: Array)
         if along:
             rows.append(jnp.pad(jnp.stack(along, axis=1), ((0, 0), (0, 0), (where.start, size - where.stop))))
     if not rows:
-        return 0.0
+        return diagonal[:, None][:, :0]
     directions = jnp.concatenate(rows, axis=1)
     pins = directions * diagonal[:, None]
-    pins /= jnp.sqrt(jnp.sum(pins * directions, axis=-1, keepdims=True) + 1e-30)
-    return jnp.swapaxes(pins, 1, 2) @ pins
+    return pins / jnp.sqrt(jnp.sum(pins * directions, axis=-1, keepdims=True) + 1e-30)
 
 
 def _as_move(structure: Structure, like: Effects, own: Array, shared: Array, projector: Array) -> Effects:

@@ -104,6 +104,13 @@ def information(
     return xp.concatenate([xp.concatenate([between(a, b) for b in columns], axis=2) for a in rows], axis=1)
 
 
+def information_along(group: Group, effects: Effects, weight: Array) -> Array:
+    """The ``information`` of a group of ages alone, or of years, at each of its places: (P, blocks, blocks, n)."""
+    ((axis, blocks),) = group.items()
+    slopes = _slopes(blocks, effects)
+    return _total(weight[:, None, None] * slopes[:, :, None] * slopes[:, None], axis)
+
+
 def _slopes(blocks: list[Block], effects: Effects) -> Array:
     """The derivative of each cell in its own entry of each block; broadcasts to (P, blocks, T, X)."""
     xp = effects.alpha.__array_namespace__()
