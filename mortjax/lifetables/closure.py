@@ -49,10 +49,10 @@ def close(rates: Array, ages: np.ndarray, widths: np.ndarray, closure: Closure) 
     if np.isinf(widths[-1]) or closure == "constant":
         gaps = gaps | ((rates == 0) & (ages == ages[-1]))
     filled = rates if xp is np and not gaps.any() else xp.where(gaps, on_curve(rates, ages, widths), rates)
-    tail = xp.repeat(filled[..., -1:], len(added), axis=-1)
+    tail = xp.broadcast_to(last := filled[..., -1:], (*rates.shape[:-1], len(added)))
     if closure == "kannisto" and len(added):
         curve = kannisto(rates, ages, widths, added)
-        tail = xp.where(xp.isnan(curve) | is_certain(tail), tail, curve)
+        tail = xp.where(xp.isnan(curve) | is_certain(last), last, curve)
     return xp.concatenate([filled, tail], axis=-1)
 
 

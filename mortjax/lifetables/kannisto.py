@@ -28,20 +28,23 @@ def kannisto(rates: Array, ages: np.ndarray, widths: np.ndarray, at: np.ndarray)
         (ages + spans > OLD_AGE) | (after(usable * spans) < _FEWEST_YEARS_FITTED) | (after(usable) < 2)
     )
     old = slice(usable.reshape(-1, len(ages)).any(0).argmax() if xp is np else 0, None)
-    usable, x = usable[..., old], (ages + spans / 2)[old]
-    m = xp.where(usable, rates[..., old], 0.5)
-    hazard = usable * m * spans[old]
-    weight = usable * xp.exp(hazard - xp.cumsum(hazard, axis=-1))
-    total = weight.sum(-1, keepdims=True)
+    # From here on ages come first, so that NumPy's inner loops run over the schedules, of which there are many.
+    rates, usable = (xp.moveaxis(array[..., old], -1, 0) for array in (rates, usable))
+    usable, x, spans, at = (
+        array.reshape(*array.shape, *[1] * (rates.ndim - array.ndim))
+        for array in (usable, (ages + spans / 2)[old], spans[old], np.asarray(at))
+    )
+    m = xp.where(usable, rates, 0.5)
+    weight = usable * xp.exp(xp.tensordot(-np.tri(len(x), k=-1), m * (usable * spans), 1))
+    total = weight.sum(0)
     weight = weight / xp.where(total > 0, total, 1)
-    logit = xp.log(m / (1 - m))
-    mean = (weight * x).sum(-1, keepdims=True)
-    spread = (weight * (x - mean) ** 2).sum(-1, keepdims=True)
-    rise = (weight * (x - mean) * logit).sum(-1, keepdims=True)
+    logit, mean = xp.log(m / (1 - m)), (weight * x).sum(0)
+    leverage = weight * (x := x - mean)
+    spread, rise = (leverage * x).sum(0), (leverage * logit).sum(0)
     # Mortality that fell with age for ever would give absurd life spans.
     slope = xp.where(spread > 1e-9, xp.maximum(rise, 0), 0) / xp.maximum(spread, 1e-9)
-    level = xp.where(total > 0, (weight * logit).sum(-1, keepdims=True), np.nan)
-    return 1 / (1 + xp.exp(-level - slope * (at - mean)))
+    level = xp.where(total > 0, (weight * logit).sum(0), np.nan)
+    return xp.moveaxis(1 / (1 + xp.exp(slope * (mean - at) - level)), 0, -1)
 
 
 def middles(ages: np.ndarray, widths: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ import xarray as xr
 
 from mortjax.modelling.cells import Cells
 from mortjax.modelling.stacks import Members
+from mortjax.results.groups import assembled
 
 _FIELDS = ("constants", "fixed")
 
@@ -34,7 +35,7 @@ def pack_constants(fits: Sequence[tuple[Members, Cells]]) -> xr.Dataset:
         positions, rows = np.unique(members, return_index=True)
         layout += [[positions.tolist(), *entry] for entry in kind]
         flat += [column[rows].ravel() for column in columns]
-    return xr.Dataset({"packed": ("element", np.concatenate(flat))}, attrs={"layout": json.dumps(layout)})
+    return assembled({"packed": ("element", np.concatenate(flat))}, {}, {}, {"layout": json.dumps(layout)})
 
 
 def unpack_constants(stored: xr.Dataset, count: int) -> list[Alike]:

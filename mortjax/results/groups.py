@@ -37,6 +37,19 @@ def build(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> Result:
     return xr.DataTree(xr.Dataset(attrs=attrs), children={name: xr.DataTree(g) for name, g in groups.items()})
 
 
+def assembled(
+    variables: Mapping[Any, Any], coords: Mapping[Any, xr.Variable], indexes: Mapping[Any, Any], attrs: Any
+) -> xr.Dataset:
+    """A group whose parts are known to agree. Aligning them, as ``xr.Dataset`` does, is a quarter of a small fit."""
+    own = {
+        name: xr.Variable(*one) if isinstance(one, tuple) else one.copy(deep=False)
+        for name, one in {**variables, **coords}.items()
+    }
+    with suppress(AttributeError, TypeError):  # should xarray drop this private name
+        return xr.Dataset._construct_direct(own, set(coords), attrs=dict(attrs or {}), indexes=dict(indexes))
+    return xr.Dataset(variables, xr.Coordinates(coords, dict(indexes)), attrs)
+
+
 def group_names(result: Result) -> list[str]:
     """The names of a result's groups."""
     if isinstance(result, xr.DataTree):

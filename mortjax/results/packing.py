@@ -19,7 +19,7 @@ from mortjax.modelling.primitives import PROJECTED, RAW
 from mortjax.modelling.replay import Replayed
 from mortjax.modelling.stacks import Members
 from mortjax.results.constants import pack_constants
-from mortjax.results.groups import Result, build
+from mortjax.results.groups import Result, assembled, build
 from mortjax.results.joining import Joined
 from mortjax.results.legacy.revisions import revision_of, without_revision
 from mortjax.results.outcome import Outcome
@@ -61,7 +61,7 @@ class Labels:
         if new := [n for n in names if self.coords[n].dims == (n,) and n not in self.indexes]:
             self._adopt(xr.Coordinates({name: self.coords[name] for name in new}))
         indexes = {name: index for name, index in self.indexes.items() if name in names}
-        return xr.Dataset(variables, xr.Coordinates({n: self.coords[n] for n in names}, indexes), attrs)
+        return assembled(variables, {n: self.coords[n] for n in names}, indexes, attrs)
 
     def axes(self, name: str, shape: tuple[int, ...], path: tuple[int, ...] = ()) -> tuple[str, ...]:
         """The dimensions of an array. One with the shape of the path needs none declared."""
