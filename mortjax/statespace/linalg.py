@@ -24,7 +24,7 @@ def matmul(a: Array, b: Array) -> Array:
 
 def matvec(a: Array, x: Array) -> Array:
     """``a @ x`` for matrices ``(..., i, k)`` and vectors ``(..., k)``."""
-    if a.ndim == 2 and x.ndim > 1 and a.shape[-1] > SMALL:
+    if a.ndim == 2 and x.ndim > 1 and (a.shape[-1] > SMALL or (len(a) > SMALL and a.shape[-1] > 2)):
         return jnp.matmul(x, a.T, precision="highest")
     return (a * x[..., None, :]).sum(-1)
 
@@ -92,9 +92,14 @@ invert_lower.defjvps(lambda change, inverse, _: -matmul(inverse, matmul(jnp.tril
 inverse_cholesky.defjvps(lambda change, inverse, _: -matmul(_relative_change(inverse, change), inverse))
 
 
+def diagonal(a: Array) -> Array:
+    """That of ``(..., d, d)``. The derivative of ``jnp.diagonal`` would be a loop over its elements."""
+    return jnp.where(np.eye(a.shape[-1], dtype=bool), a, 0).sum(-1)
+
+
 def log_diagonal(lower: Array) -> Array:
     """Log-determinant of triangular ``(..., d, d)``."""
-    return jnp.log(jnp.abs(jnp.diagonal(lower, axis1=-2, axis2=-1))).sum(-1)
+    return jnp.log(jnp.abs(diagonal(lower))).sum(-1)
 
 
 def shrink(scale: Array, information: Array) -> Array:

@@ -25,6 +25,8 @@ def lagged(rows: Array, reverse: bool = False) -> Array:
 def accumulate(matrices: Array, offsets: Array, reverse: bool = False) -> Array:
     """``recurse`` with no rule for its derivative. For ``offsets (N, d, d)`` it carries a covariance."""
 
+    # Or a derivative would run one more loop, only to store each matrix in the shape that the product takes.
+    @functools.partial(jax.checkpoint, prevent_cse=False)
     def step(previous: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
         matrix, offset = inputs
         right = previous[:, None] if offset.ndim == 1 else matmul(previous, matrix.mT)
