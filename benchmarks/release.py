@@ -1,6 +1,7 @@
 """Time a released commit and this checkout in turns: ``MORTJAX_HMD_DIR=hmd python benchmarks/release.py [CASE ...]``.
 
-The cases are those below, and those of ``run.py`` as each commit defines them. It prints a table.
+The cases are those below, and those of ``run.py`` as each commit defines them. It prints a table. The ``ess-`` cases
+take an hour in all, run only by name, and are set against the better of two releases.
 """
 
 import json
@@ -10,9 +11,10 @@ import subprocess
 import sys
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 
-RELEASE = "7fa0c99"
+RELEASES = ("7fa0c99", "65089f3")  # the last one first
 ROOT = Path(__file__).parent.parent
 Times = dict[str, float]
 
@@ -98,7 +100,58 @@ def trend() -> Times:
     return {f"{label}: {call}": _trend(*arguments) for call, arguments in calls.items()}
 
 
-CASES = {"many": many_populations, "one": one_lee_carter, "many-trends": many_trends, "trend": trend}
+def report() -> Times:
+    from measure import timed
+
+    country = Path(os.environ["MORTJAX_HMD_DIR"], "GBRTENW")
+    with tempfile.TemporaryDirectory() as out:
+        command = [sys.executable, "-m", "mortjax", "report", country, "--sex", "female,male", "--out", out]
+        work = partial(subprocess.run, command, check=True, capture_output=True)
+        return {f"`mortjax report`, both sexes: {call}": timed(work)[0] for call in ("first", "warm cache")}
+
+
+def effective_draws(name: str) -> Times:
+    """Default ``nuts`` under three seeds. Each sex's figure is its whole time over the sum of its least ESS."""
+    from measure import hmd, timed
+
+    import mortjax as mj
+
+    six, m = ["AUT", "BEL", "CZE", "DNK", "SWE", "CHE"], mj.models
+    model, countries, ages, years = {
+        "lee-carter": (m.LeeCarter(), "GBRTENW", (0, 100), (1961, 2011)),
+        "m7": (m.M7(), "GBRTENW", (55, 89), (1961, 2011)),
+        "lcsv": (
+            m.StateSpaceLeeCarter(heteroscedastic=True, volatility="period"),
+            "DNK",
+            (0, 99),
+            (1835, 2010),
+        ),
+        "common-age": (m.CommonAgeEffect(), six, (60, 89), (1961, 2010)),
+        "dysm": (m.DYSM(), "SWE", None, (1980, 1999)),
+    }[name]
+    found = {}
+    for sex in ("female", "male"):
+        data = hmd(countries, sex, ages, years)
+        data = mj.group_ages(data, [0, 1, *range(5, 100, 5)]) if name == "lcsv" else data
+        runs = [
+            timed(partial(mj.fit, model, data, "nuts", seed=seed, log_likelihood=False)) for seed in range(3)
+        ]
+        took, ess = sum(run[0] for run in runs), sum(mj.criteria(run[1])["ess"] for run in runs)
+        found[f"`nuts`, {name}, {sex}s: for each 1,000 of the least ESS"] = 1000 * took / ess
+    return found
+
+
+CASES = {
+    "many": many_populations,
+    "one": one_lee_carter,
+    "many-trends": many_trends,
+    "report": report,
+    "trend": trend,
+}
+SAMPLED = {
+    f"ess-{name}": partial(effective_draws, name)
+    for name in ("lee-carter", "m7", "lcsv", "common-age", "dysm")
+}
 
 
 def _seconds(cell: str) -> float:
@@ -108,15 +161,15 @@ def _seconds(cell: str) -> float:
 
 def measure(name: str) -> Times:
     """Seconds by label, for the package and the benchmarks that are first on the path."""
+    warnings.simplefilter("ignore")
+    import arviz
     import workloads
 
     import mortjax as mj
-    from mortjax.results.groups import arviz
 
-    warnings.simplefilter("ignore")
-    _ = arviz(), mj.fit, mj.forecast, mj.bootstrap, mj.backtest
-    if name in CASES:
-        return CASES[name]()
+    _ = arviz, mj.fit, mj.forecast, mj.bootstrap, mj.backtest
+    if name in CASES | SAMPLED:
+        return (CASES | SAMPLED)[name]()
     found = {}
     for label, first, later, note in workloads.CASES[name]():
         if rate := re.search(r"([\d.]+) ESS/s", note):
@@ -140,26 +193,27 @@ def run(tree: Path, name: str, cache: Path) -> Times:
     return json.loads(done.stdout.splitlines()[-1])
 
 
+def unpacked(commit: str, folder: Path) -> Path:
+    """The files of a commit, in a folder of their own."""
+    (tree := folder / commit).mkdir()
+    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, check=True, capture_output=True).stdout
+    subprocess.run(["tar", "-x", "-C", tree], input=archive, check=True)
+    return tree
+
+
 def main(names: list[str]) -> None:
     from measure import seconds
 
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(
-            ["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True
-        ).stdout
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        trees = [unpacked(commit, Path(folder)) for commit in RELEASES]
         subprocess.run([sys.executable, "-m", "compileall", "-q", folder, ROOT / "mortjax"], check=True)
         print("| Work | Release | Now | Speed-up |\n| --- | --- | --- | --- |")
         for name in names or [*CASES, "trend"]:
-            old, new = (
-                run(Path(folder), name, Path(folder, "old")),
-                run(ROOT.absolute(), name, Path(folder, "new")),
-            )
-            for label, took in old.items():
-                print(
-                    f"| {label} | {seconds(took)} | {seconds(new[label])} | {took / new[label]:.2f}x |",
-                    flush=True,
-                )
+            old = [run(tree, name, tree / "cache") for tree in trees[: 1 + (name in SAMPLED)]]
+            for label, now in run(ROOT.absolute(), name, Path(folder, "cache")).items():
+                if label in old[0]:
+                    took = min(times[label] for times in old)
+                    print(f"| {label} | {seconds(took)} | {seconds(now)} | {took / now:.2f}x |", flush=True)
 
 
 if __name__ == "__main__":
