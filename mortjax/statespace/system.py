@@ -211,7 +211,16 @@ class System:
         path = jnp.pad(path, ((0, 0), (0, future), (0, 0))).reshape(count, d)
         steps, shocks = self.given(values).steps, shocks[:, :d]
         if gains is None:
-            return Latent(steps.simulate(shocks, path, known), values)
+            first = max(length - future - 1, 0)  # XLA then never lays out the steps before the last known one
+
+            def later(rows: Array) -> Array:
+                return rows.reshape(self.series, length, *rows.shape[1:])[:, first:].reshape(
+                    -1, *rows.shape[1:]
+                )
+
+            onward = Steps(*map(later, steps)).simulate(*map(later, (shocks, path, known)))
+            parts = path.reshape(self.series, length, d)[:, :first], onward.reshape(self.series, -1, d)
+            return Latent(jnp.concatenate(parts, 1).reshape(count, d), values)
         gain, spread = ((known * self._by_step(a, future, 1.0))[:, None] for a in gains)
         intercept = (1 - gain) * steps.intercept + gain * path
         steps = steps._replace(transition=(1 - gain[..., None]) * steps.transition, intercept=intercept)
