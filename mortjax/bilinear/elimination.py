@@ -135,7 +135,7 @@ def _bordered_halves(first: Halves, cross: Array, block: Array) -> Halves:
 
     def down(x: Array) -> Array:
         head = first[0](x[:, :n])
-        return jnp.concatenate([head, _each(forward, root, x[:, n:] - cross.mT @ head)], 1)
+        return jnp.concatenate([head, _each(forward, root, x[:, n:] - (head.mT @ cross).mT)], 1)
 
     def up(x: Array) -> Array:
         tail = _each(backward, root, x[:, n:])

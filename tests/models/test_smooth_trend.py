@@ -31,8 +31,8 @@ def test_a_basis_carries_straight_lines_and_sets_infants_apart(ages, widths):
 
 @pytest.mark.slow
 def test_padding_changes_no_result_and_a_further_year_shares_the_optimiser(monkeypatch):
-    # Without young ages two parameters have one curvature, and rounding alone would choose their draws' axes.
-    small = mj.example_data(ages=(25, 34), years=(2000, 2013))
+    # Without young ages two parameters have one curvature, and rounding must not choose their draws.
+    small = mj.example_data(ages=(85, 94), years=(2000, 2013))
     model, years = SmoothTrend(cohort=True), small["year"].values
     shorter, longer = (small.isel(year=slice(count)) for count in (13, 14))
     weights = {int(years[4]): 0, int(years[12]): 0.5}

@@ -38,7 +38,9 @@ def screened_draws(
     are harmless alone can then be absurd together, so ``each`` draw may be put to it too.
     ``follow`` is ``Optimum.follow``, and ``peak`` its value at the top.
     """
-    normals, lengths = matched(normals), xp.linalg.norm(axes, axis=0)
+    lengths = xp.linalg.norm(axes, axis=0)
+    # By the symmetric root, since rounding alone decides the axes' signs, and those of equal length.
+    normals = matched(normals) @ (axes / lengths)
     if follow is None or not len(top):
         return top + normals @ axes.T
     # Two standard errors should cost a log-likelihood of two.

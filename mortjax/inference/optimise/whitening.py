@@ -2,8 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from mortjax.runtime.pure import xp
 
 #: Curvature added to each parameter, so that no step is longer than ten where the function is flat.
@@ -30,6 +28,4 @@ class Whitening(NamedTuple):
         """Orthogonal columns ``(n, n)``, one standard error long without the ridge."""
         n = self.dense.shape[1]
         directions, lengths, _ = xp.linalg.svd(self.dense[:n])
-        # LAPACK's signs change with rounding, and so would the draws along these axes.
-        signs = xp.where(np.sqrt(np.arange(2, n + 2)) @ directions < 0, -1, 1)
-        return directions * signs * lengths / xp.sqrt(xp.maximum(1 - RIDGE * lengths**2, 1e-6))
+        return directions * lengths / xp.sqrt(xp.maximum(1 - RIDGE * lengths**2, 1e-6))

@@ -55,7 +55,7 @@ class Deviation(Model):
         return Surface(cells, OWN, COHORT_SD * self.cohort, True, design=DEVIATION)
 
     def site_roles(self) -> Sites:
-        return surface.roles(OWN, f"{OWN}gap_steps{RAW}")
+        return surface.roles(OWN, f"{OWN}gap_steps{RAW}", vagueness=2.5)
 
     def start(self, cells: Cells) -> Values:
         deaths = (cells.weight * cells.deaths).sum(0)

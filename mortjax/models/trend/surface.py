@@ -195,9 +195,12 @@ def _padded(cells: Cells, count: int) -> Cells:
     return replace(cells.extended(count), horizon=0, **others)
 
 
-def roles(prefix: str, linear: str, pads: bool = True) -> Sites:
-    """What the optimiser may assume of a surface's sites, and of one more that is ``linear``."""
-    errors = {prefix + name: error for name, error in _ERRORS.items()}
+def roles(prefix: str, linear: str, pads: bool = True, vagueness: float = 1.0) -> Sites:
+    """What the optimiser may assume of a surface's sites, and of one more that is ``linear``.
+
+    Their standard errors are about ``vagueness`` times those of a nation's trend.
+    """
+    errors = {prefix + name: vagueness * error for name, error in _ERRORS.items()}
     scales = tuple(name for name in errors if not name.endswith("long_run_slope"))
     return Sites(
         (linear, f"{prefix}cohort_steps{RAW}"),
