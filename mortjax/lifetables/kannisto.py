@@ -1,5 +1,7 @@
 """Kannisto's curve: a straight line through the logits of death rates at the oldest observed ages."""
 
+from itertools import accumulate
+
 import numpy as np
 
 from mortjax.lifetables.forces import Array
@@ -35,7 +37,11 @@ def kannisto(rates: Array, ages: np.ndarray, widths: np.ndarray, at: np.ndarray)
         for array in (usable, (ages + spans / 2)[old], spans[old], np.asarray(at))
     )
     m = xp.where(usable, rates, 0.5)
-    weight = usable * xp.exp(xp.tensordot(-np.tri(len(x), k=-1), m * (usable * spans), 1))
+    hazard = m * (usable * spans)
+    so_far = (
+        np.stack([*accumulate(hazard)]) if xp is np else xp.cumsum(hazard, axis=0)
+    )  # NumPy's is slow here
+    weight = usable * xp.exp(hazard - so_far)
     total = weight.sum(0)
     weight = weight / xp.where(total > 0, total, 1)
     logit, mean = xp.log(m / (1 - m)), (weight * x).sum(0)
