@@ -143,7 +143,8 @@ def continue_paths(
     """
     count, *members, steps, states = draws.latent.path.shape
     horizon = cells.horizon
-    if in_zoo(model) and horizon > 1 and branches == 1:  # so that horizons share a few programs
+    # Horizons share a few programs. That reorders the shocks of several series, which unpaired draws must keep.
+    if in_zoo(model) and paired and horizon > 1 and branches == 1:
         cells = replace(cells.extended(spare := -horizon % _HORIZON_STEP), horizon=horizon + spare)
 
     def new_keys(*shape: int) -> np.ndarray:
