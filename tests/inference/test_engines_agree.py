@@ -72,7 +72,8 @@ def test_saem_finds_the_maximum_alone_and_only_by_its_m_step(data, maximum, monk
     monkeypatch.delattr("mortjax.inference.engines.saem.approximate_maximum")
     assert errors().max() < 4 / np.sqrt(750)
     monkeypatch.setattr("mortjax.inference.engines.saem._newton_step", lambda _, axes: 0 * axes.centre)
-    assert errors().max() > 4 / np.sqrt(750)
+    with pytest.warns(mj.ConvergenceWarning, match="below its maximum"):
+        assert errors().max() > 4 / np.sqrt(750)
 
 
 @pytest.fixture(scope="module")
