@@ -47,6 +47,8 @@ ENTRIES: dict[str, tuple[str, dict[str, Any], dict[str, Any]]] = {
     "oeppen": ("Oeppen", {}, {}),
     "maximum-entropy": ("MaximumEntropy", {}, {}),
 }
+#: The annuity has so few windows that the random numbers of one seed can move its coverage by 0.05.
+ANNUITY_SEEDS = range(3)
 SHORT_LIST = ("smooth-trend-cohort", "coherent-trend", "lee-carter")
 
 
@@ -149,7 +151,8 @@ def annuities(folder: Path, names: list[str]) -> None:
                 mj.combine({code: d.sel(year=span) for code, d in one.items() if d["year"][0] <= span[0]})
                 for one in read
             ]
-            tables.append(scores(sexes, {name: entry(name)}, origins=[origin], **design))
+            for seed in ANNUITY_SEEDS:
+                tables.append(scores(sexes, {name: entry(name)}, origins=[origin], seed=seed, **design))
         table = pd.concat(tables)
         parts = [table[(table["scale"] == scale) & (table["age"] >= age)] for scale, age in scales.values()]
         row(call(name), triple(parts[0], 4), *map(triple, parts[1:]), triple(untuned(parts[0]), 4))
