@@ -102,13 +102,14 @@ def leaderboard(sexes: list[xr.Dataset], names: list[str], origins: list[int], h
     ]
     header(*columns)
     design = {"origins": origins, "window": 30, "horizon": horizon, "by": ["population", "origin", "age"]}
+    ranked = []
     for name in names:
         start = time.process_time()
         table = scores(sexes, {name: entry(name)}, scale=["log_rate", "life_expectancy"], **design)
         every, years = mean_scores(table).itertuples()
         old = next(mean_scores(table[table["age"] >= 60]).itertuples())
         windows = table[table["scale"] == "log_rate"].drop_duplicates(["sex", "population", "origin"])
-        row(
+        cells = (
             call(name),
             *(f"{x:.3f}" for x in (every.coverage, every.interval_score, every.mae, every.crps)),
             *(f"{x:.3f}" for x in (old.coverage, old.interval_score, old.mae)),
@@ -118,11 +119,14 @@ def leaderboard(sexes: list[xr.Dataset], names: list[str], origins: list[int], h
             windows["failed"].sum(),
             f"{time.process_time() - start:.0f}",
         )
+        ranked.append((every.interval_score, cells))
         if name.endswith(("trend", "trend-cohort")):
             rest = untuned(table[table["scale"] == "log_rate"])
             click.echo(
                 f"Without {TUNED_ON}: {triple(rest)}; 60-90: {triple(rest[rest['age'] >= 60])}", err=True
             )
+    for _, cells in sorted(ranked):
+        row(*cells)
 
 
 def annuities(folder: Path, names: list[str]) -> None:
