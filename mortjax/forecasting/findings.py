@@ -21,6 +21,8 @@ _FEW_DEATHS = 2500
 _WELL_OBSERVED = 20  # deaths
 _LONG_HISTORY = 60  # years
 _OLDEST = 100
+#: Where many die young a unit is long, so an interval of life expectancy has a limit in years too.
+_WIDEST = 20.0
 #: Observed rates level off near this past age 105, so a fall from above it is no fault.
 _PLATEAU = 0.7
 
@@ -149,11 +151,12 @@ def wide(measured: Measurements) -> Findings | None:
     if not measured.has_intervals:
         return None
     limit, end = min(0.65 + 0.045 * measured.horizon, 0.8 + 0.027 * measured.horizon), measured.ahead[-1]
+    widest = np.minimum(limit * measured.expectancies[1], _WIDEST * max(1, measured.horizon / 30))
     years, rates = measured.last_intervals(False)
 
     def judged() -> tuple[np.ndarray, np.ndarray]:
         sizes = np.log(rates[1] / rates[0]) / (3.0 + 0.1 * measured.horizon)
-        return _worse((years[1] - years[0]) / measured.expectancies[1] / limit, sizes)
+        return _worse((years[1] - years[0]) / widest, sizes)
 
     if not len(near := np.flatnonzero(~(judged()[0] < 0.7))):
         return None

@@ -140,6 +140,16 @@ def test_a_small_fund_is_told_that_it_has_too_few_data_and_the_cure_works(hmd_di
     assert 15 < lower < np.polyval(trend, 2059) < upper < 30
 
 
+@pytest.mark.parametrize(("spread", "serious"), [(0.2, False), (0.4, True)])
+def test_an_interval_of_twenty_years_is_serious_however_many_die_young(spread, serious):
+    data = mj.example_data(ages=(0, 90), years=(2000, 2019))
+    out = mj.forecast(mj.fit(LeeCarter(), data), 10, draws=200)
+    rate = out["predictions"]["rate"]
+    flat = altered(out, 0.03 * np.exp(spread * (rate["draw"] % 3 - 1)) / rate)
+    assert (np.ptp(last_expectancy(flat)) > 20) == serious
+    assert ("wide_interval" in mj.check(flat).query("serious")["check"].tolist()) == serious
+
+
 @pytest.mark.parametrize(
     ("check", "factor"),
     [
