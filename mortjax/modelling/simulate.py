@@ -143,8 +143,8 @@ def continue_paths(
     """
     count, *members, steps, states = draws.latent.path.shape
     horizon = cells.horizon
-    # Horizons share a few programs. That reorders the shocks of several series, which unpaired draws must keep.
-    if in_zoo(model) and paired and horizon > 1 and branches == 1:
+    # Horizons share a few programs, unless the path has several series, whose shocks more years would reorder.
+    if in_zoo(model) and steps < 2 * cells.n_fitted and horizon > 1 and branches == 1:
         cells = replace(cells.extended(spare := -horizon % _HORIZON_STEP), horizon=horizon + spare)
 
     def new_keys(*shape: int) -> np.ndarray:

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import mortjax as mj
-from mortjax.models import LeeCarter
+from mortjax.modelling import simulate
+from mortjax.models import CoherentTrend, LeeCarter, LiLee, SmoothTrend
 from mortjax.runtime.compile import recorded_calls
 
 CENTRAL = {"draws": 1, "parameter_uncertainty": False, "path_uncertainty": False}
@@ -115,3 +116,15 @@ def test_horizons_share_a_program_and_padding_changes_no_draw(fit, small):
     exact, cut = (mj.forecast(one, 7, **CENTRAL)["predictions"] for one in (mj.fit(Unpadded(), small), fit))
     for name in ("rate", "kappa"):
         np.testing.assert_allclose(cut[name], exact[name], rtol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "model", [SmoothTrend(cohort=True), CoherentTrend(), LiLee()], ids=lambda model: type(model).__name__
+)
+def test_a_padded_horizon_gives_the_draws_of_the_true_one(model, monkeypatch):
+    data = mj.example_data(ages=(80, 91), years=(1995, 2019), populations=2)
+    fit = mj.fit(model, data, weights={2019: 0.5})
+    padded = mj.forecast(fit, 3, 6)["predictions"]["rate"]
+    monkeypatch.setattr(simulate, "_HORIZON_STEP", 1)
+    np.testing.assert_allclose(padded, mj.forecast(fit, 3, 6)["predictions"]["rate"], rtol=1e-9)
