@@ -64,11 +64,11 @@ def last_year(measured: Measurements) -> Findings:
 
     def words(index: int) -> tuple[str, float, str]:
         low, followed = observed[index] < 0, bool(measured.trend_break.is_followed[index])
+        kept = f", and the forecast starts {abs(np.expm1(projected[index])):.0%} {'below' if low else 'above'} it"
         text = (
             f"Deaths in {year} are {abs(np.expm1(observed[index])):.0%} {'below' if low else 'above'} the trend "
             f"of the years before, as in {'a year that is incomplete' if low else 'a pandemic or a war'}"
-            f"{', and the forecast carries that on' * followed}. "
-            f"If that will not last, leave the year out with weights={{{year}: 0}}."
+            f"{kept * followed}. If none of that will last, leave the year out with weights={{{year}: 0}}."
         )
         return str(year), np.exp(observed[index]), text
 

@@ -1,5 +1,6 @@
 """Each mishap gets one warning that names it and a cure that works, and a sound forecast gets none."""
 
+import re
 import warnings
 
 import numpy as np
@@ -77,10 +78,17 @@ def test_a_year_that_is_not_over_is_named_and_can_be_left_out(swedes):
     assert np.median(last_expectancy(cured)) == pytest.approx(88.3, abs=1)
 
 
+def test_an_odd_last_year_is_reported_with_how_far_from_the_trend_the_forecast_starts(swedes):
+    # Lee-Carter's random walk starts where the last year ended, so all of the fall of 60% is kept.
+    advice = mj.check(mj.fit(LeeCarter(), with_last_year(swedes, 0.4))).loc[0, "advice"]
+    fell, starts = map(int, re.findall(r"(\d+)% below", advice))
+    assert fell == pytest.approx(60, abs=3) and starts == pytest.approx(fell, abs=3)
+
+
 @pytest.mark.slow
 def test_an_odd_year_is_warned_of_if_it_lasts_and_only_noted_if_the_model_passes_over_it(swedes):
     data = with_last_year(swedes, 0.4)
-    with pytest.warns(mj.ForecastWarning, match="2019 .*incomplete.*carries that on"):
+    with pytest.warns(mj.ForecastWarning, match=r"2019 .*incomplete.*forecast starts \d+% below"):
         fading = mj.forecast(mj.fit(SmoothTrend(), data))
     passing = mj.forecast(mj.fit(SmoothTrend(), data, fixed={"persistence": 0.001}))
     without = np.median(last_expectancy(mj.forecast(mj.fit(SmoothTrend(), swedes, weights={2019: 0}))))
