@@ -1,5 +1,6 @@
 """Separate calls of ``fit``, such as a backtest's or a job's, as one batch."""
 
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -8,12 +9,14 @@ from typing import Any
 from mortjax.data.plausibility import warn_of_units
 from mortjax.inference import stacking
 from mortjax.inference.failures import BREAKDOWNS
+from mortjax.inference.fit import fit
 from mortjax.inference.fitting import Fitting
 from mortjax.inference.job import Job
 from mortjax.inference.request import OWN_ESTIMATORS
 from mortjax.modelling.model import Model
 from mortjax.modelling.protocols import Staged
 from mortjax.results.groups import Result
+from mortjax.results.outcome import Outcome
 
 
 def fit_together(calls: Sequence[Callable[[], Mapping[str, Any]]]) -> Iterator[tuple[int, Result]]:
@@ -29,9 +32,7 @@ def fit_together(calls: Sequence[Callable[[], Mapping[str, Any]]]) -> Iterator[t
                 key = fitting.model, fitting.method, fitting.settings["precision"], repr(fitting.options)
                 alike[key].append((position, *prepared))
     for ready in alike.values():
-        first, outcomes = ready[0][1], {}
-        with suppress(Exception), first.running():
-            outcomes = stacking.stacked_outcomes(first.engine, [job for *_, job in ready], first.options)
+        outcomes = _outcomes(ready[0][1], [job for *_, job in ready])
         for index in sorted(outcomes):
             position, fitting, job = ready[index]
             with suppress(*BREAKDOWNS):
@@ -41,12 +42,27 @@ def fit_together(calls: Sequence[Callable[[], Mapping[str, Any]]]) -> Iterator[t
                 yield position, fitting.result([fitted])
 
 
-def _prepared(
-    model: Model, progress: Any = None, on_error: Any = None, **call: Any
-) -> tuple[Fitting, Job] | None:
+def _outcomes(fitting: Fitting, jobs: list[Job]) -> dict[int, Outcome]:
+    """Those of the jobs that ran in stacks. If the stacks fail, none, and a warning, since alone they may not."""
+    try:
+        with fitting.running():
+            return stacking.stacked_outcomes(fitting.engine, jobs, fitting.options)
+    except Exception as error:
+        warnings.warn(
+            f"{len(jobs)} fits of {type(fitting.model).__name__} failed as a batch ({error!r}), so they run one by "
+            "one. To run them side by side, pass batching='threads'.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return {}
+
+
+def _prepared(model: Model, **call: Any) -> tuple[Fitting, Job] | None:
     """The request and its one job, unless its engine is host code or it has several jobs."""
     if (call.get("method") or model.methods[0]) in OWN_ESTIMATORS or isinstance(model, Staged):
         return None
+    call = {"method": None, **(fit.__kwdefaults__ or {}), **call}
+    del call["progress"], call["on_error"]
     fitting = Fitting(model, **call)
     if fitting.count > 1:
         return None

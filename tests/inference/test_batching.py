@@ -190,6 +190,19 @@ def test_a_backtests_windows_are_fitted_as_one_batch(stacked):
     assert stacked == [4]
 
 
+def test_windows_that_fail_as_a_batch_are_fitted_alone_with_a_warning(monkeypatch):
+    def scores(way):
+        model = Walk(counts=True), {"method": "mle"}
+        return mj.backtest(
+            model, populations(2, 1996), origins=[2015], window=20, horizon=2, draws=50, batching=way
+        )
+
+    monkeypatch.setattr(job.Job, "stacked", lambda _: {}["kernel"])
+    with pytest.warns(RuntimeWarning, match="2 fits of Walk failed as a batch.*kernel.*one by one"):
+        alone = scores("vmap")
+    pd.testing.assert_frame_equal(alone, scores("threads"))
+
+
 def test_a_window_that_fails_or_has_no_maximum_spoils_no_other():
     data = populations(4)
     data["deaths"][1, :15] = np.nan
