@@ -1,7 +1,7 @@
 """What column names, titles and file names say about a table."""
 
 import re
-from collections.abc import Container
+from collections.abc import Container, Iterable
 from functools import lru_cache
 from typing import Any
 
@@ -89,8 +89,12 @@ _AGE_WORD = re.compile(r"(\w+ )?(age|alter|edad|idade|eta|leeftijd|alder)( [a-z]
 _NOT_AN_AGE = re.compile(
     r"\b(all|by|mean|median|average|specific|standardi\w+|adjusted|not|un[kbs]\w+|total|code|und|oder)\b"
 )
+_OTHER_AGE = re.compile(
+    r"\b(issue|entry|inception|purchase|retirement|diagnosis|onset|baseline|mother|maternal|father|spouse|nearest|"
+    r"next|a?nb|id|index|mid(point)?|months?|weeks?|days?|end|upper|max|to$)\b"
+)
 _ABOUT_A_NUMBER = re.compile(
-    r"\b(margin|error|se|lower|upper|confidence|ci|standardi[sz]ed|adjusted|flags?|log)\b"
+    r"\b(margin|error|se|lower|upper|confidence|ci|standardi[sz]ed|adjusted|flags?|log(it)?|ln|cumulative|ratio$)\b"
 )
 
 
@@ -127,6 +131,17 @@ def key_named(name: str) -> str | None:
     )
 
 
+def is_other_age(name: str) -> bool:
+    """Whether a column of ages may hold other than the age last birthday in years, as ``Issue age`` does."""
+    return bool(_OTHER_AGE.search(_spaced(name)))
+
+
+def may_be_mujeres(texts: Iterable[str]) -> bool:
+    """Whether the M among some names or labels may stand for women, as it does in Spanish beside H or V."""
+    said = {*words(" ".join(texts)).split()}
+    return "m" in said and "f" not in said and bool(said & {"h", "sexo"} or {"v", "edad"} <= said)
+
+
 @lru_cache(maxsize=4096)
 def quantity_named(name: str) -> str | None:
     """The quantity that a column's name stands for, as ``Population on 1 January (thousands)`` does."""
@@ -135,7 +150,8 @@ def quantity_named(name: str) -> str | None:
         return None
     for core in (plain(name), plain(_TRIMMINGS.sub("", said))):
         if found := next((quantity for quantity in QUANTITIES if core in NAMES[quantity]), None):
-            return found
+            is_rate = found == "deaths" and "per" in said.split() and scale_in(name, "rate") != 1
+            return "rate" if is_rate else found
     if re.fullmatch(r"1 ?000 ?qx?", said):
         return "q"
     if re.search(r"\bn?mx\b", said):
@@ -184,7 +200,7 @@ def kind_in_title(title: str) -> str | None:
 
 def scale_in(name: str, quantity: str) -> float:
     """What to multiply by, if a name says that counts are in thousands or that rates are per 1,000."""
-    said = re.sub(r"(?<=\d) (?=000)", "", _spaced(name))
+    said = re.sub(r"(?<=\d) (?=000)", "", _spaced(re.sub(r"[*\u00d7](?= ?10)", " x ", name)))
     if quantity in ("deaths", "exposure"):
         return (
             1e3 if re.search(r"(?<!per )\b(thousands?|000s?|(in|x) 1000|tausend|milliers)\b", said) else 1.0

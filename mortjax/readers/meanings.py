@@ -129,23 +129,33 @@ def meanings(table: Table, layout: Layout, options: Options) -> Layout:
         found["open"] = table.facts.last_age_open or columns_at(flags[:1])
     elif (span := _span_column(table, layout)) is not None:
         found["span"] = columns_at([span])
-    said = "\n".join(own_words(table, layout))
-    of_counts = layout.keys() & COUNTS and triangle_column(table, down(layout)) is None
+    return found | _age_kind(table, found | layout)
+
+
+def _age_kind(table: Table, layout: Layout) -> Layout:
+    """The key for ages that are reached in the year. Any other sign that they are not last birthday is warned of."""
+    said, axes = "\n".join(own_words(table, layout)), down(layout)
+    of_counts = layout.keys() & COUNTS and triangle_column(table, axes) is None
     of_counts = of_counts and not any(key_named(name) == "born" for name in table.header[1:])
     if match := _AGE_REACHED.search(said) or (
         of_counts and "born" not in layout and headers.BY_BIRTH.search(said)
     ):
         note(table.name, f"it says {match[0]!r}, so its ages are those reached in the year.")
-        found["age_kind"] = "reached"
-    elif (
-        "age_kind" not in layout
-        and (found | layout).get("exposure_kind") != "december"
-        and (match := _AGE_REACHED.search(headers.words(table.footer())))
-    ):
+        return {"age_kind": "reached"}
+    if "age_kind" in layout:
+        return {}
+    footer = "" if layout.get("exposure_kind") == "december" else headers.words(table.footer())
+    if match := _AGE_REACHED.search(footer):
         caution(table.name, f"a footnote speaks of {match[0]!r}. Its ages are read as ages last birthday.")
-    elif "age_kind" not in layout and (match := re.search(r"\bage (at )?(nearest|next) birthday", said)):
+    elif match := re.search(r"\bage (at )?(nearest|next) birthday", said):
         caution(table.name, f"it says {match[0]!r}, and its ages are not shifted to ages last birthday.")
-    return found
+    elif "age" in axes and headers.is_other_age(name := _name(table, axes["age"])):
+        caution(
+            table.name,
+            f"{name!r} is read as the age last birthday, in years, at the time of the deaths. If it is not, add a "
+            """column that is. If it is, pass layout='{age_kind = "last_birthday"}'.""",
+        )
+    return {}
 
 
 def _span_column(table: Table, layout: Layout) -> int | None:

@@ -7,7 +7,18 @@ import numpy as np
 
 from mortjax.data.labels import is_age, known_sex
 from mortjax.errors import DataError
-from mortjax.readers.headers import KEYS, NAMES, QUANTITIES, TOTAL, held, key_named, plain, text
+from mortjax.readers.headers import (
+    KEYS,
+    NAMES,
+    QUANTITIES,
+    TOTAL,
+    held,
+    is_other_age,
+    key_named,
+    may_be_mujeres,
+    plain,
+    text,
+)
 from mortjax.readers.headings import LEVELS, YEAR, Heading, is_flag, is_older, is_year_heading, split_heading
 from mortjax.readers.layout import Layout, across, columns_at, down, has_ages
 from mortjax.readers.meanings import quantity_of
@@ -53,9 +64,15 @@ def positions(table: Table, found: Layout, options: Options) -> list[Layout]:
     parts = in_wide(table, found, spread, options) if spread else []
     if not parts and not held(named):
         parts = side_by_side(table, found, headings, options)
+    parts = parts or in_long(table, found, named, options)
+    if any("sex" in across(more | found) for _, more in parts) and may_be_mujeres(table.header):
+        raise DataError(
+            f"{table.name} has columns headed 'M', where M may stand for mujeres or mulheres. Name those of one sex, "
+            "as in columns={'deaths': 'M'} or by their cells in a layout, and say which it is with sex=."
+        )
 
     layouts, labels = [], list(table.header)
-    for chosen, more in parts or in_long(table, found, named, options):
+    for chosen, more in parts:
         labels += (said := list(more.get("where", {}).values()))
         layouts.append(layout := more | found)
         for quantity, columns in chosen.items():
@@ -110,7 +127,8 @@ def _keys(table: Table, named: dict[str, int], stated: dict[str, int], options: 
     for role in (role for role in (*KEYS, "born") if role not in keys):
         usual = ([i for i in names if plain(names[i]) == name] for name in NAMES[role])
         found = ([i for i in some if not _is_head_count(table, i)] for some in usual)
-        best = next(filter(None, found), [i for i in names if key_named(names[i]) == role][:1])
+        like = sorted((i for i in names if key_named(names[i]) == role), key=lambda i: is_other_age(names[i]))
+        best = next(filter(None, found), like[:1])
         if len(best) > 1:
             raise DataError(
                 f"{table.name} has two columns called {names[best[0]]!r}, which differ. If each is part of a table of "

@@ -62,7 +62,8 @@ def _checked(block: Block) -> np.ndarray:
         row, column = np.argwhere(bad)[0]
         raise DataError(
             f"{block.source} has a probability of dying of {block.values[row, column]:g} at age "
-            f"{block.ages[column]} in {block.years[row]}, outside 0 to 1. {unit_advice(block)}"
+            f"{block.ages[column]} in {block.years[row]}, outside 0 to 1. "
+            + (unit_advice(block) if block.values[row, column] > 1 else "Correct it, or leave it blank.")
         )
     return block.values
 

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 import numpy as np
 
 from mortjax.data.labels import known_sex
-from mortjax.errors import DataError
 from mortjax.readers import headers
 from mortjax.readers.headers import KEYS, NAMES, QUANTITIES, plain, quantity_named
 from mortjax.readers.headings import LEVELS, Heading, is_flag
@@ -71,11 +70,6 @@ def in_long(table: Table, found: Layout, named: dict[str, int], options: Options
         if "sex" not in down(found) and (known_sex(name) or headers.sex_in(name)) and not is_flag(name):
             sexed[headers.quantity_in(name)].append(i)
     if sexed:
-        if {"H", "M"} <= {*free.values()}:
-            raise DataError(
-                f"{table.name} has the columns 'H' and 'M', where M may stand for mujeres or mulheres. Name one "
-                "with columns={'deaths': 'M'}, or as 'rate' or 'q', and say its sex with sex=."
-            )
         parts = _by_indicator(table, found, sexed[None], options) if None in sexed else []
         return [(part, more | {"sex": found["header"]}) for part, more in parts or [(sexed, {})]]
     if values or (len(numeric) == 1 and options.holds):

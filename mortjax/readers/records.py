@@ -11,7 +11,7 @@ from mortjax.data.labels import is_age, known_sex, parse_age, parse_year, withou
 from mortjax.data.words import one_spelling
 from mortjax.errors import DataError
 from mortjax.readers.cohorts import by_age_last_birthday
-from mortjax.readers.headers import TOTAL, held, plain
+from mortjax.readers.headers import TOTAL, held, may_be_mujeres, plain
 from mortjax.readers.headings import YEAR
 from mortjax.readers.layout import Layout, has_ages, has_years
 from mortjax.readers.notes import caution, note
@@ -24,7 +24,7 @@ from mortjax.readers.table import Table
 
 _TRUE = re.compile(r"t(rue)?|y(es)?|ja?|oui|s[ií]|wahr|vrai|open|[x+*]|1([.,]0*)?", re.IGNORECASE)
 _UNSTATED = re.compile(
-    r"(age|alter)?(notstated|ns|unk(nown)?|unspecified|unbekannt|inconnu)(age)?|ohneangabe|noconsta|desconocida|"
+    r"(age|alter)?(notstated|ns|u|unk(nown)?|unspecified|unbekannt|inconnu)(age)?|ohneangabe|noconsta|desconocida|"
     r"ignorado|nonindicat[ao]|onbekend|okand|uoppgitt|uoplyst|tuntematon"
 )
 
@@ -34,8 +34,9 @@ def read_records(table: Table, layout: Layout, options: Options) -> tuple[Table,
     roles = table.roles
     if not has_years(roles):
         raise DataError(
-            f"{table.name} has no year column. Say which year or period it covers, as in year=2020 or "
-            "year='2020-2024'. A forecast needs many years: in CDC WONDER, add Year under 'Group Results By'."
+            f"{table.name} has no year column under a usual name. Name it with columns={{'year': ...}}, or say which "
+            "year or period the table covers, as in year=2020 or year='2020-2024'. A forecast needs many years: in "
+            "CDC WONDER, add Year under 'Group Results By'."
             + " If this sheet is not wanted, name the others with sheet=."
             * bool(table.sheet)
         )
@@ -119,15 +120,25 @@ def _calendar_year(label: Any) -> tuple[int, float]:
     return year, width
 
 
-def _sex(table: Table, options: Options, label: str) -> str:
-    if sex := known_sex(label):
-        return sex
+def _sure_sex(table: Table, label: str) -> str | None:
     column = table.roles["sex"]
-    if options.sexes and len(options.sexes) == len(table.labels(column)[1]) == 1:
+    is_unsure = plain(label) == "m" and may_be_mujeres([table.header[column], *table.labels(column)[1]])
+    return None if is_unsure else known_sex(label)
+
+
+def _sex(table: Table, options: Options, label: str) -> str:
+    if sex := _sure_sex(table, label):
+        return sex
+    is_alone = len(table.labels(column := table.roles["sex"])[1]) == 1
+    if is_alone and options.sexes and len(options.sexes) == 1:
         return options.sexes[0]
+    if is_alone and known_sex(label):
+        caution(table.name, f"{label!r} is read as male. If it stands for mujeres, pass sex='female'.")
+        return "male"
     raise DataError(
-        f"Unknown sex {label!r}. Use 'female', 'male' or 'total'; or choose its rows with "
-        f"where={{{table.header[column]!r}: {label!r}}}, and say which sex they are with sex=."
+        f"Unknown sex {label!r}{', which may stand for mujeres' * bool(known_sex(label))}. Use 'female', 'male' or "
+        f"'total'; or choose its rows with where={{{table.header[column]!r}: {label!r}}}, and say which sex they are "
+        "with sex=."
     )
 
 
@@ -196,6 +207,6 @@ def _chosen_rows(table: Table, options: Options) -> Table:
             )
             table = table.rows(~totals)
     if "sex" in table.roles and (sexes := options.sexes) and "total" not in sexes:
-        others = table.each(table.roles["sex"], lambda label: known_sex(label) not in (None, *sexes))
+        others = table.each(table.roles["sex"], lambda label: _sure_sex(table, label) not in (None, *sexes))
         table = table if others.all() else table.rows(~others)
     return table

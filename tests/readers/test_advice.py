@@ -209,7 +209,7 @@ CASES = {
     "q per 100,000": ([wide(Q * 1e5, "qx") + "62,2000,2000"], r"layout='\{scale.*?'", None),
     "M for women": (
         [csv(LABELS.assign(H=0.5, M=RATES))],
-        "or as 'rate' or 'q', and say its sex",
+        "as in columns=.*say which it is with sex=",
         {"columns": {"rate": "M"}, "sex": "female"},
     ),
     "a second header with other years": (
