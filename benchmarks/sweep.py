@@ -2,12 +2,13 @@
 
 python benchmarks/sweep.py HMD_FOLDER [MODEL ...] --recent RECENT_HMD_FOLDER
 
-It prints a Markdown table for docs/checks.md. Each fit and verdict is kept in --out, so the same command resumes.
+It prints a Markdown table for docs/checks.md. Each verdict is kept in --out, so the same command resumes.
 The exit status is 1 if any forecast was silently absurd or anything crashed.
 """
 
 import json
 import os
+import signal
 import warnings
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
@@ -29,7 +30,17 @@ from mortjax.runtime.files import atomic_path
 HORIZON = 30
 #: On data that end in the pandemic, these must also give an answer that could be signed.
 RECOMMENDED = ("smooth-trend", "coherent-trend")
-OUTCOMES = ("sound", "sound, warned", "absurd, warned", "refused", "silently absurd", "crashed")
+OUTCOMES = ("sound", "sound, warned", "absurd, warned", "refused", "too slow", "silently absurd", "crashed")
+#: The CPU time after which a fit is given up.
+MOST_SECONDS = 180
+
+
+class TooSlow(BaseException):
+    """Like an interrupt, it passes any handler of errors."""
+
+
+def give_up(*_: Any) -> None:
+    raise TooSlow
 
 
 def absurdity(out: Any, data: xr.Dataset, nation: xr.Dataset) -> str:
@@ -79,20 +90,24 @@ def unusable(fit: Any, model: Any, data: xr.Dataset) -> str:
     return ""
 
 
-def judge(name: str, data: xr.Dataset, nation: xr.Dataset, path: Path, strictly: bool) -> dict[str, str]:
-    """Fit, or open the fit at ``path``, and then forecast and judge."""
+def judge(name: str, data: xr.Dataset, nation: xr.Dataset, strictly: bool) -> dict[str, str]:
+    """Fit, forecast and judge."""
     model = CATALOGUE[name]
+    method = "mle" if model.methods[0] in SAMPLERS else None
+    signal.signal(signal.SIGPROF, give_up)
+    signal.setitimer(signal.ITIMER_PROF, MOST_SECONDS)
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            if not path.exists():
-                method = "mle" if model.methods[0] in SAMPLERS else None
-                mj.save(mj.fit(model, data, method, log_likelihood=False, progress=False), path)
-            out = mj.forecast(mj.load(path), HORIZON)
+            out = mj.forecast(mj.fit(model, data, method, log_likelihood=False, progress=False), HORIZON)
+    except TooSlow:
+        return {"outcome": "too slow"}
     except mj.DataError as error:
         return {"outcome": "refused", "reason": str(error)}
     except Exception as error:
         return {"outcome": "crashed", "reason": repr(error)}
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
     # Only the forecast's own warning counts, since whoever opens a saved fit sees no other.
     warning = next((str(one.message) for one in caught if one.category is mj.ForecastWarning), "")
     reason = absurdity(out, data, nation) or (unusable(out, model, data) if strictly else "")
@@ -106,9 +121,7 @@ def sweep(folder: Path, out: Path, name: str, setting: str) -> Counter[str]:
     for label, data, nation in cases(folder, setting, name, CATALOGUE[name].joint):
         path = out / name / setting.replace(" ", "-") / f"{label}.json"
         if not path.exists() or json.loads(path.read_text())["outcome"] == "crashed":
-            verdict = judge(
-                name, data, nation, path.with_suffix(".nc"), setting == PANDEMIC and name in RECOMMENDED
-            )
+            verdict = judge(name, data, nation, setting == PANDEMIC and name in RECOMMENDED)
             with atomic_path(path) as scratch:
                 scratch.write_text(json.dumps(verdict))
         verdict = json.loads(path.read_text())
@@ -128,7 +141,7 @@ def in_words(counts: Counter[str]) -> str:
         "Sound": sound >= 0.9,
         "Mostly sound": sound >= 2 / 3,
         "Refused": refused > 0.5,
-        "Avoid": absurd + refused > 0.5,
+        "Avoid": absurd + refused + counts["too slow"] / total > 0.5,
         "Often warned of": True,
     }
     return f"{next(words for words, holds in verdicts.items() if holds)} ({counts['sound']} of {total})"
@@ -146,9 +159,7 @@ def in_words(counts: Counter[str]) -> str:
     required=True,
     help="Countries whose data run through the pandemic.",
 )
-@click.option(
-    "--out", type=click.Path(path_type=Path), default="mortjax-out/sweep", help="For fits and verdicts."
-)
+@click.option("--out", type=click.Path(path_type=Path), default="mortjax-out/sweep", help="For the verdicts.")
 @click.option("--processes", type=click.IntRange(1), default=2, help="Models and settings to run at once.")
 @click.option("--setting", "settings", multiple=True, type=click.Choice(SETTINGS), default=SETTINGS)
 def main(
@@ -156,7 +167,7 @@ def main(
 ) -> None:
     chosen, total = list(names or CATALOGUE), Counter[str]()
     header("Model", *map(str.capitalize, settings))
-    with ProcessPoolExecutor(processes, get_context("spawn"), max_tasks_per_child=1) as pool:
+    with ProcessPoolExecutor(processes, get_context("spawn"), max_tasks_per_child=3) as pool:
         pending = {
             name: [
                 pool.submit(sweep, recent if one == PANDEMIC else folder, out, name, one) for one in settings
