@@ -62,7 +62,9 @@ _TRIMMINGS = re.compile(
     r"estimates?|age specific|anzahl|antal|nombre|(in )?thousands?|000s?|per \d[\d ]*[a-z ]*|on|at|as|of|the|am|au)\b"
 )
 NOT_MORTALITY = re.compile(
-    r"expectancy|lifexp|esperanza|lebenserwartung|esperance|improvement|projection scale|fertility"
+    r"expectancy|lifexp|esperanza|lebenserwartung|esperance|improvement|projection scale|fertility|"
+    r"(lapse|withdrawal|surrender|employment|participation|marriage|divorce|migration|incidence|prevalence|survival) "
+    r"(rat|probabilit)\w+"
 )
 HMD_COHORTS = re.compile(r"\b(cohort \d+x\d+|c(mx|exposures)|[fmb]ltcoh)\b")
 _BORN = (

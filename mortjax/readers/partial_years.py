@@ -39,6 +39,18 @@ def labelled_partial(table: Table, year_column: int | None) -> np.ndarray:
     return marked
 
 
+def warn_of_one_part(table: Table) -> None:
+    """Warn of deaths that are all of one week, month or quarter."""
+    for i in table.others() if "deaths" in table.roles else ():
+        labels = table.labels(i)[1] if parts_of_a_year(table.header[i]) else []
+        if len(labels) == 1 and re.search(rf"\d|\b{_MONTH}", labels[0], re.IGNORECASE):
+            caution(
+                table.name,
+                f"every row has the {table.header[i]} {labels[0]!r}. If the deaths are of that part of the year alone, "
+                "and the exposure of all of it, the rates are too low.",
+            )
+
+
 def lacking_parts(records: pd.DataFrame, part: str, full: int) -> np.ndarray:
     """A mask of the rows in a population's first or last year, if that has fewer parts than its others."""
     short = np.zeros(len(records), dtype=bool)

@@ -17,7 +17,7 @@ from mortjax.readers.layout import Layout, has_ages, has_years
 from mortjax.readers.notes import caution, note
 from mortjax.readers.numbers import is_endless, looks_numeric, read_numbers
 from mortjax.readers.options import LAST_YEAR, MAX_YEAR_SPAN, Options, warn
-from mortjax.readers.partial_years import labelled_partial, whole_years
+from mortjax.readers.partial_years import labelled_partial, warn_of_one_part, whole_years
 from mortjax.readers.stacking import refuse_ragged
 from mortjax.readers.suppression import hidden_ranges
 from mortjax.readers.table import Table
@@ -69,6 +69,7 @@ def read_records(table: Table, layout: Layout, options: Options) -> tuple[Table,
         frame = by_age_last_birthday(table.name, frame, layout)
     if "population" in frame:
         frame["population"] = _merged_spellings(table.name, frame)
+    warn_of_one_part(table)
     is_partial = labelled_partial(table, time) | frame["year"].isin(table.facts.partial_years).to_numpy()
     kept = whole_years(table.name, frame, is_partial) & (frame["age"] >= 0).to_numpy()
     return table.rows(kept), frame[kept].reset_index(drop=True)

@@ -94,3 +94,18 @@ def test_a_year_under_another_name_is_read_as_the_refusal_advises():
     with pytest.raises(mj.DataError, match=r"no year column under a usual name.*columns=\{'year'"):
         mj.read_table(table)
     np.testing.assert_allclose(rates(mj.read_table(table, columns={"year": "Observation_Year"})), RATES)
+
+
+@pytest.mark.parametrize("title", ["Lapse rates", "Unemployment rate by age", "Survival rates"])
+def test_rates_of_something_else_are_no_death_rates(write, title):
+    path = write(f"{title}\nAge,2018,2019\n60,0.008,0.0078\n61,0.009,0.0088\n")
+    with pytest.raises(mj.DataError, match=r"something other than mortality.*holds="):
+        mj.read_table(path)
+    np.testing.assert_allclose(rates(mj.read_table(path, holds="rate")), RATES)
+
+
+@pytest.mark.parametrize(("name", "label"), [("Quarter", "Q1"), ("Month", "March"), ("Week", 7)])
+def test_deaths_of_one_part_of_each_year_are_warned_of(name, label):
+    with pytest.warns(mj.DataWarning, match=f"every row has the {name}.*too low"):
+        mj.read_table(WOMEN.assign(**{name: label}))
+    np.testing.assert_allclose(rates(mj.read_table(WOMEN.assign(**{name: "All"}))), RATES)
