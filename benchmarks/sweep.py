@@ -167,7 +167,7 @@ def main(
 ) -> None:
     chosen, total = list(names or CATALOGUE), Counter[str]()
     header("Model", *map(str.capitalize, settings))
-    with ProcessPoolExecutor(processes, get_context("spawn"), max_tasks_per_child=3) as pool:
+    with ProcessPoolExecutor(processes, get_context("spawn"), max_tasks_per_child=1) as pool:
         pending = {
             name: [
                 pool.submit(sweep, recent if one == PANDEMIC else folder, out, name, one) for one in settings
