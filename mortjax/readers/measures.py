@@ -30,6 +30,12 @@ def choose_measures(
     found = {**guessed, **named}
     if "rate" in guessed and "q" in found and not _agree(numbers(found["rate"]), numbers(found["q"])):
         del found["rate"]  # M(x) is a commutation column
+    elif (
+        "rate" in guessed
+        and "survivors" in found
+        and _are_decrements(numbers(found["rate"]), numbers(found["survivors"]))
+    ):
+        del found["rate"]  # "Deaths per 100,000" are of the table's radix
 
     symbols = {plain(name): i for i, name in free.items()}
     lived = symbols.get("ex", symbols.get("e"))

@@ -109,3 +109,9 @@ def test_deaths_of_one_part_of_each_year_are_warned_of(name, label):
     with pytest.warns(mj.DataWarning, match=f"every row has the {name}.*too low"):
         mj.read_table(WOMEN.assign(**{name: label}))
     np.testing.assert_allclose(rates(mj.read_table(WOMEN.assign(**{name: "All"}))), RATES)
+
+
+def test_a_life_tables_deaths_per_radix_are_no_rates():
+    alive = np.array([100_000, 90_000, 72_000, 54_000, 27_000])
+    table = pd.DataFrame({"Age": range(90, 95), "lx": alive, "Deaths per 100,000": -np.diff(alive, append=0)})
+    np.testing.assert_allclose(rates(mj.read_table(table, year=2019))[:4], -np.log([0.9, 0.8, 0.75, 0.5]))
