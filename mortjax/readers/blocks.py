@@ -18,6 +18,7 @@ from mortjax.readers.age_groups import (
 )
 from mortjax.readers.block import Block, period_widths
 from mortjax.readers.cohorts import by_calendar_year, refuse_by_shape, without_padding
+from mortjax.readers.doubts import warn_of_doubts
 from mortjax.readers.duplicates import one_row_per_cell
 from mortjax.readers.head_counts import between_counts
 from mortjax.readers.headers import held, place_in_title, plain
@@ -36,7 +37,7 @@ def apply_layouts(found: list[Proposal], place: str | None, options: Options) ->
     """The blocks of one file. ``place`` is the population that its folder stands for."""
     # Of an HMD folder's three sexes only the total is used, unless others are asked for.
     wanted = replace(options, sexes=options.sexes or ("total",)) if place else options
-    alike: dict[tuple, list[tuple[Table, Layout, Layout]]] = defaultdict(list)
+    alike: dict[tuple, list[tuple[Table, Table, Layout, Layout]]] = defaultdict(list)
     for grid, table, stated, layouts in found:
         for layout in layouts:
             sex, named = (constant(grid, layout, axis) for axis in ("sex", "population"))
@@ -44,16 +45,17 @@ def apply_layouts(found: list[Proposal], place: str | None, options: Options) ->
             meaning = str([layout.get(key) for key in ("scale", "exposure_kind", "age_kind", "year_width")])
             about = sex, named or place or country or table.facts.place, country, meaning
             for part in stacked(grid, table, layout, wanted):
-                alike[*about, frozenset(part.roles)].append((part, layout, stated))
+                alike[*about, frozenset(part.roles)].append((part, table, layout, stated))
 
     for (sex, named, country, *_), parts in alike.items():
-        _, layout, stated = parts[0]
+        _, table, layout, stated = parts[0]
         blocks = _converted(one_table([part for part, *_ in parts]), layout, options)
         if not (is_whole(stated) or has_years(stated)):
             refuse_by_shape(blocks, layout)
         for block in blocks:
             if not is_whole(stated):
                 refuse_by_size(block, layout, options)
+                warn_of_doubts(table, layout, stated, block, options)
             own: dict[str, Any] = {} if block.place else {"place": named, "country": country}
             yield replace(block, sex=block.sex or sex, **own)
 

@@ -115,3 +115,47 @@ def test_a_life_tables_deaths_per_radix_are_no_rates():
     alive = np.array([100_000, 90_000, 72_000, 54_000, 27_000])
     table = pd.DataFrame({"Age": range(90, 95), "lx": alive, "Deaths per 100,000": -np.diff(alive, append=0)})
     np.testing.assert_allclose(rates(mj.read_table(table, year=2019))[:4], -np.log([0.9, 0.8, 0.75, 0.5]))
+
+
+@pytest.mark.parametrize("title", ["Survival rates by age", "Lapse rates", "Mortality improvement by age"])
+def test_a_bare_rate_under_a_title_of_something_else_is_warned_of(write, title):
+    table = LABELS.assign(Rate=RATES)
+    path = write(f"{title}\n{table.to_csv(index=False)}")
+    with pytest.warns(mj.DataWarning, match="its rates are read as death rates.*holds='rate'"):
+        mj.read_table(path)
+    np.testing.assert_allclose(rates(mj.read_table(path, holds="rate")), RATES)
+    path = write(f"{title}\n{table.rename(columns={'Rate': 'Death rate'}).to_csv(index=False)}")
+    np.testing.assert_allclose(rates(mj.read_table(path)), RATES)
+
+
+@pytest.mark.parametrize(
+    ("title", "name"),
+    [
+        ("", "Probability of dying within 5 years"),
+        ("", "Ten-year probability of death"),
+        ("Probability of dying in the next five years", "qx"),
+    ],
+)
+def test_probabilities_over_several_years_by_single_ages_are_warned_of(write, title, name):
+    table = LABELS.assign(**{name: 5 * RATES}).to_csv(index=False)
+    with pytest.warns(mj.DataWarning, match="each probability is read as for one year"):
+        mj.read_table(write(f"{title}\n{table}"))
+
+
+def test_a_table_made_from_several_years_has_one_year_probabilities(write):
+    path = write(f"Life table, based on 3 years of data\n{LABELS.assign(qx=RATES).to_csv(index=False)}")
+    np.testing.assert_allclose(rates(mj.read_table(path)), -np.log1p(-RATES))
+
+
+@pytest.mark.parametrize("name", ["Population", "Mid-year population"])
+def test_a_periods_deaths_beside_a_population_are_warned_of_and_read_as_advised(name):
+    summed = WOMEN.assign(Year=["2014-2016"] * 2 + ["2017-2019"] * 2, Deaths=3 * WOMEN["Deaths"])
+    counted = summed.rename(columns={"Exposure": name})
+    with pytest.warns(mj.DataWarning, match="summed over the 3 years") as caught:
+        mj.read_table(counted)
+    advice = str(caught[0].message).split("layout='")[1].split("'")[0]
+    np.testing.assert_allclose(rates(mj.read_table(counted, layout=advice)), RATES)
+    np.testing.assert_allclose(
+        rates(mj.read_table(counted.assign(**{name: 30_000}), exposure_kind="central")), RATES
+    )
+    np.testing.assert_allclose(rates(mj.read_table(summed.assign(Exposure=30_000))), RATES)
