@@ -24,6 +24,7 @@ from mortjax.modelling.cells import Cells
 from mortjax.modelling.model import Model, Values
 from mortjax.modelling.primitives import RAW
 from mortjax.modelling.priors import Restricted, elementwise
+from mortjax.modelling.probit import Probit
 from mortjax.runtime.compile import compiled_lightly
 from mortjax.statespace.system import Latent, System
 
@@ -176,6 +177,8 @@ def _bijection(site: Site) -> Transform:
             f"The site {site['name']!r} is discrete, and no engine samples a discrete parameter. Sum it out, as with "
             "a mixture, hold it with fixed=, or use Regimes for one that changes each year."
         )
+    if site["infer"].get("probit") and isinstance(prior, dist.Uniform):
+        return ComposeTransform([Probit(), AffineTransform(prior.low, prior.high - prior.low)])
     transform = biject_to(site["fn"].support)
     if (
         site["infer"].get("non_centred")

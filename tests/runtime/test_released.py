@@ -70,6 +70,15 @@ def test_a_checkpoint_of_format_3_goes_on_with_the_trend_that_it_began_with(tmp_
     assert mj.forecast(fit, 3, draws=50)["predictions"]["rate"].notnull().all()
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mortjax.ConvergenceWarning")
+def test_a_checkpoint_of_format_3_keeps_the_coordinates_of_its_ar_coefficient(tmp_path):
+    path, data = shutil.copy(RELEASED / "var.npz", tmp_path), mj.read_table(RELEASED / "table.csv")
+    model = mj.models.LeeCarter(dynamics=mj.models.VAR(intercept=True))
+    fit = mj.fit(model, data, "nuts", checkpoint=path, **SHORT)
+    assert_goes_on(fit["posterior"]["transition"].values, 0.8078375532223256)
+
+
 def test_a_finished_window_is_kept_though_its_models_defaults_have_changed(tmp_path, monkeypatch):
     folder, data = (
         shutil.copytree(RELEASED / "windows", tmp_path / "copy"),

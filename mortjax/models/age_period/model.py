@@ -24,7 +24,7 @@ from mortjax.models.age_period import anchors, program
 from mortjax.models.age_period.classical import RUNAWAY_RANGE, Classical
 from mortjax.models.age_period.layout import Layout
 from mortjax.models.age_period.period import VAR, RandomWalk
-from mortjax.models.age_period.reparam import ShiftedPath
+from mortjax.models.age_period.reparam import ShiftedPath, probit_slopes
 from mortjax.models.age_period.screening import birth_years, check_loadings, check_size, screen
 from mortjax.models.age_period.separation import can_cancel, needs_separating, separate
 from mortjax.runtime.compile import take
@@ -143,7 +143,7 @@ class Bilinear(Model):
         )
 
     def define(self, cells: Cells) -> None:
-        with ShiftedPath(cells):
+        with ShiftedPath(cells), probit_slopes():
             program.define(self.layout, self.family, self.clip, cells)
 
     def start(self, cells: Cells) -> Values:

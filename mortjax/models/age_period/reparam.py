@@ -1,14 +1,24 @@
-"""A change of variables that helps the samplers, applied to a program from outside."""
+"""Changes of variables that help the samplers, applied to a program from outside."""
 
 from dataclasses import replace
 from typing import Any
 
+from numpyro.handlers import infer_config
 from numpyro.primitives import Messenger
 
 from mortjax.modelling.cells import Cells
 from mortjax.modelling.model import Values
 from mortjax.models.age_period.anchors import level_shift
 from mortjax.statespace.linalg import matvec
+
+
+def probit_slopes() -> Messenger:
+    """Has the engines work on the probits of the period effects' AR coefficients, which often lie near one."""
+
+    def choose(site: dict[str, Any]) -> dict[str, bool]:
+        return {"probit": site["name"].startswith("transition") and site["name"] != "transition_gamma"}
+
+    return infer_config(config_fn=choose)
 
 
 class ShiftedPath(Messenger):

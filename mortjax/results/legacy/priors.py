@@ -32,11 +32,11 @@ class VaguePriors(Model):
             self.define(cells)
 
 
-class CentredEffects(Model):
-    """A mixin for a user's model, whose checkpoints up to revision 2 hold random effects as they were written."""
+class PlainCoordinates(Model):
+    """A mixin for checkpoints up to revision 2, which hold centred random effects and the logits of AR coefficients."""
 
     def run(self, cells: Cells) -> None:
-        with numpyro.handlers.infer_config(config_fn=lambda _: {"non_centred": False}):
+        with numpyro.handlers.infer_config(config_fn=lambda _: {"non_centred": False, "probit": False}):
             super().run(cells)
 
 

@@ -27,10 +27,13 @@ def without_revision(model: Model) -> Model:
 
 @functools.cache  # one class, so that twins share compiled programs
 def _twin(kind: type, revision: int) -> type:
+    from mortjax.models.age_period.model import Bilinear
     from mortjax.results.legacy import priors, trend  # they import most of the zoo
 
     mixins: list[Any] = [trend.UniformSmoothTrend, trend.UniformCoherentTrend]
-    mixins += [priors.CentredEffects] * (not kind.__module__.startswith("mortjax."))
+    mixins += [priors.PlainCoordinates] * (
+        issubclass(kind, Bilinear) or not kind.__module__.startswith("mortjax.")
+    )
     mixins += [priors.VagueDYSM, priors.VaguePriors] * (revision == 1)
     mixins = [mixin for mixin in mixins if issubclass(kind, mixin.__base__)]
     if not mixins:

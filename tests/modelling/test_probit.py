@@ -1,0 +1,25 @@
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from scipy import stats
+
+import mortjax as mj
+
+
+@pytest.mark.parametrize(("low", "high"), [(-1.0, 1.0), (0.5, 0.9)])
+def test_a_uniform_ar_coefficient_is_standard_normal_to_the_engines(low, high):
+    model = mj.models.LeeCarter(
+        family="gaussian", dynamics=mj.models.VAR(), priors={"transition": dist.Uniform(low, high)}
+    )
+    points = np.array([-2.0, 0.0, 1.0, 3.0])
+    with jax.enable_x64(True):
+        density = mj.log_density(model, mj.example_data(ages=(70, 72), years=(2010, 2019)), "kalman")
+        positions = [density.start | {"transition": point} for point in points]
+        values = [density.constrain(position) for position in positions]
+        priors = np.array(
+            [density(x) - density.log_likelihood(y) for x, y in zip(positions, values, strict=True)]
+        )
+    found = [value["transition"] for value in values]
+    np.testing.assert_allclose(found, stats.uniform(low, high - low).ppf(stats.norm.cdf(points)), atol=1e-12)
+    np.testing.assert_allclose(priors - priors[1], -(points**2) / 2, atol=1e-7)
