@@ -2,6 +2,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
+import xarray as xr
 from statsmodels.tsa.api import VAR
 
 import mortjax as mj
@@ -120,9 +121,12 @@ def test_explosive_dynamics_are_warned_of(small):
 def test_a_maximum_on_the_boundary_forecasts_what_happened(hmd_dir):
     """Here M2's covariances are singular, so the curvature says nothing of how far their draws may go."""
     data = mj.read_hmd(hmd_dir / "SWE", sex="male", ages=(0, 90), years=(1970, 2010))
-    fit = mj.fit(LexisStateSpace(3, True), data.sel(year=slice(2000)), "mle")
-    rates = mj.forecast(fit, 10)["predictions"]["rate"].sel(age=80, year=[2001, 2010])
-    lower, upper = rates.quantile([0.025, 0.975], ("chain", "draw"))
+    # One fit's 200 draws of the parameters leave an error of 0.5% in these quantiles, so ten fits are pooled.
+    fits = [mj.fit(LexisStateSpace(3, True), data.sel(year=slice(2000)), "mle", seed=i) for i in range(10)]
+    rates = xr.concat(
+        [mj.forecast(fit, 10, seed=i)["predictions"]["rate"] for i, fit in enumerate(fits)], "fit"
+    )
+    lower, upper = rates.sel(age=80, year=[2001, 2010]).quantile([0.025, 0.975], ("fit", "chain", "draw"))
     observed = (data["deaths"] / data["exposure"]).sel(age=80, year=[2001, 2010])
     chance = np.exp(2 / np.sqrt(data["deaths"].sel(age=80, year=[2001, 2010])))
     assert ((lower < observed * chance) & (observed / chance < upper) & (upper < 1.3 * lower)).all()
