@@ -22,7 +22,7 @@ from mortjax.readers.doubts import warn_of_doubts
 from mortjax.readers.duplicates import one_row_per_cell
 from mortjax.readers.head_counts import between_counts
 from mortjax.readers.headers import held, place_in_title, plain
-from mortjax.readers.layout import Layout, has_years, is_whole
+from mortjax.readers.layout import Layout, has_years, is_whole, scale_of
 from mortjax.readers.meanings import refuse_by_size
 from mortjax.readers.notes import note
 from mortjax.readers.options import MAX_YEAR_SPAN, SPLIT, Options, check_cells, warn
@@ -105,7 +105,6 @@ def _blocks(table: Table, layout: Layout, options: Options) -> Iterator[Block]:
     ignored = tuple(
         table.header[i] for i in table.others() if plain(table.header[i]) not in handled and not by_year
     )
-    scales = layout.get("scale", 1)
     keys = [key for key in ("population", "sex") if key in records]
     groups = records[["age", "age_width"]].drop_duplicates().sort_values("age").to_numpy()
     absent = size = 0
@@ -126,7 +125,7 @@ def _blocks(table: Table, layout: Layout, options: Options) -> Iterator[Block]:
         absent += len(years) * len(ages) - len(rows)
         cell = np.searchsorted(years, rows["year"]), np.searchsorted(ages, rows["age"])
         for quantity in held(records):
-            if (scale := scales.get(quantity, 1) if isinstance(scales, dict) else scales) != 1:
+            if (scale := scale_of(layout, quantity)) != 1:
                 note(table.name, f"its {quantity} values were multiplied by {scale:g}, to undo their unit.")
             values = np.full((len(years), len(ages)), np.nan)
             breaks = np.zeros(values.shape, dtype=bool)

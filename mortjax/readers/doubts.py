@@ -4,7 +4,7 @@ import re
 
 from mortjax.readers.block import Block
 from mortjax.readers.headers import NOT_MORTALITY, says_person_years, words
-from mortjax.readers.layout import Layout, numbers
+from mortjax.readers.layout import Layout, as_text, numbers, scale_of
 from mortjax.readers.meanings import hints
 from mortjax.readers.notes import caution
 from mortjax.readers.options import Options
@@ -24,24 +24,25 @@ def warn_of_doubts(table: Table, layout: Layout, stated: Layout, block: Block, o
         own = [*table.header[columns[0] : columns[0] + 1], *map(str, layout.get("where", {}).values())]
         name, doubt = words(" ".join(own)), None
         if quantity == block.quantity == "exposure":
-            is_sure = options.exposure_kind or "exposure_kind" in stated or table.facts.publisher
-            doubt = None if is_sure else _of_one_year(block, name if "pop" in name else f"{name}\n{title}")
+            if not (options.exposure_kind or "exposure_kind" in stated or table.facts.publisher):
+                doubt = _of_one_year(block, name if "pop" in name else f"{name}\n{title}", layout)
         elif quantity == block.quantity == "rate":
-            is_sure = options.holds or "rate" in options.columns or "rate" in stated
-            doubt = None if is_sure else _of_another_rate(f"{name}\n{title}")
+            if not (options.holds or "rate" in options.columns or "rate" in stated):
+                doubt = _of_another_rate(f"{name}\n{title}")
         elif quantity == "q" and block.quantity == "rate":
             doubt = _of_several_years(block, f"{name}\n{title}")
         if doubt:
             caution(table.name, doubt)
 
 
-def _of_one_year(block: Block, said: str) -> str | None:
+def _of_one_year(block: Block, said: str, layout: Layout) -> str | None:
     if (years := block.year_widths.max()) == 1 or any(map(says_person_years, said.splitlines())):
         return None
+    cure = {"scale": {"exposure": int(years) * scale_of(layout, "exposure")}, "exposure_kind": "central"}
     return (
         f"its population is taken to be summed over the {years} years of each period. If it is, pass "
         "exposure_kind='central'. If it is of one year, and the deaths are of all, pass "
-        f"""layout='{{scale = {{exposure = {years}}}, exposure_kind = "central"}}'."""
+        f"layout='{as_text([cure])}'."
     )
 
 

@@ -125,6 +125,12 @@ def is_whole(layout: Layout) -> bool:
     return bool(held(layout))
 
 
+def scale_of(layout: Layout, quantity: str) -> float:
+    """What a quantity's numbers are multiplied by."""
+    scale = layout.get("scale", 1)
+    return scale.get(quantity, 1) if isinstance(scale, dict) else scale
+
+
 def has_years(axes: Container[str]) -> bool:
     """Whether a layout, or a table's roles, give calendar years or years of birth."""
     return "year" in axes or "born" in axes

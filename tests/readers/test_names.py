@@ -147,15 +147,21 @@ def test_a_table_made_from_several_years_has_one_year_probabilities(write):
     np.testing.assert_allclose(rates(mj.read_table(path)), -np.log1p(-RATES))
 
 
-@pytest.mark.parametrize("name", ["Population", "Mid-year population"])
-def test_a_periods_deaths_beside_a_population_are_warned_of_and_read_as_advised(name):
-    summed = WOMEN.assign(Year=["2014-2016"] * 2 + ["2017-2019"] * 2, Deaths=3 * WOMEN["Deaths"])
-    counted = summed.rename(columns={"Exposure": name})
+@pytest.mark.parametrize("apart", [False, True])
+@pytest.mark.parametrize(
+    ("name", "unit"), [("Population", 1), ("Mid-year population", 1), ("Population (thousands)", 1000)]
+)
+def test_a_periods_deaths_beside_a_population_are_warned_of_and_read_as_advised(name, unit, apart):
+    periods = LABELS.assign(Year=["2014-2016"] * 2 + ["2017-2019"] * 2)
+    deaths = periods.assign(Deaths=3 * WOMEN["Deaths"])
+
+    def read(column, count, **how):
+        tables = (deaths, periods.assign(**{column: count})) if apart else [deaths.assign(**{column: count})]
+        return rates(mj.read_table(*tables, **how))
+
     with pytest.warns(mj.DataWarning, match="summed over the 3 years") as caught:
-        mj.read_table(counted)
+        read(name, 10_000 / unit)
     advice = str(caught[0].message).split("layout='")[1].split("'")[0]
-    np.testing.assert_allclose(rates(mj.read_table(counted, layout=advice)), RATES)
-    np.testing.assert_allclose(
-        rates(mj.read_table(counted.assign(**{name: 30_000}), exposure_kind="central")), RATES
-    )
-    np.testing.assert_allclose(rates(mj.read_table(summed.assign(Exposure=30_000))), RATES)
+    np.testing.assert_allclose(read(name, 10_000 / unit, layout=advice), RATES)
+    np.testing.assert_allclose(read(name, 30_000 / unit, exposure_kind="central"), RATES)
+    np.testing.assert_allclose(read("Exposure", 30_000), RATES)
