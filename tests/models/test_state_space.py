@@ -180,9 +180,11 @@ def attainable_errors(name):
 def check_recovery(name, method):
     model = StateSpaceLeeCarter(**VARIANTS[name])
     data, truth = simulated(model)
+    # In this case short chains give as few as 40 effective draws, too few to judge a spread.
+    options = {} if (name, method) == ("LC2-H", "nuts") else SHORT.get(method, {})
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mj.ConvergenceWarning)  # the chains are short
-        fit = by_mle(name) if method == "mle" else mj.fit(model, data, method, **SHORT[method])
+        fit = by_mle(name) if method == "mle" else mj.fit(model, data, method, **options)
         yardstick = by_mle(name) if method == "saem" else fit
     posterior, attainable = fit["posterior"], attainable_errors(name)
     for parameter, value in truth.items():
