@@ -20,7 +20,7 @@ from mortjax.runtime.pure import thread
 PRECISIONS = ("float64", "float32")
 
 # NumPyro keeps one handler stack for the whole process, so only one thread may trace at a time.
-_tracing = threading.Lock()
+_tracing = threading.RLock()
 _thread = threading.local()
 _traced_in: set[bool] = set()  # whether the last trace was in float64
 _recorders: list[list[tuple[Any, tuple, dict]]] = []
@@ -93,7 +93,7 @@ def compiled(function: Callable[..., Any], light: bool = False, guarded: bool = 
     def traced(*arrays: Any, **options: Any) -> Any:
         with _tracing:
             raise_if_cancelled()
-            separate_precisions()  # again, in case another thread has traced since
+            separate_precisions()  # for a call that JAX dispatches itself
             thread.tracing = True
             try:
                 # Accelerators otherwise round float32 further, and our raw keys are those of one generator.
@@ -116,13 +116,13 @@ def compiled(function: Callable[..., Any], light: bool = False, guarded: bool = 
         shapes = [getattr(leaf, "shape", ()) for leaf in leaves]
         key = (traced, structure, *shapes, *sorted(options.items()), in_double())
         program = program_for((key, _device()), build)
-        if program.executable is None:
-            with program.compiling, deferring_interrupts():  # or two threads would both compile it
-                raise_if_cancelled()
-                if program.executable is None:
-                    program.executable = _executable(_lowered(program, arrays, options), light, guarded)
-        if getattr(_thread, "rehearsing", False):
-            raise _Rehearsed
+        rehearsing = getattr(_thread, "rehearsing", False)
+        if is_new := program.executable is None:
+            with deferring_interrupts():
+                _lower(program, arrays, options)
+                (_compile_aside if rehearsing else _compile)(program, light, guarded)
+        if rehearsing:
+            raise _Rehearsed(is_new)
         for calls in _recorders:
             calls.append((traced, arrays, options))
         result = _run(program, arrays, options)
@@ -134,15 +134,24 @@ def compiled(function: Callable[..., Any], light: bool = False, guarded: bool = 
 
 
 class _Rehearsed(Exception):
-    """Stops work at its first compiled call."""
+    """Stops work at its first compiled call, and says whether that program was new."""
 
 
-def rehearse(work: Callable[[], Any]) -> None:
-    """Compile the first program that ``work`` calls, and go no further."""
+def compile_ahead(*works: Callable[[], Any]) -> None:
+    """Trace in turn the first program that each of ``works`` calls, while other threads compile those before it.
+
+    Nothing is run. If one program is compiled already, the later ones are taken to be.
+    """
+    if thread.tracing or jax.local_device_count() > 1:
+        return
     _thread.rehearsing = True
     try:
-        with suppress(_Rehearsed):
-            work()
+        for work in works:
+            try:
+                work()
+            except _Rehearsed as stop:
+                if not stop.args[0]:
+                    break
     finally:
         _thread.rehearsing = False
 
@@ -152,11 +161,12 @@ def _device() -> Any:
     return jax.config.jax_default_device  # type: ignore[attr-defined]
 
 
-def _lowered(program: Program, arrays: tuple, options: dict[str, Any]) -> Any:
-    with _tracing:
-        separate_precisions()
+def _lower(program: Program, arrays: tuple, options: dict[str, Any]) -> None:
     try:
-        return program.run.lower(*arrays, **options)
+        with _tracing, _without_collection():
+            if program.lowered is None and program.executable is None:
+                separate_precisions()
+                program.lowered = program.run.lower(*arrays, **options)
     except ValueError as error:
         if not all(sign in str(error) for sign in ("verifier errors", "f32>", "f64>")):
             raise
@@ -166,13 +176,39 @@ def _lowered(program: Program, arrays: tuple, options: dict[str, Any]) -> Any:
         ) from error
 
 
-def _executable(lowered: Any, light: bool, guarded: bool) -> Any:
-    found = load_or_compile(lowered, _compiler_options(light)) if _device() is None else lowered.compile()
-    if guarded and (use := found.memory_analysis()) is not None:
-        size = use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes
-        cure = "Lower particles= or chains=, or fit fewer ages or years."
-        require_memory(size / 8, "One call to the device", cure, on_device=True)
-    return found
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """A trace makes so many objects that the garbage collector would search the whole process several times."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+def _compile(program: Program, light: bool, guarded: bool) -> None:
+    with program.compiling:  # or two threads would both compile it
+        raise_if_cancelled()
+        if (lowered := program.lowered) is None:
+            return
+        found = load_or_compile(lowered, _compiler_options(light)) if _device() is None else lowered.compile()
+        if guarded and (use := found.memory_analysis()) is not None:
+            size = use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes
+            cure = "Lower particles= or chains=, or fit fewer ages or years."
+            require_memory(size / 8, "One call to the device", cure, on_device=True)
+        program.executable = found
+        program.lowered = None
+
+
+def _compile_aside(*arguments: Any) -> None:
+    def run(double: bool, device: Any) -> None:
+        # The program's first call would meet any error again.
+        with suppress(Exception), jax.enable_x64(double), jax.default_device(device):
+            _compile(*arguments)
+
+    threading.Thread(target=run, args=(in_double(), _device())).start()
 
 
 def _run(program: Program, arrays: tuple, options: dict[str, Any]) -> Any:

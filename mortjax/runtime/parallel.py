@@ -21,8 +21,7 @@ from mortjax.runtime.cancellation import (
     run_until,
 )
 from mortjax.runtime.cgroups import cpu_quota
-from mortjax.runtime.compile import in_double, rehearse, wait_for_tracing
-from mortjax.runtime.pure import thread
+from mortjax.runtime.compile import in_double, wait_for_tracing
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -128,12 +127,6 @@ def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> l
         finally:
             cancelled.set()
             pool.shutdown(wait=False)
-
-
-def compile_together(*works: Callable[[], Any]) -> None:
-    """Compile on idle cores the first program of each of ``works``, which would otherwise be compiled in turn."""
-    if not thread.tracing and workers() > 1 and jax.local_device_count() == 1:
-        parallel_map(rehearse, works)
 
 
 def _result(future: Future[Result]) -> Result:

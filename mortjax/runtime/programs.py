@@ -23,6 +23,7 @@ class Program:
     """One function for one shape of its arguments. JAX frees its code when nothing refers to it."""
 
     run: Any  # jitted
+    lowered: Any = None  # until it is compiled
     executable: Any = None  # compiled for the first arguments, on the default device
     compiling: threading.Lock = field(default_factory=threading.Lock)
 

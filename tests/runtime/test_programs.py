@@ -1,6 +1,7 @@
 import gc
 import os
 import sys
+import threading
 from collections import OrderedDict
 from pathlib import Path
 
@@ -10,8 +11,8 @@ import numpy as np
 import pytest
 from jax._src.interpreters.partial_eval import trace_to_jaxpr
 
-from mortjax.runtime import disk_cache, parallel, programs
-from mortjax.runtime.compile import compiled_lightly
+from mortjax.runtime import disk_cache, programs
+from mortjax.runtime.compile import compile_ahead, compiled_lightly
 from mortjax.runtime.parallel import parallel_map
 
 pytestmark = [
@@ -109,12 +110,37 @@ def test_the_cache_on_disk_is_used_mended_bounded_and_not_needed(compilations, m
     assert compiles() and compiles()
 
 
-def test_programs_compiled_together_are_not_run_then_nor_compiled_again(compilations, monkeypatch):
-    monkeypatch.setattr(parallel, "workers", lambda: 2)
+def test_programs_compiled_ahead_are_not_run_then_nor_compiled_again(compilations):
     inputs, results = [np.zeros(size, "f") for size in (2, 3)], []
     wave(np.zeros(1, "f"))  # the first program of a process also tries out the compiler's flags
     compilations.clear()
-    parallel.compile_together(*(lambda x=x: results.append(wave(x)) for x in inputs))
+    threads = set(threading.enumerate())
+    compile_ahead(*(lambda x=x: results.append(wave(x)) for x in inputs))
+    for thread in set(threading.enumerate()) - threads:
+        thread.join()
     assert len(compilations) == 2 and not results
     assert [wave(x).tolist() for x in inputs] == [[1, 1], [1, 1, 1]]
     assert len(compilations) == 2
+
+
+def test_an_error_in_compiling_ahead_is_met_by_the_first_call(compilations, monkeypatch):
+    def refuse(*_):
+        raise MemoryError("no room")
+
+    with monkeypatch.context() as patch:
+        patch.setattr("mortjax.runtime.compile.load_or_compile", refuse)
+        compile_ahead(lambda: wave(np.zeros(2, "f")))
+        with pytest.raises(MemoryError, match="no room"):
+            wave(np.zeros(2, "f"))
+    assert wave(np.zeros(2, "f")).tolist() == [1, 1]
+
+
+@pytest.mark.parametrize("enabled", [True, False])
+def test_a_trace_leaves_the_garbage_collector_as_it_was_even_if_it_fails(enabled):
+    (gc.enable if enabled else gc.disable)()
+    try:
+        with pytest.raises(ZeroDivisionError):
+            compiled_lightly(lambda x: 1 / 0)(np.float32(1))
+        assert gc.isenabled() == enabled
+    finally:
+        gc.enable()

@@ -29,6 +29,7 @@ from mortjax.modelling.model import Model
 from mortjax.modelling.target import Linearisation, decode, log_density
 from mortjax.results.outcome import Outcome
 from mortjax.runtime.compile import compiled, to_host
+from mortjax.runtime.parallel import vectorised
 from mortjax.runtime.pure import when, xp
 from mortjax.runtime.rows import in_chunks, side_by_side
 
@@ -157,25 +158,39 @@ def run(
             moved, out = chunk(job.each(_shortened, state, out["step_size"], first))
         return moved, out | {_REDRAWN: first}
 
-    state = job.each(init, chains=chains)
+    state = job.each(init, chains=chains, max_depth=max_depth)
     older = state._replace(stiffness=0 * to_host(state.stiffness), provisional=~to_host(state.provisional))
     state, outputs = iterate(job, advance, resumed(job, state, older), warm + chunks_of(draws))
     return finished(job, finish, state, collect(job, outputs, draws), max_depth=max_depth)
 
 
-def init(job: Job, chains: int) -> State:
+def init(job: Job, chains: int, max_depth: int) -> State:
     """Chains around the mode, in coordinates that its curvature has whitened."""
-    found = locate(job)
-    whitening = found.optimum.whitening
-    size, n = whitening.dense.shape
-    if size <= _ALL_DENSE:
-        whitening = Whitening(
-            whitening.centre, xp.hstack([whitening.dense, np.eye(size)[:, n:]]), np.zeros(size)
-        )
+
+    def rehearsal(whitening: Whitening, around: Linearisation) -> None:
+        zeros = np.zeros((chains if vectorised() else 1, len(whitening.centre)))
+        state = _first_state(HMCState(zeros, zeros[:, 0], zeros), _widened(whitening), around)
+        step(job, state, np.int32(0), np.float64(0), 0, max_depth)
+
+    found = locate(job, afterwards=rehearsal)
+    whitening = _widened(found.optimum.whitening)
+    points = _first_points(found.optimum, whitening, job.normals((chains, len(whitening.centre)), 0))
+    return _first_state(points, whitening, found.around)
+
+
+def _widened(whitening: Whitening) -> Whitening:
+    centre, dense, _ = whitening
+    size, n = dense.shape
+    if size > _ALL_DENSE:
+        return whitening
+    return Whitening(centre, xp.hstack([dense, np.eye(size)[:, n:]]), np.zeros(size))
+
+
+def _first_state(points: HMCState, whitening: Whitening, around: Linearisation) -> State:
+    chains, size = points.position.shape
     empty, still = Sums.empty(*whitening.dense.shape), Sums.empty(size, 0)
-    points = _first_points(found.optimum, whitening, job.normals((chains, size), 0))
     first = Chain(points, _restart(chains, np.log(size**-0.25)))
-    return State(first, whitening, found.around, empty, empty, still, np.float64(1), np.True_)
+    return State(first, whitening, around, empty, empty, still, np.float64(1), np.True_)
 
 
 def step(

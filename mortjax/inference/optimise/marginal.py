@@ -19,7 +19,7 @@ from mortjax.modelling.cells import Cells
 from mortjax.modelling.handlers import Unconstrained
 from mortjax.modelling.model import Model
 from mortjax.modelling.protocols import Structured
-from mortjax.runtime.parallel import compile_together
+from mortjax.runtime.compile import compile_ahead
 from mortjax.runtime.pure import choose
 from mortjax.statespace.laplace import find_mode, marginal_loglik
 
@@ -74,7 +74,7 @@ def first_axes(job: Job) -> Whitening:
     errors = [np.full(shape, known.get(name, 1.0)).ravel() for name, shape in job.outline.sites]
     whitening = first_whitening(job.start, job.size, np.concatenate([[], *errors]))
     paths = np.zeros(job.outline.shape)
-    compile_together(
+    compile_ahead(
         lambda: maximiser(job).objective.ascend(whitening, np.inf),
         lambda: response.linear_response(
             job, job.start, paths, np.zeros((2, job.size)), np.stack([paths] * 2)

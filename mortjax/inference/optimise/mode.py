@@ -1,5 +1,6 @@
 """The mode of the sampler's target, and the curvature there."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,10 +11,11 @@ from mortjax.inference.job import Job
 from mortjax.inference.optimise.maximum import Maximiser, Optimum, first_whitening
 from mortjax.inference.optimise.objective import Objective
 from mortjax.inference.optimise.search import Point
+from mortjax.inference.optimise.whitening import Whitening
 from mortjax.modelling.cells import Cells
 from mortjax.modelling.model import Model
 from mortjax.modelling.target import Linearisation, linearise, log_density
-from mortjax.runtime.compile import to_host
+from mortjax.runtime.compile import compile_ahead, to_host
 from mortjax.runtime.pure import when, xp
 
 # A start is poor if maximising with a steady volatility gains this much for each coordinate.
@@ -40,8 +42,16 @@ class Located(NamedTuple):
     around: Linearisation
 
 
-def locate(job: Job, posterior: bool = True, start: Any = None) -> Located:
-    """Find the mode. Since ``z`` is nearly standard normal whatever the parameters, it is nearly the marginal mode."""
+def locate(
+    job: Job,
+    posterior: bool = True,
+    start: Any = None,
+    afterwards: Callable[[Whitening, Linearisation], Any] | None = None,
+) -> Located:
+    """Find the mode. Since ``z`` is nearly standard normal whatever the parameters, it is nearly the marginal mode.
+
+    The first program of ``afterwards`` is compiled beside the search's own.
+    """
     vector = job.start if start is None else start
     n, options = len(vector), {"model": job.model, "posterior": posterior}
 
@@ -53,6 +63,9 @@ def locate(job: Job, posterior: bool = True, start: Any = None) -> Located:
         return around, xp.concatenate([position[:n], np.zeros(around.reference.size)])
 
     around, position = refresh(vector)
+    if afterwards is not None:
+        axes = first_whitening(position, n)
+        compile_ahead(lambda: objective(around).ascend(axes, np.inf), lambda: afterwards(axes, around))
     if job.outline.carried == "volatility" and start is None:
         # From a poor start the volatility would take up the misfit, so first ascend with it on its mean path.
         steady = objective(jax.tree.map(xp.zeros_like, around))
