@@ -99,12 +99,10 @@ class Job:
             return self
         sites = self.model.site_roles()
         growing = {name.removesuffix(RAW) for name in (*sites.linear, *sites.yearly)}
-        if sites.pad is None or growing & {
-            *self.model.priors,
-            *self.cells.fixed,
-        }:  # the user's may be by year
+        # The user's own priors and values may be by year.
+        if sites.pad is None or growing & {*self.model.priors, *self.cells.fixed}:
             return self
-        return replace(self, cells=sites.pad(self.cells, -self.cells.n_years % 8), guess=None)
+        return replace(self, cells=sites.pad(self.cells, -self.cells.n_years % 8), guess={})
 
     @cached_property
     def _seed(self) -> Any:

@@ -207,16 +207,22 @@ def in_support(prior: dist.Distribution, value: Array) -> Array:
 
 
 class Unconstrained(Run):
-    """A run whose parameters are read, one after another, from a vector of real numbers."""
+    """A run whose parameters are read, one after another, from a vector of real numbers.
 
-    def __init__(self, model: Model, cells: Cells, vector: Array) -> None:
-        self._rest, self.log_jacobian, self._effects_jacobian = vector, jnp.zeros(()), 0.0
+    ``offsets`` are added to the coordinates of the sites that they name, for a derivative in those alone.
+    """
+
+    def __init__(self, model: Model, cells: Cells, vector: Array, offsets: Values | None = None) -> None:
+        self._rest, self._offsets = vector, offsets or {}
+        self.log_jacobian, self._effects_jacobian = jnp.zeros(()), 0.0
         super().__init__(model, cells, self._next)
 
     def _next(self, site: Site) -> Array:
         transform, shape = _bijection(site), _free_shape(site["fn"])
         size = int(np.prod(shape))
         free, self._rest = self._rest[:size].reshape(shape), self._rest[size:]
+        if site["name"] in self._offsets:
+            free += self._offsets[site["name"]]
         value = transform(free)
         log_jacobian = transform.log_abs_det_jacobian(free, value).sum()
         self.log_jacobian += log_jacobian

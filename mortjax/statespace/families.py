@@ -15,7 +15,7 @@ from jax import Array
 from jax.scipy.special import xlog1py
 from numpyro.distributions import constraints
 
-from mortjax.statespace.linalg import matvec
+from mortjax.statespace.linalg import SMALL, matvec
 from mortjax.statespace.observation import ALL, Expansion, Observation
 
 
@@ -119,7 +119,7 @@ class Family(Observation):
     def _project(self, slope: Array, curvature: Array) -> Expansion:
         """Carry each step's cells onto its states, so that the filters work in ``d`` dimensions."""
         design = self.design
-        if design.ndim == 3:
+        if design.ndim == 3 or design.shape[1] > SMALL:  # the products below would be megabytes of constants
             information = jnp.matmul(design.mT * curvature[:, None], design, precision="highest")
             return Expansion(matvec(design.mT, slope), information)
         d = design.shape[1]
@@ -219,6 +219,7 @@ def overdispersed(events: Array, gap: Array, excess: Array, size: Array) -> Arra
     return stirling_error(size + events) - jnp.log1p(events / size) / 2 - half_deviance
 
 
+@jax.jit  # a program uses it in many places, which then share one trace
 def stirling_error(z: Array) -> Array:
     """``log Gamma(z) - (z - 1/2) log z + z - log(2 pi) / 2``, by its series ten steps up, exact to 1e-12."""
     step = 1 / (z + 10)

@@ -18,7 +18,7 @@ from mortjax.inference.optimise.padding import Padding
 from mortjax.inference.optimise.whitening import Whitening
 from mortjax.modelling.cells import Cells
 from mortjax.modelling.handlers import Unconstrained
-from mortjax.modelling.model import Model
+from mortjax.modelling.model import Model, Values
 from mortjax.modelling.protocols import Structured
 from mortjax.runtime.compile import compiled, in_double
 from mortjax.runtime.pure import put, when, xp
@@ -32,25 +32,31 @@ _APART = 3
 
 @compiled
 def _linear_response(
-    moves: Array, noise: Array, vector: Array, mode: Array, cells: Cells, *, model: Model
+    moves: Array, noise: Array, vector: Array, mode: Array, cells: Cells, *, model: Model, linear: tuple
 ) -> tuple[Array, Array]:
-    """For each move of the parameters, a smoothed path, and the change in the gradient outside the dynamics."""
+    """For each move of the parameters, a smoothed path, and the change in the gradient of the ``linear`` sites."""
 
-    def height(vector: Array, path: Array) -> tuple[Array, tuple]:
-        run = Unconstrained(model, cells, vector)
+    def height(vector: Array, path: Array, offsets: Values) -> tuple[Array, tuple]:
+        run = Unconstrained(model, cells, vector, offsets)
         value = run.system.observation.log_prob(path).sum() + run.log_weight(False, model.penalised)
         return value, run.system.steps
 
     system = Unconstrained(model, cells, vector).system
     smoother = approximate(system, mode)
     peak = Peak.of(smoother)
-    slopes = jax.linearize(jax.grad(height, (0, 1), has_aux=True), vector, peak.path)[1]
+    zeros = {name: jnp.zeros(shape) for name, shape in linear}
+    slopes = jax.linearize(lambda *at: jax.grad(height, (2, 1), has_aux=True)(*at, zeros), vector, peak.path)[
+        1
+    ]
 
     def one(row: tuple[Array, Array]) -> tuple[Array, Array]:
         move, still = row[0], jnp.zeros_like(mode)
         (_, score), change = slopes(move, still)
         shift = peak.shift(smoother, system.steps.scale, change, score)
-        return smoother.draw(row[1])[0] + shift, slopes(move, shift)[0][0]
+        gradient = slopes(move, shift)[0][0]
+        return smoother.draw(row[1])[0] + shift, jnp.hstack(
+            [jnp.zeros(0), *(gradient[name].ravel() for name in zeros)]
+        )
 
     return jax.vmap(one)((moves, noise))
 
@@ -58,16 +64,18 @@ def _linear_response(
 def linear_response(
     job: Job, vector: np.ndarray, mode: np.ndarray, moves: np.ndarray, noise: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Paths ``(row, steps, states)`` and changes in the gradient ``(row, size)`` after ``moves`` from ``vector``."""
-    padding = Padding(job)
+    """Paths ``(row, steps, states)`` and changes in the linear sites' gradient after ``moves`` from ``vector``."""
+    assert isinstance(job.model, Structured)
+    padding, names = Padding(job), job.model.site_roles().linear
+    linear = tuple(site for site in padding.job.outline.sites if site[0] in names)
     shared = padding.vectors(vector), padding.paths(mode), padding.job.arrays
     paths, changes = in_chunks(
-        lambda rows: _linear_response(*rows, *shared, model=job.model),
+        lambda rows: _linear_response(*rows, *shared, model=job.model, linear=linear),
         (padding.vectors(moves), padding.paths(noise)),
         shared[1].size,
         most=51,
     )
-    return padding.trimmed(paths), changes[:, padding.own]
+    return padding.trimmed(paths), changes[:, padding.own[np.isin(padding.job.site_names, names)]]
 
 
 def measure(job: Job, objective: Objective, whitening: Whitening, rough: Any) -> tuple[Whitening, Any]:
@@ -83,7 +91,7 @@ def measure(job: Job, objective: Objective, whitening: Whitening, rough: Any) ->
     information = xp.diag((whitening.dense**2).sum(1) ** -1.0)
     if linear.any():
         products = linear_response(job, centre, mode, axes[linear], np.zeros((linear.sum(), *mode.shape)))[1]
-        information = put(information, np.ix_(linear, linear), -products[:, linear])
+        information = put(information, np.ix_(linear, linear), -products)
 
     def differenced(information: Any) -> Any:
         # One difference serves all the yearly parameters that lie far apart.
