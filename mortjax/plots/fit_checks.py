@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.stats
 import xarray as xr
 from matplotlib.axes import Axes
 
@@ -65,7 +64,7 @@ def fitted(
             f"With by={by!r}, at= names {across}s at which the fit's groups start, from {held[0]} to "
             f"{held[-1]}; got {at!r}."
         )
-    rates, crude = _rate_draws(fit, population)
+    rates, crude = _rate_draws(fit, population, {across: sorted(set(chosen))})
     ax, observed, lines = canvas.chart(ax), observed_rates(data), []
     chosen.sort(reverse=across == "age")  # the legend then runs in the order of the lines
     for number, value in enumerate(chosen):
@@ -101,13 +100,15 @@ def pit(fit: Result, *, population: str | None = None, bins: int = 10, ax: Axes 
     ax
         Where to draw; by default a new figure.
     """
+    from scipy.stats import binom  # slow to import, and a report never needs it
+
     check_count("bins", bins, least=2)
     data = data_of(fit) if population is None else canvas.one_population(data_of(fit), population)
     values = pit_values(fit)
     if population is not None and "population" in values.coords:
         values = values[values["population"].values == population]
     ax = canvas.chart(ax)
-    by_chance = np.array(scipy.stats.binom.interval(0.95, values.size, 1 / bins)) * bins / values.size
+    by_chance = np.array(binom.interval(0.95, values.size, 1 / bins)) * bins / values.size
     ax.hist(values.values.clip(0, 1), bins, range=(0, 1), density=True, color="C0", edgecolor="white")
     ax.fill_between([0, 1], *by_chance, color="0.2", alpha=0.15, linewidth=0, zorder=2)
     ax.axhline(1, color="0.2", linestyle="--", linewidth=1)
@@ -118,20 +119,22 @@ def pit(fit: Result, *, population: str | None = None, bins: int = 10, ax: Axes 
     return ax
 
 
-def _rate_draws(fit: Result, population: str | None) -> tuple[xr.DataArray, xr.DataArray]:
-    """One population's fitted rates, and crude rates drawn around them, both ``(draw, year, age)``."""
+def _rate_draws(
+    fit: Result, population: str | None, where: dict[str, list[int]]
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """One population's fitted rates ``(draw, year, age)`` in some years or ages, and crude rates drawn around them."""
     stored = unpack(fit)
     names = stored.data["population"].values.tolist() if len(stored.parts) > 1 else [population]
     part = stored.parts[names.index(population)]
     with precision():
         expected = expect(stored.model, part.cells, draws_for_bands(part, _DRAWS))
-    exposure = part.cells.exposure
-    crude = np.where(
-        part.cells.weight > 0, expected.deaths(np.random.default_rng(0), exposure) / exposure, np.nan
-    )
     like = observed_rates(part.data)
-    rates, drawn = (
-        canvas.one_population(xr.DataArray(values, like.coords, ("draw", *like.dims)), population)
-        for values in (stored.closed(part, expected.rate), crude)
-    )
-    return rates, drawn
+
+    def chosen(values: np.ndarray) -> xr.DataArray:
+        whole = xr.DataArray(np.broadcast_to(values, expected.rate.shape), like.coords, ("draw", *like.dims))
+        return canvas.one_population(whole, population).sel(where)
+
+    rate, exposure, spread = (chosen(x).values for x in (expected.rate, part.cells.exposure, expected.spread))
+    crude = expected.draw(np.random.default_rng(0), rate, exposure, spread) / exposure
+    rates = chosen(stored.closed(part, expected.rate))
+    return rates, rates.copy(data=crude).where(chosen(part.cells.weight) > 0)
