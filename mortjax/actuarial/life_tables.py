@@ -88,7 +88,7 @@ def life_table(
         span = np.where(np.isinf(widths), 0, widths)[start:]
         noticeable = ~(dies < 1e-7)
         ax = np.where(noticeable, (lived - span * survives) / np.where(noticeable, dies, 1), span / 2)
-        ex = _expectancy(survives, lived)
+        ex = _expectancy(survives, lived.copy("K"))
         m = np.divide(dies, lived, out=m.copy(), where=is_certain(m))
         table[:, rows] = m, dies, ax, alive, alive * dies, alive * lived, alive * ex, ex
 
@@ -188,8 +188,9 @@ def _in_blocks(
 
     def work(chunk: tuple[slice, Any]) -> None:
         # NumPy is three times as fast with the long axis of schedules innermost.
-        rows = chunk[0]
-        closed = np.asfortranarray(closed_table(np.asfortranarray(values[None][chunk[1]], float), grid))
+        rows, index = chunk
+        block = values.reshape(len(shares), -1)[rows] if values.flags.c_contiguous else values[None][index]
+        closed = np.asfortranarray(closed_table(np.asfortranarray(block, float), grid))
         fill(rows, closed, *transitions(closed, Rules(*grid.groups, shares[rows], infant, grid.force)))
 
     if len(shares) < 64 * _BLOCK:
@@ -202,8 +203,9 @@ def _in_blocks(
 
 
 def _expectancy(survives: np.ndarray, lived: np.ndarray) -> np.ndarray:
+    """That at each age ``(schedule, age)``, which overwrites ``lived``."""
     # Working backwards stays finite where l(x) underflows, and where a younger age is missing.
-    years, survives = lived.T.copy(), survives.T
+    years, survives = lived.T, survives.T
     for x in range(len(years) - 2, -1, -1):
         years[x] += survives[x] * years[x + 1]
     return years.T

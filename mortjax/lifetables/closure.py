@@ -52,7 +52,8 @@ def close(rates: Array, ages: np.ndarray, widths: np.ndarray, closure: Closure) 
     tail = xp.broadcast_to(last := filled[..., -1:], (*rates.shape[:-1], len(added)))
     if closure == "kannisto" and len(added):
         curve = kannisto(rates, ages, widths, added)
-        tail = xp.where(xp.isnan(curve) | is_certain(last), last, curve)
+        held = xp.isnan(curve[..., :1]) | is_certain(last)
+        tail = curve if xp is np and not held.any() else xp.where(held, last, curve)
     return xp.concatenate([filled, tail], axis=-1)
 
 

@@ -77,13 +77,15 @@ def transitions(rates: Array, rules: Rules, xp: ModuleType = np) -> tuple[Array,
             survives,
             xp.where(by_rule, widths * (fraction + (1 - fraction) * survives), lived),
         )
-    ordinary = xp is np and hazard.max(initial=0) <= _HIGHEST_MIDPOINT_HAZARD  # which saves half the work
-    regular = hazard if ordinary else xp.minimum(hazard, _HIGHEST_MIDPOINT_HAZARD)
-    lived = 1 / (1 + (1 - fraction) * regular)
-    if ordinary:
-        dies, lived = regular * lived, widths * lived
+    if xp is np and hazard.max(initial=0) <= _HIGHEST_MIDPOINT_HAZARD:  # in place, it is a third of the work
+        dies, lived = hazard, (1 - fraction) * hazard
+        lived += 1
+        dies *= np.reciprocal(lived, out=lived)
+        lived *= widths
         dies[..., ~closed], lived[..., ~closed] = 1, 1 / rates[..., ~closed]
         return dies, 1 - dies, lived
+    regular = xp.minimum(hazard, _HIGHEST_MIDPOINT_HAZARD)
+    lived = 1 / (1 + (1 - fraction) * regular)
     survives = xp.where(closed, (1 - fraction * regular) * lived * xp.exp(regular - hazard), 0 * rates)
     plain = closed & (hazard <= _HIGHEST_MIDPOINT_HAZARD)
     dies = xp.where(plain, regular * lived, 1 - survives)
