@@ -43,23 +43,15 @@ class CoherentTrend(Model):
     reference: str | None = None
     cohort: bool = True
 
+    methods = ("mle", "nuts")
+    joint = True
+    penalised = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if not isinstance(self.reference, str | None):
             raise ValueError(f"reference must be the name of one of the populations, not {self.reference!r}.")
         check_choice("cohort", self.cohort, (False, True))
-
-    @property
-    def methods(self) -> tuple[str, ...]:
-        return ("mle", "nuts")
-
-    @property
-    def joint(self) -> bool:
-        return True
-
-    @property
-    def penalised(self) -> bool:
-        return True
 
     @property
     def dims(self) -> Mapping[str, tuple[str, ...]]:

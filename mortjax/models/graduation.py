@@ -65,21 +65,10 @@ class Graduation(Model):
     reference: Reference | None = field(default=None, compare=False, repr=False)
     populations: tuple = field(default=(), compare=False, repr=False)
 
-    @property
-    def methods(self) -> tuple[str, ...]:
-        return ("laplace", "mle", "nuts")
-
-    @property
-    def joint(self) -> bool:
-        return True
-
-    @property
-    def penalised(self) -> bool:
-        return True
-
-    @property
-    def min_years(self) -> int:
-        return 1
+    methods = ("laplace", "mle", "nuts")
+    joint = True
+    penalised = True
+    min_years = 1
 
     @property
     def dims(self) -> Mapping[str, tuple[str, ...]]:

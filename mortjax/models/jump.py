@@ -36,17 +36,9 @@ class JumpLeeCarter(Model):
 
     misfit: bool = True
 
-    @property
-    def methods(self) -> tuple[str, ...]:
-        return ("mle", "pmmh")
-
-    @property
-    def penalised(self) -> bool:
-        return True
-
-    @property
-    def precisions(self) -> tuple[str, ...]:
-        return ("float64",)
+    methods = ("mle", "pmmh")
+    penalised = True
+    precisions = ("float64",)
 
     @property
     def dims(self) -> Mapping[str, tuple[str, ...]]:

@@ -32,15 +32,13 @@ class _MultiPopulation(Bilinear):
 
     quasi_constraint: bool = field(default=True, kw_only=True)
 
+    joint = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("quasi_constraint", self.quasi_constraint, (False, True))
         for name, component in zip(("dynamics", "specific_dynamics"), self.layout.components, strict=True):
             check_dynamics(name, component.dynamics)
-
-    @property
-    def joint(self) -> bool:
-        return True
 
     def select(self, cells: Cells, data: xr.Dataset) -> np.ndarray:
         if (cells.n_populations or 1) < 2:

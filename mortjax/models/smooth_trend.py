@@ -50,20 +50,15 @@ class SmoothTrend(Model):
     heavy_tails: bool = True
     cohort: bool = False
 
+    methods = ("mle", "nuts")
+    penalised = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if not (isinstance(self.reversion, Real) and 0 <= self.reversion <= 1):
             raise ValueError(f"reversion must be a number from 0 to 1, not {self.reversion!r}.")
         check_choice("heavy_tails", self.heavy_tails, (False, True))
         check_choice("cohort", self.cohort, (False, True))
-
-    @property
-    def methods(self) -> tuple[str, ...]:
-        return ("mle", "nuts")
-
-    @property
-    def penalised(self) -> bool:
-        return True
 
     @property
     def dims(self) -> Mapping[str, tuple[str, ...]]:

@@ -50,19 +50,14 @@ class StateSpaceLeeCarter(Model):
     volatility: str | None = None
     anchor: int | None = None
 
+    methods = ("nuts", "gibbs", "pmmh", "mle", "saem")
+    on_log_rates = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("heteroscedastic", self.heteroscedastic, (False, True))
         check_choice("cohort", self.cohort, (False, True))
         check_choice("volatility", self.volatility, (None, "period", "observation"))
-
-    @property
-    def methods(self) -> tuple[str, ...]:
-        return ("nuts", "gibbs", "pmmh", "mle", "saem")
-
-    @property
-    def on_log_rates(self) -> bool:
-        return True
 
     @property
     def dims(self) -> Mapping[str, tuple[str, ...]]:

@@ -47,6 +47,8 @@ class Bilinear(Model):
     family: str = field(default="poisson", kw_only=True)
     clip: int = field(default=0, kw_only=True)
 
+    methods = ("two_stage", "mle", "nuts", "saem", "pmmh")
+
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("family", self.family, tuple(program.FAMILIES))
@@ -60,10 +62,6 @@ class Bilinear(Model):
     def age_functions(self, ages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The loadings of the period terms (I, X) and of the cohort term (X,), with ones for a free one."""
         return np.ones((len(self.layout.structure.factors), len(ages))), np.ones(len(ages))
-
-    @property
-    def methods(self) -> tuple[str, ...]:
-        return ("two_stage", "mle", "nuts", "saem", "pmmh")
 
     @property
     def on_log_rates(self) -> bool:

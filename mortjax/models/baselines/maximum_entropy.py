@@ -46,6 +46,8 @@ class MaximumEntropy(tables.Extrapolation):
 
     moments: int = 5
 
+    jump_off = "graduated"
+
     def __post_init__(self) -> None:
         super().__post_init__()
         check_count("moments", self.moments, least=2)
@@ -53,10 +55,6 @@ class MaximumEntropy(tables.Extrapolation):
             raise ValueError(
                 f"moments must be at most {_MOST_MOMENTS}, since higher ones are lost in rounding."
             )
-
-    @property
-    def jump_off(self) -> str:
-        return "graduated"
 
     @property
     def dims(self) -> Mapping[str, tuple[str, ...]]:

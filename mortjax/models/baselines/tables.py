@@ -22,9 +22,7 @@ _HIGHEST_RATE = 1.5
 class Extrapolation(Model):
     """A model that is fitted by its authors' own steps, and by no general engine."""
 
-    @property
-    def methods(self) -> tuple[str, ...]:
-        return ("two_stage",)
+    methods = ("two_stage",)
 
     def _refuse_fixed(self, cells: Cells) -> None:
         if cells.fixed:

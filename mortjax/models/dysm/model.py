@@ -99,6 +99,9 @@ class DYSM(Model):
     initial_mean: Sequence[float] | None = None
     initial_sd: float | None = None
 
+    penalised = True
+    jump_off = "graduated"
+
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("old_age", self.old_age, ("skew_normal", "beta"))
@@ -129,14 +132,6 @@ class DYSM(Model):
     @property
     def joint(self) -> bool:
         return self.pooling
-
-    @property
-    def penalised(self) -> bool:
-        return True
-
-    @property
-    def jump_off(self) -> str:
-        return "graduated"
 
     @property
     def dims(self) -> Mapping[str, tuple[str, ...]]:

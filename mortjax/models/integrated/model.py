@@ -40,17 +40,12 @@ class IntegratedLeeCarter(Model):
 
     estimator: str = "endpoints"
 
+    methods = ("moments", "mle", "nuts", "saem", "pmmh")
+    on_log_rates = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("estimator", self.estimator, ("endpoints", "weighted", "quasi_likelihood"))
-
-    @property
-    def methods(self) -> tuple[str, ...]:
-        return ("moments", "mle", "nuts", "saem", "pmmh")
-
-    @property
-    def on_log_rates(self) -> bool:
-        return True
 
     @property
     def dims(self) -> Mapping[str, tuple[str, ...]]:

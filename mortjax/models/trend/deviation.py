@@ -32,9 +32,7 @@ class Deviation(Model):
 
     cohort: bool = True
 
-    @property
-    def penalised(self) -> bool:
-        return True
+    penalised = True
 
     def define(self, cells: Cells) -> None:
         trend, gap, values = self.sample(cells)
