@@ -48,16 +48,16 @@ def apply_layouts(found: list[Proposal], place: str | None, options: Options) ->
                 alike[*about, frozenset(part.roles)].append((part, table, layout, stated))
 
     for (sex, named, country, *_), parts in alike.items():
-        _, table, layout, stated = parts[0]
+        _, _, layout, stated = parts[0]
         blocks = _converted(one_table([part for part, *_ in parts]), layout, options)
         if not (is_whole(stated) or has_years(stated)):
             refuse_by_shape(blocks, layout)
         for block in blocks:
             if not is_whole(stated):
                 refuse_by_size(block, layout, options)
-                warn_of_doubts(table, layout, stated, block, options)
             own: dict[str, Any] = {} if block.place else {"place": named, "country": country}
             yield replace(block, sex=block.sex or sex, **own)
+        warn_of_doubts([part[1:] for part in parts], blocks, options)
 
 
 def _converted(table: Table, layout: Layout, options: Options) -> list[Block]:

@@ -4,7 +4,7 @@ import re
 
 from mortjax.readers.block import Block
 from mortjax.readers.headers import NOT_MORTALITY, says_person_years, words
-from mortjax.readers.layout import Layout, as_text, numbers, scale_of
+from mortjax.readers.layout import Layout, as_text, is_whole, numbers, scale_of
 from mortjax.readers.meanings import hints
 from mortjax.readers.notes import caution
 from mortjax.readers.options import Options
@@ -17,26 +17,35 @@ _OVER_YEARS = re.compile(
 )
 
 
-def warn_of_doubts(table: Table, layout: Layout, stated: Layout, block: Block, options: Options) -> None:
-    """Warn if a block may hold rates of something else, or numbers for another length of time."""
-    title = "\n".join(map(words, hints(table)))
-    for quantity, (columns, _) in numbers(layout, table.cells.shape[1]).items():
-        own = [*table.header[columns[0] : columns[0] + 1], *map(str, layout.get("where", {}).values())]
-        name, doubt = words(" ".join(own)), None
-        if quantity == block.quantity == "exposure":
-            if not (options.exposure_kind or "exposure_kind" in stated or table.facts.publisher):
-                doubt = _of_one_year(block, name if "pop" in name else f"{name}\n{title}", layout)
-        elif quantity == block.quantity == "rate":
-            if not (options.holds or "rate" in options.columns or "rate" in stated):
+def warn_of_doubts(parts: list[tuple[Table, Layout, Layout]], blocks: list[Block], options: Options) -> None:
+    """Warn if blocks may hold rates of something else, or numbers for another length of time.
+
+    ``parts`` are the tables that they came from, each with its layout and what the caller stated of that.
+    """
+    doubts: dict[str | None, str] = {}  # each with the first table that raises it
+    for table, layout, stated in parts:
+        title = "\n".join(map(words, hints(table)))
+        for quantity, (columns, _) in numbers(layout, table.cells.shape[1]).items():
+            own = [*table.header[columns[0] : columns[0] + 1], *map(str, layout.get("where", {}).values())]
+            name, doubt = words(" ".join(own)), None
+            made = [block for block in blocks if block.quantity == {"q": "rate"}.get(quantity, quantity)]
+            if is_whole(stated) or not made:
+                continue
+            if quantity == "exposure":
+                if not (options.exposure_kind or "exposure_kind" in stated or table.facts.publisher):
+                    doubt = _of_one_year(made, name if "pop" in name else f"{name}\n{title}", layout)
+            elif quantity == "rate" and not (options.holds or "rate" in options.columns):
                 doubt = _of_another_rate(f"{name}\n{title}")
-        elif quantity == "q" and block.quantity == "rate":
-            doubt = _of_several_years(block, f"{name}\n{title}")
-        if doubt:
-            caution(table.name, doubt)
+            elif quantity == "q":
+                doubt = _of_several_years(made, f"{name}\n{title}")
+            doubts.setdefault(doubt, table.name)
+    for doubt in filter(None, doubts):
+        caution(doubts[doubt], doubt)
 
 
-def _of_one_year(block: Block, said: str, layout: Layout) -> str | None:
-    if (years := block.year_widths.max()) == 1 or any(map(says_person_years, said.splitlines())):
+def _of_one_year(blocks: list[Block], said: str, layout: Layout) -> str | None:
+    years = max(block.year_widths.max() for block in blocks)
+    if years == 1 or any(map(says_person_years, said.splitlines())):
         return None
     cure = {"scale": {"exposure": int(years) * scale_of(layout, "exposure")}, "exposure_kind": "central"}
     return (
@@ -54,8 +63,8 @@ def _of_another_rate(said: str) -> str | None:
     )
 
 
-def _of_several_years(block: Block, said: str) -> str | None:
-    if (block.age_widths[:-1] > 1).any() or not (span := _OVER_YEARS.search(said)):
+def _of_several_years(blocks: list[Block], said: str) -> str | None:
+    if not (span := _OVER_YEARS.search(said)) or all((block.age_widths[:-1] > 1).any() for block in blocks):
         return None
     return (
         f"it says {span[0]!r}, but its ages are single, so each probability is read as for one year. If it is for "

@@ -142,6 +142,15 @@ def test_probabilities_over_several_years_by_single_ages_are_warned_of(write, ti
         mj.read_table(write(f"{title}\n{table}"))
 
 
+@pytest.mark.parametrize("odd", [{"2018"}, {"2019"}, {"2018", "2019"}])
+def test_a_doubt_in_any_of_the_sheets_for_each_year_is_warned_of_once(write, odd):
+    titles = {False: "Probability of dying", True: "Probability of dying in the next five years"}
+    rows = [["Age", "qx"], [60, 0.008], [61, 0.009]]
+    with pytest.warns(mj.DataWarning, match=rf"\[{min(odd)}\].*read as for one year") as caught:
+        mj.read_table(write({year: [[titles[year in odd]], *rows] for year in ("2018", "2019")}))
+    assert len(caught) == 1
+
+
 def test_a_table_made_from_several_years_has_one_year_probabilities(write):
     path = write(f"Life table, based on 3 years of data\n{LABELS.assign(qx=RATES).to_csv(index=False)}")
     np.testing.assert_allclose(rates(mj.read_table(path)), -np.log1p(-RATES))
