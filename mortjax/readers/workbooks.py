@@ -1,5 +1,6 @@
 """Excel and OpenDocument workbooks as grids of cells."""
 
+import inspect
 import io
 import re
 import zipfile
@@ -21,6 +22,8 @@ _STRAY = "Delete any stray values far from the table"
 _CHUNK = 2**22
 _CELL = re.compile(rb"""<(?:\w+:)?c(?: [^>]*?\br=["']([A-Z]{1,3})(\d+))?(?:[ "'][^>]*)?(?<!/)>\s*<[^/]""")
 _ODS_TAG = re.compile(rb"<table:(?:covered-)?(table|table-row|table-cell)(?=[\s/>])([^>]*)")
+# From 0.12, calamine warns unless it is told whether to load the merged ranges, which are not used here.
+_HAS_MERGED = "load_merged_cells" in inspect.signature(CalamineWorkbook.get_sheet_by_name).parameters
 
 
 def sheet_grids(
@@ -34,7 +37,7 @@ def sheet_grids(
         titles = [sheet.name for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
         grids, size = [], 0
         for title in filter(is_wanted, titles):
-            sheet = book.get_sheet_by_name(title)
+            sheet = book.get_sheet_by_name(title, **({"load_merged_cells": False} if _HAS_MERGED else {}))
             rows = enumerate(sheet.iter_rows() if sheet.start else (), 1)
             held = {line: row for line, row in rows if row.count("") < len(row)}
             check_cells(size := size + len(held) * sheet.width, name, "Choose fewer sheets with sheet=")
