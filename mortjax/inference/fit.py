@@ -54,7 +54,8 @@ def fit(
         Whether populations, chains and starts run as one batch over the devices, or side by side on threads.
         By default a CPU uses threads, and any other device a batch.
     progress : bool, optional
-        Whether to show a progress bar. By default it shows in terminals and notebooks.
+        Whether to show a progress bar, for a sampler, ``saem``, or several populations by ``mle``. By default it
+        shows in terminals and notebooks.
     log_likelihood : bool
         Whether to keep the pointwise log-likelihood, which takes 8 bytes a draw and cell.
     checkpoint : str or path, optional
@@ -86,7 +87,7 @@ def fit(
     )
     warn_of_units(fitting.data)
     label = f"{type(model).__name__} by {fitting.method}"
-    shown = progress if fitting.method in RESUMABLE else False
-    with fitting.running(), progress_bar(label, fitting.count, shown) as tick:
+    is_long = fitting.method in RESUMABLE or (fitting.method == "mle" and fitting.count > 1)
+    with fitting.running(), progress_bar(label, fitting.count, progress if is_long else False) as tick:
         fits, failures = fitting.run(on_error, tick)
     return fitting.result(fits, failures)

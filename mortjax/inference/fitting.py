@@ -21,6 +21,7 @@ from mortjax.inference.job import Job
 from mortjax.inference.request import (
     BAYESIAN,
     OWN_ESTIMATORS,
+    RESUMABLE,
     check_settings,
     choose_engine,
     fixed_values,
@@ -166,7 +167,7 @@ class Fitting:
         if self.fixed and self.method in OWN_ESTIMATORS:
             job.unconstrain({})  # checks the values
         try:
-            return self.fitted(job, self.engine(job, **self.options))
+            fitted = self.fitted(job, self.engine(job, **self.options))
         except NotFiniteError:
             raise
         except FloatingPointError as error:
@@ -174,6 +175,8 @@ class Fitting:
             raise NotFiniteError(
                 f"{type(self.model).__name__} cannot describe the data of {years}. {error}"
             ) from error
+        job.tick(self.method not in RESUMABLE)  # those count their own chunks
+        return fitted
 
     def result(self, fits: list[Fitted], failures: Sequence[Failure] = ()) -> Result:
         """The ArviZ result, after which each fit's cautions and problem are warned of."""

@@ -128,6 +128,13 @@ def test_a_progress_bar_goes_to_standard_error(capsys):
     assert not printed.out
 
 
+@pytest.mark.parametrize("batching", ["threads", "vmap"])
+def test_a_progress_bar_counts_the_populations_that_mle_has_fitted(capsys, batching):
+    data = xr.concat([walk_data(seed=seed) for seed in range(3)], "population")
+    mj.fit(Walk(), data, "mle", progress=True, batching=batching)
+    assert "100%" in capsys.readouterr().err
+
+
 def test_diagnostics_equal_arvizs():
     rng = np.random.default_rng(0)
     draws = scipy.signal.lfilter([1], [1, -0.7], rng.standard_t(4, (4, 1000, 3)), axis=1)
