@@ -50,7 +50,7 @@ def assert_agree(first, second):
             # The two draws next to the median tie in the folded R-hat, so rounding ranks them.
             for variable in set(group.data_vars) - {"r_hat"}:
                 expected = group[variable].astype(float)
-                scale = np.abs(expected.values).max(initial=1e-3)
+                scale = np.nanmax(np.abs(expected.values), initial=1e-3)
                 np.testing.assert_allclose(
                     groups(second)[name][variable], expected, atol=share * scale, err_msg=variable
                 )
