@@ -1,7 +1,8 @@
 """Time a released commit and this checkout in turns: ``MORTJAX_HMD_DIR=hmd python benchmarks/release.py [CASE ...]``.
 
-The cases are those below, and those of ``run.py`` as each commit defines them. It prints a table. The ``ess-`` cases
-take an hour in all, run only by name, and are set against the better of two releases.
+The cases are those below, and those of ``run.py`` as each commit defines them. It prints a table of the medians of
+three rounds, since a shared machine's pace drifts. The ``ess-`` cases run only by name and once, for about half an hour
+in all, and are set against the better of two releases.
 """
 
 import json
@@ -11,11 +12,14 @@ import subprocess
 import sys
 import tempfile
 import warnings
+from collections import defaultdict
 from functools import partial
 from pathlib import Path
+from statistics import median
 
 RELEASES = ("7fa0c99", "65089f3")  # the last one first
 ROOT = Path(__file__).parent.parent
+ROUNDS = 3
 Times = dict[str, float]
 
 
@@ -181,7 +185,6 @@ def measure(name: str) -> Times:
 
 def run(tree: Path, name: str, cache: Path) -> Times:
     """Measure in a new process."""
-    cache.mkdir(exist_ok=True)
     paths = {
         "PYTHONPATH": os.pathsep.join(map(str, (tree, tree / "benchmarks"))),
         "XDG_CACHE_HOME": str(cache),
@@ -191,6 +194,17 @@ def run(tree: Path, name: str, cache: Path) -> Times:
         command, env=os.environ | paths, cwd=tree, check=True, stdout=subprocess.PIPE, text=True
     )
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def in_turns(trees: list[Path], name: str, rounds: int) -> dict[str, list[float]]:
+    """Each tree's median time, for each label that they all have. Each turn starts with an empty cache on disk."""
+    times: dict[str, dict[Path, list[float]]] = defaultdict(lambda: defaultdict(list))
+    for tree in trees * rounds:
+        with tempfile.TemporaryDirectory() as cache:
+            for _ in range(1 + (name == "trend")):  # its second process finds the first one's programs
+                for label, took in run(tree, name, Path(cache)).items():
+                    times[label][tree].append(took)
+    return {label: [median(own[x]) for x in trees] for label, own in times.items() if len(own) == len(trees)}
 
 
 def unpacked(commit: str, folder: Path) -> Path:
@@ -208,12 +222,11 @@ def main(names: list[str]) -> None:
         trees = [unpacked(commit, Path(folder)) for commit in RELEASES]
         subprocess.run([sys.executable, "-m", "compileall", "-q", folder, ROOT / "mortjax"], check=True)
         print("| Work | Release | Now | Speed-up |\n| --- | --- | --- | --- |")
-        for name in names or [*CASES, "trend"]:
-            old = [run(tree, name, tree / "cache") for tree in trees[: 1 + (name in SAMPLED)]]
-            for label, now in run(ROOT.absolute(), name, Path(folder, "cache")).items():
-                if label in old[0]:
-                    took = min(times[label] for times in old)
-                    print(f"| {label} | {seconds(took)} | {seconds(now)} | {took / now:.2f}x |", flush=True)
+        for name in names or CASES:
+            sides = [*trees[: 1 + (name in SAMPLED)], ROOT.absolute()]
+            for label, (*old, now) in in_turns(sides, name, 1 if name in SAMPLED else ROUNDS).items():
+                took = min(old)
+                print(f"| {label} | {seconds(took)} | {seconds(now)} | {took / now:.2f}x |", flush=True)
 
 
 if __name__ == "__main__":
