@@ -21,7 +21,7 @@ Kind = Literal["period", "cohort"]
 InfantRule = Literal["andreev-kingkade", "coale-demeny", "half"]
 
 #: The schedules that a thread takes at a time, when there are many: enough that it seldom waits for the interpreter.
-_BLOCK = 4096
+_BLOCK = 8192
 _COLUMNS = ("mx", "qx", "ax", "lx", "dx", "Lx", "Tx", "ex")
 
 

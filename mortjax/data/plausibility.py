@@ -20,10 +20,11 @@ _LONGEST_SPAN = 150  # years
 
 def warn_of_units(data: xr.Dataset) -> None:
     """Warn if the death rates of validated data are higher or lower than any population's."""
-    warn_of_high_rates(observed_rates(data).values, data["age"].values)
-    lowest = _lowest_rates(data["year"].values, data["age"].values)
+    years, ages = (data.variables[name].values for name in ("year", "age"))
+    warn_of_high_rates(observed_rates(data).values, ages)
+    lowest = _lowest_rates(years, ages)
     if "deaths" in data:
-        deaths, exposure = data["deaths"].values, data["exposure"].values
+        deaths, exposure = (data.variables[name].values for name in ("deaths", "exposure"))
     else:  # each rate counts as if ten deaths were due
         exposure = np.divide(10, lowest, out=np.zeros_like(lowest), where=lowest > 0)
         deaths = data["rate"].values * exposure

@@ -165,11 +165,10 @@ class Job:
         """The shape of the path, the kind of likelihood and the number of parameters."""
         return self._first[1]
 
-    @property
+    @cached_property
     def site_names(self) -> np.ndarray:
         """The site to which each element of a vector belongs."""
-        sites = self.outline.sites
-        return np.repeat([name for name, _ in sites], [int(np.prod(shape)) for _, shape in sites])
+        return np.repeat([name for name, _ in self.outline.sites], self.outline.sizes)
 
     @property
     def budget(self) -> int:

@@ -121,7 +121,7 @@ def log_density(
         cells = model.cells(model.alone(data))
         values = {name: np.asarray(value, float) for name, value in model.start(cells).items()}
         vector, _, outline = to_host(unconstrain(cells, values, model=model))
-    ends = np.cumsum([int(np.prod(shape)) for _, shape in outline.sites], dtype=int)
+    ends = np.cumsum(outline.sizes, dtype=int)
     pieces = zip(outline.sites, np.split(vector, ends), strict=False)
     start = {name: piece.reshape(shape) for (name, shape), piece in pieces}
     return LogDensity(model, cells, check_likelihood(likelihood, outline.likelihood), particles, start)

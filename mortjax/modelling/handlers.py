@@ -1,5 +1,6 @@
 """The effect handlers through which engines read a model's program. All of this runs under a trace."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -268,6 +269,11 @@ class Outline:
     path_name: str
     #: What particles carry: "volatility", "states" under Markov, "regimes", or nothing in particular.
     carried: str
+
+    @property
+    def sizes(self) -> list[int]:
+        """How many elements of a vector each of the sites takes."""
+        return [math.prod(shape) for _, shape in self.sites]
 
 
 @compiled_lightly

@@ -21,7 +21,7 @@ class Padding:
 
     def __init__(self, job: Job) -> None:
         self.job, self._steps = job.padded, job.outline.shape[0]
-        own, longer = ([int(np.prod(shape)) for _, shape in one.outline.sites] for one in (job, self.job))
+        own, longer = job.outline.sizes, self.job.outline.sizes
         #: Which elements of a padded vector are the job's own.
         self.own = np.concatenate(
             [np.zeros(0, bool), *(np.arange(n) < k for k, n in zip(own, longer, strict=True))]
