@@ -45,18 +45,16 @@ def _linear_response(
     smoother = approximate(system, mode)
     peak = Peak.of(smoother)
     zeros = {name: jnp.zeros(shape) for name, shape in linear}
-    slopes = jax.linearize(lambda *at: jax.grad(height, (2, 1), has_aux=True)(*at, zeros), vector, peak.path)[
-        1
-    ]
+    gradients = jax.grad(height, (2, 1), has_aux=True)
+    _, slopes = jax.linearize(lambda *at: gradients(*at, zeros), vector, peak.path)
 
     def one(row: tuple[Array, Array]) -> tuple[Array, Array]:
         move, still = row[0], jnp.zeros_like(mode)
         (_, score), change = slopes(move, still)
         shift = peak.shift(smoother, system.steps.scale, change, score)
         gradient = slopes(move, shift)[0][0]
-        return smoother.draw(row[1])[0] + shift, jnp.hstack(
-            [jnp.zeros(0), *(gradient[name].ravel() for name in zeros)]
-        )
+        flat = jnp.hstack([jnp.zeros(0), *(gradient[name].ravel() for name in zeros)])
+        return smoother.draw(row[1])[0] + shift, flat
 
     return jax.vmap(one)((moves, noise))
 
