@@ -21,7 +21,7 @@ OPTIONS = {
     "saem": {"iterations": (2, 3), "particles": 8, "paths": 4},
 }
 # Each pair compiles programs of its own, so the quick run takes the cheaper default methods, and CI the rest too.
-COSTLY = ("coherent-trend", "dysm", "jump-lee-carter")
+COSTLY = ("coherent-trend", "dysm", "jump-lee-carter", "lexis-state-space", "state-space-lee-carter")
 # These share Lee-Carter's program, so its other engines, and M7's, stand for theirs.
 SIBLINGS = ("cbd", "apc", "renshaw-haberman", "m6", "m7", "m8", "plat", "common-age-effect")
 

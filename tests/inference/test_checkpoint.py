@@ -34,6 +34,7 @@ def assert_same(a, b):
         assert groups(b)[name].equals(group), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", RUNS)
 def test_sigterm_saves_and_the_run_resumes_to_the_same_draws(method, tmp_path, monkeypatch):
     path, save = tmp_path / "run.npz", checkpoint.Checkpoint.save

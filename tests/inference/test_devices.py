@@ -64,8 +64,8 @@ def test_four_devices_agree_with_one(tmp_path):
             {"likelihood": "particle", "steps": 10, "particles": 8},
             marks=pytest.mark.slow,
         ),
-        (Walk(counts=True), "saem", {"iterations": 2, "particles": 8}),
-        (Walk(counts=True), "nuts", SHORT),
+        pytest.param(Walk(counts=True), "saem", {"iterations": 2, "particles": 8}, marks=pytest.mark.slow),
+        pytest.param(Walk(counts=True), "nuts", SHORT, marks=pytest.mark.slow),
         pytest.param(Walk(counts=True), "pmmh", SHORT | {"particles": 8}, marks=pytest.mark.slow),
         pytest.param(
             mj.models.StateSpaceLeeCarter(volatility="period", cohort=True),

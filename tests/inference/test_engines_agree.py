@@ -92,7 +92,11 @@ def posterior_moments(data):
 
 @pytest.mark.parametrize(
     ("method", "options", "few"),
-    [("nuts", {}, 10), ("pmmh", {"proposal": "t"}, 10), pytest.param("pmmh", {}, 0, marks=pytest.mark.slow)],
+    [
+        ("nuts", {}, 10),
+        pytest.param("pmmh", {"proposal": "t"}, 10, marks=pytest.mark.slow),
+        pytest.param("pmmh", {}, 0, marks=pytest.mark.slow),
+    ],
 )
 def test_samplers_match_quadrature(data, posterior_moments, method, options, few, monkeypatch):
     monkeypatch.setattr("mortjax.inference.engines.pmmh._FEW", few)  # with none, it follows trajectories

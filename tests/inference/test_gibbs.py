@@ -58,9 +58,8 @@ def from_prior(model, cells, key):
     return Draws(run.values, run.latent)
 
 
-@pytest.mark.parametrize(
-    "name", ["LC-H", *(pytest.param(name, marks=pytest.mark.slow) for name in ("LCSV-H", "LC3-H2"))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["LC-H", "LCSV-H", "LC3-H2"])
 def test_geweke_a_sweep_and_fresh_data_keep_the_joint_distribution(name, small):
     model, chains, length, references = VARIANTS[name], 1500, 10, 15_000
     with jax.enable_x64(True):

@@ -7,6 +7,7 @@ from scipy import stats
 import mortjax as mj
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("low", "high"), [(-1.0, 1.0), (0.5, 0.9)])
 def test_a_uniform_ar_coefficient_is_standard_normal_to_the_engines(low, high):
     model = mj.models.LeeCarter(

@@ -218,6 +218,7 @@ def test_renshaw_haberman_converges_for_every_population(hmd_dir):
             assert mj.criteria(mj.fit(RenshawHaberman(), data))["converged"]
 
 
+@pytest.mark.slow
 def test_float32_is_close_to_float64(hmd_dir):
     data = mj.read_hmd(hmd_dir / "USA", sex="male", ages=(0, 100), years=YEARS)
     single, double = (rates(mj.fit(LeeCarter(), data, precision=p)) for p in ("float32", "float64"))

@@ -262,6 +262,7 @@ def test_a_volatilitys_maximum_is_no_lower_than_one_with_a_parameter_held():
     assert mj.criteria(free)["loglik"] > mj.criteria(held)["loglik"] - 4 * error
 
 
+@pytest.mark.slow
 def test_the_cohort_model_recovers_its_parameters():
     check_recovery("LC2-H", "mle")
 

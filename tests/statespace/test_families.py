@@ -77,6 +77,7 @@ def test_laplace_is_close_to_quadrature_and_has_its_own_exact_gradient():
     assert slope == pytest.approx(np.dot(values, [1, -8, 8, -1]) / (12 * 0.002), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_particles_remove_laplaces_error():
     keys = jax.random.split(jax.random.key(0), 200)
     logliks = jax.jit(jax.vmap(lambda key: particle_smoother(key, count_system(0.4), 200)[1].loglik))(keys)

@@ -42,6 +42,7 @@ def test_likelihood_score_and_smoothed_paths_agree_with_kalman(proposal):
     assert close_to(squares, np.diagonal(exact.smoothed_state_cov))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("acts_on", ["state", "observation"])
 def test_a_volatility_filter_is_unbiased_for_the_mean_of_kalman_likelihoods(acts_on):
     parts, y = random_parts(1, 2, steps=5)

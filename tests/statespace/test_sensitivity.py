@@ -54,6 +54,7 @@ def test_a_smoothed_draw_has_the_gradient_of_its_value(states, noisy):
     check_slope(summary, states, noisy)
 
 
+@pytest.mark.slow
 def test_a_guess_leads_to_the_mode_however_far_off_it_is():
     system = counted(NegativeBinomial, *random_parts(0, 3))
     mode = jax.jit(lambda: find_mode(system))()
