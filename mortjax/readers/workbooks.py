@@ -6,12 +6,15 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
+import python_calamine
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum
 
 from mortjax.errors import DataError
 from mortjax.readers import options as limits
+from mortjax.readers.formulas import warn_if_uncalculated, with_errors_as_text
 from mortjax.readers.layout import column_number
 from mortjax.readers.options import check_cells, listing
 from mortjax.readers.sources import check_unpacked
@@ -24,6 +27,9 @@ _CELL = re.compile(rb"""<(?:\w+:)?c(?: [^>]*?\br=["']([A-Z]{1,3})(\d+))?(?:[ "']
 _ODS_TAG = re.compile(rb"<table:(?:covered-)?(table|table-row|table-cell)(?=[\s/>])([^>]*)")
 # From 0.12, calamine warns unless it is told whether to load the merged ranges, which are not used here.
 _HAS_MERGED = "load_merged_cells" in inspect.signature(CalamineWorkbook.get_sheet_by_name).parameters
+# Only a calamine that has this class can give the errors of an xls file, which are otherwise blank.
+_ERROR: Any = getattr(python_calamine, "CellError", ())
+_KEEP_ERRORS: dict[str, Any] = {"preserve_errors": True} if _ERROR else {}
 
 
 def sheet_grids(
@@ -38,14 +44,12 @@ def sheet_grids(
         grids, size = [], 0
         for title in filter(is_wanted, titles):
             sheet = book.get_sheet_by_name(title, **({"load_merged_cells": False} if _HAS_MERGED else {}))
-            rows = enumerate(sheet.iter_rows() if sheet.start else (), 1)
+            rows = enumerate(sheet.iter_rows(**_KEEP_ERRORS) if sheet.start else (), 1)
             held = {line: row for line, row in rows if row.count("") < len(row)}
             check_cells(size := size + len(held) * sheet.width, name, "Choose fewer sheets with sheet=")
             cells = np.full((len(held), sheet.end[1] + 1 if sheet.end else 0), "", dtype=object)
             for at, row in enumerate(held.values()):
-                cells[at, -len(row) :] = [
-                    int(x) if isinstance(x, float) and x.is_integer() else x for x in row
-                ]
+                cells[at, -len(row) :] = [*map(_value, row)]
             grids.append(Grid(f"{name} [{title}]", cells, np.array(list(held), dtype=int), title))
     except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError) as error:
         raise DataError(
@@ -55,25 +59,23 @@ def sheet_grids(
     return grids, titles
 
 
+def _value(cell: Any) -> Any:
+    if isinstance(cell, float):
+        return int(cell) if cell.is_integer() else cell
+    return cell.value if isinstance(cell, _ERROR) else cell
+
+
 def _screened(name: str, content: bytes) -> bytes:
     """A zipped workbook that is within the limits. Calamine fills the whole rectangle around a sheet's values."""
     archive = zipfile.ZipFile(io.BytesIO(content))
     check_unpacked(archive, name, limits.MAX_FILE_BYTES)
     if binary := [part for part in archive.namelist() if part.endswith("workbook.bin")]:
         raise DataError(f"{name} is a binary workbook, with {listing(binary)}. Save it as .xlsx or CSV.")
-    has_errors = False
-    for part in archive.namelist():
-        if part == "content.xml":
-            _check_repeats(name, _chunks(archive, part))
-        elif part.lower().endswith(".xml") and "sheet" in part.lower():
-            has_errors |= _check_extent(name, _chunks(archive, part))
-    if not has_errors:
-        return content
-    # Calamine makes a cell such as #DIV/0! blank. As text, it is reported with its line.
-    with zipfile.ZipFile(copy := io.BytesIO(), "w") as rewritten:
-        for part in archive.namelist():
-            rewritten.writestr(part, archive.read(part).replace(b' t="e"', b' t="str"'))
-    return copy.getvalue()
+    parts = [part for part in archive.namelist() if re.fullmatch(r"content\.xml|(?i:.*sheet.*\.xml)", part)]
+    for part in parts:
+        (_check_repeats if part == "content.xml" else _check_extent)(name, _chunks(archive, part))
+    warn_if_uncalculated(name, archive, (chunk for part in parts for chunk in _chunks(archive, part)))
+    return with_errors_as_text(content, (chunk for part in parts for chunk in _chunks(archive, part)))
 
 
 def _chunks(archive: zipfile.ZipFile, part: str) -> Iterator[bytes]:
@@ -87,10 +89,9 @@ def _chunks(archive: zipfile.ZipFile, part: str) -> Iterator[bytes]:
     yield rest
 
 
-def _check_extent(name: str, chunks: Iterator[bytes]) -> bool:
-    """Check the rectangle around an xlsx sheet's values, and say whether any is an error."""
+def _check_extent(name: str, chunks: Iterator[bytes]) -> None:
+    """Check the rectangle around an xlsx sheet's values."""
     height = width = 1
-    has_errors = False
     for chunk in chunks:
         letters, rows = map(set, zip(*_CELL.findall(chunk), (b"A", b"1"), strict=True))
         width = max(width, *(column_number(x.decode()) + 1 for x in letters))
@@ -99,8 +100,6 @@ def _check_extent(name: str, chunks: Iterator[bytes]) -> bool:
             counts = [len(re.findall(rb"<(?:\w+:)?c\b", row)) for row in chunk.split(b"row>")]
             height, width = height + sum(map(bool, counts)), max(width, *counts)
         check_cells(height * width, name, _STRAY)
-        has_errors |= b' t="e"' in chunk
-    return has_errors
 
 
 def _check_repeats(name: str, chunks: Iterator[bytes]) -> None:

@@ -463,11 +463,6 @@ def test_open_document(write_ods):
     assert cell(quietly(write_ods(COUNTS)), year=2019, age=61) == [88, 9950]
 
 
-def test_a_formulas_error_is_named(write):
-    with pytest.raises(mj.DataError, match=r"line 3: '#DIV/0!' under 'mx'"):
-        mj.read_table(write({"2019": [["age", "mx"], [60, 0.01], [61, "#DIV/0!"]]}))
-
-
 # Gaps
 
 
