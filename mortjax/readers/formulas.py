@@ -3,7 +3,8 @@
 import io
 import re
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 from mortjax.readers.notes import caution
 
@@ -16,11 +17,23 @@ _ODS_ERROR = re.compile(
 _NO_RESULT = re.compile(rb"</f>(?:</c>|<v>0?</v>|<v ?/>)")
 
 
-def with_errors_as_text(content: bytes, chunks: Iterable[bytes]) -> bytes:
-    """A zipped workbook whose errors are text, and so are reported with their line. ``chunks`` are its sheets' XML."""
-    if not any(b' t="e"' in chunk or _ODS_CODE.search(chunk) for chunk in chunks):
-        return content
-    archive = zipfile.ZipFile(io.BytesIO(content))
+@dataclass
+class Formulas:
+    """What a workbook's sheets have shown so far."""
+
+    failed: bool = False
+    blank_or_zero: bool = False
+
+    def watch(self, chunks: Iterator[bytes]) -> Iterator[bytes]:
+        """Pass on a sheet's XML, so that it is unpacked once for all checks."""
+        for chunk in chunks:
+            self.failed |= b' t="e"' in chunk or bool(_ODS_CODE.search(chunk))
+            self.blank_or_zero |= bool(_NO_RESULT.search(chunk))
+            yield chunk
+
+
+def with_errors_as_text(archive: zipfile.ZipFile) -> bytes:
+    """A copy of a workbook whose errors are text, and so are reported with their line."""
     with zipfile.ZipFile(copy := io.BytesIO(), "w") as rewritten:
         for part in archive.namelist():
             xml = archive.read(part).replace(b' t="e"', b' t="str"')
@@ -33,10 +46,10 @@ def _text_cell(error: re.Match[bytes]) -> bytes:
     return b'<table:table-cell office:value-type="string" %b>' % b" ".join(extent)
 
 
-def warn_if_uncalculated(name: str, archive: zipfile.ZipFile, chunks: Iterable[bytes]) -> None:
+def warn_if_uncalculated(name: str, archive: zipfile.ZipFile) -> None:
     """Libraries that write formulas store nothing or 0 as the result, and leave the work to whoever opens the file."""
     settings = archive.read("xl/workbook.xml") if "xl/workbook.xml" in archive.namelist() else b""
-    if re.search(rb'fullCalcOnLoad="(?:1|true)"', settings) and any(map(_NO_RESULT.search, chunks)):
+    if re.search(rb'fullCalcOnLoad="(?:1|true)"', settings):
         caution(
             name,
             "it is marked to be calculated when opened, and has formulas that are read as blank or 0, which may "

@@ -14,7 +14,7 @@ from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum
 
 from mortjax.errors import DataError
 from mortjax.readers import options as limits
-from mortjax.readers.formulas import warn_if_uncalculated, with_errors_as_text
+from mortjax.readers.formulas import Formulas, warn_if_uncalculated, with_errors_as_text
 from mortjax.readers.layout import column_number
 from mortjax.readers.options import check_cells, listing
 from mortjax.readers.sources import check_unpacked
@@ -71,11 +71,15 @@ def _screened(name: str, content: bytes) -> bytes:
     check_unpacked(archive, name, limits.MAX_FILE_BYTES)
     if binary := [part for part in archive.namelist() if part.endswith("workbook.bin")]:
         raise DataError(f"{name} is a binary workbook, with {listing(binary)}. Save it as .xlsx or CSV.")
-    parts = [part for part in archive.namelist() if re.fullmatch(r"content\.xml|(?i:.*sheet.*\.xml)", part)]
-    for part in parts:
-        (_check_repeats if part == "content.xml" else _check_extent)(name, _chunks(archive, part))
-    warn_if_uncalculated(name, archive, (chunk for part in parts for chunk in _chunks(archive, part)))
-    return with_errors_as_text(content, (chunk for part in parts for chunk in _chunks(archive, part)))
+    formulas = Formulas()
+    for part in archive.namelist():
+        if part == "content.xml":
+            _check_repeats(name, formulas.watch(_chunks(archive, part)))
+        elif part.lower().endswith(".xml") and "sheet" in part.lower():
+            _check_extent(name, formulas.watch(_chunks(archive, part)))
+    if formulas.blank_or_zero:
+        warn_if_uncalculated(name, archive)
+    return with_errors_as_text(archive) if formulas.failed else content
 
 
 def _chunks(archive: zipfile.ZipFile, part: str) -> Iterator[bytes]:

@@ -25,6 +25,22 @@ def write(tmp_path):
 
 
 @pytest.fixture
+def write_edited(write, tmp_path):
+    """Write rows as an xlsx sheet, and pass the XML of each part through ``edit``."""
+
+    def write_edited(rows, edit):
+        with (
+            zipfile.ZipFile(write({"Table": rows})) as plain,
+            zipfile.ZipFile(tmp_path / "a.xlsx", "w") as edited,
+        ):
+            for part in plain.namelist():
+                edited.writestr(part, edit(plain.read(part)))
+        return tmp_path / "a.xlsx"
+
+    return write_edited
+
+
+@pytest.fixture
 def write_ods(tmp_path):
     """Write rows of cells, and then any further XML, as an OpenDocument sheet."""
 

@@ -1,6 +1,5 @@
 """A formula without a result never passes for a blank or for no deaths."""
 
-import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -60,16 +59,13 @@ def test_a_number_in_ods_is_read_however_it_is_shown(write_ods, value, shown):
 
 
 @pytest.fixture
-def with_formula(write, tmp_path):
+def with_formula(write_edited):
     def with_formula(result, marked):
-        with (
-            zipfile.ZipFile(write({"Table": [*ROWS, [2019, 61, 12345, 9950]]})) as plain,
-            zipfile.ZipFile(tmp_path / "a.xlsx", "w") as book,
-        ):
-            for part in plain.namelist():
-                xml = plain.read(part).replace(b"<v>12345</v>", b"<f>SUM(F1:F2)</f>" + result.encode())
-                book.writestr(part, xml if marked else xml.replace(b'fullCalcOnLoad="1"', b""))
-        return tmp_path / "a.xlsx"
+        def edit(xml):
+            xml = xml.replace(b"<v>12345</v>", b"<f>SUM(F1:F2)</f>" + result.encode())
+            return xml if marked else xml.replace(b'fullCalcOnLoad="1"', b"")
+
+        return write_edited([*ROWS, [2019, 61, 12345, 9950]], edit)
 
     return with_formula
 

@@ -2,7 +2,6 @@
 
 import re
 import warnings
-import zipfile
 
 import numpy as np
 import pandas as pd
@@ -448,15 +447,10 @@ def test_q_whose_unit_is_called_a_rate(write):
     np.testing.assert_allclose(data["rate"].sel(year=2019, age=90), -np.log([0.85, 0.8]))
 
 
-def test_strict_open_xml(write, tmp_path):
-    with (
-        zipfile.ZipFile(write({"Table": COUNTS})) as usual,
-        zipfile.ZipFile(tmp_path / "a.xlsx", "w") as strict,
-    ):
-        for part in usual.namelist():
-            moved = rb"schemas.openxmlformats.org/(spreadsheetml|officeDocument)/2006"
-            strict.writestr(part, re.sub(moved, rb"purl.oclc.org/ooxml/\1", usual.read(part)))
-    assert cell(quietly(tmp_path / "a.xlsx"), year=2019, age=61) == [88, 9950]
+def test_strict_open_xml(write_edited):
+    moved = rb"schemas.openxmlformats.org/(spreadsheetml|officeDocument)/2006"
+    path = write_edited(COUNTS, lambda xml: re.sub(moved, rb"purl.oclc.org/ooxml/\1", xml))
+    assert cell(quietly(path), year=2019, age=61) == [88, 9950]
 
 
 def test_open_document(write_ods):
