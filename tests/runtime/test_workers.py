@@ -82,19 +82,41 @@ def test_a_cluster_with_no_workers_is_reported_and_then_given_up(run, monkeypatc
 
 
 @pytest.mark.slow
-def test_a_scheduler_that_goes_is_reported():
-    from distributed import Client, LocalCluster
+@pytest.mark.lowest
+@pytest.mark.parametrize("noticed", [False, True], ids=["unnoticed", "noticed"])
+@pytest.mark.parametrize("request_", ["submit", "nthreads", "result"])
+def test_a_scheduler_that_goes_is_reported(monkeypatch, request_, noticed):
+    """It goes just before one of the three requests, which the client makes at once or after it has closed."""
+    from distributed import Client, Future, LocalCluster
+
+    owner = Future if request_ == "result" else Client
+    send = getattr(owner, request_)
+
+    def send_too_late(*arguments, **options):
+        cluster.close()
+        if noticed:
+            client.close()
+        return send(*arguments, **options)
 
     with (
-        LocalCluster(n_workers=0, **LOOPBACK) as cluster,
+        LocalCluster(n_workers=int(request_ == "result"), **LOOPBACK) as cluster,
         Client(cluster.scheduler_address, timeout=5) as client,
         pytest.raises(ConnectionError, match="has gone"),
     ):
-        client.submit = lambda *arguments, submit=client.submit, **options: (
-            submit(*arguments, **options),
-            cluster.close(),
-        )[0]
+        monkeypatch.setattr(owner, request_, send_too_late)
         run_tasks(abs, [1], None, None, client)
+
+
+@pytest.mark.slow
+def test_an_error_of_the_task_or_of_saving_it_is_not_blamed_on_the_scheduler(tmp_path):
+    from distributed import Client, LocalCluster
+
+    missing = tmp_path / "missing"
+    with LocalCluster(n_workers=1, **LOOPBACK) as cluster, Client(cluster.scheduler_address) as client:
+        with pytest.raises(FileNotFoundError):
+            run_tasks(os.listdir, [missing], None, None, client)
+        with pytest.raises(FileNotFoundError):
+            run_tasks(str, [missing], lambda task, answer: os.listdir(answer), None, client)
 
 
 def test_a_broken_process_pool_fails_its_windows_and_raises_nothing(small):

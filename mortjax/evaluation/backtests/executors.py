@@ -9,6 +9,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent import futures
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from mortjax.inference.stacking import MOST_MEMBERS
@@ -123,26 +124,21 @@ def _dask_round(client: Any, work: Callable, tasks: Sequence[Any], finish: Calla
 
     watch, suspects, patience = _watch_workers(client, _wait_seconds()), [], float(_QUIET_SECONDS)
     # Dask's own futures leave each result on its worker until its turn here.
-    pending = {client.submit(work, task, pure=False): task for task in tasks}
+    with _loss_reported(client):
+        pending = {client.submit(work, task, pure=False): task for task in tasks}
     try:
         while pending:
             for future in [future for future in pending if future.done()]:
                 try:
-                    answer = future.result(timeout=patience)
+                    with _loss_reported(client, future):
+                        answer = future.result(timeout=patience)
                 except KilledWorker:
                     suspects.append(pending.pop(future))
-                except (
-                    TimeoutError
-                ):  # a large result, or one that went with its worker and is being made again
+                except TimeoutError:  # a large result, or one that went with its worker and is made again
                     if future.status == "error":
                         raise
                     patience *= 2
                     break
-                except futures.CancelledError as error:
-                    raise ConnectionError(
-                        f"The Dask scheduler has gone, or has cancelled the work ({error}). "
-                        "Start the cluster and run this again; what was saved is kept."
-                    ) from error
                 else:
                     finish(pending.pop(future), answer)
             if pending:
@@ -153,13 +149,31 @@ def _dask_round(client: Any, work: Callable, tasks: Sequence[Any], finish: Calla
     return suspects
 
 
+@contextmanager
+def _loss_reported(client: Any, future: Any = None) -> Iterator[None]:
+    """Explain a request that fails because the scheduler has gone, which the client may not have noticed yet."""
+    try:
+        yield
+    except Exception as error:
+        is_tasks_own = future is not None and future.status == "error"
+        cut_off = isinstance(error, OSError | futures.CancelledError) and not isinstance(error, TimeoutError)
+        # A client that is closing raises errors of many types.
+        if is_tasks_own or (client.status == "running" and not cut_off):
+            raise
+        raise ConnectionError(
+            f"The Dask scheduler has gone, or has cancelled the work ({error!r}). "
+            "Start the cluster and run this again; what was saved is kept."
+        ) from error
+
+
 def _watch_workers(client: Any, limit: float) -> Iterator[None]:
     """Pause at each step. Warn when the cluster has had no workers for a while, and give up after ``limit`` s."""
     seen, warned = time.monotonic(), False
     while True:
-        # A client that has lost its scheduler cancels its futures, which the caller reports.
-        if client.status != "running" or client.nthreads():
-            seen, warned = time.monotonic(), False
+        with _loss_reported(client):
+            # A client that has lost its scheduler cancels its futures, which the caller reports.
+            if client.status != "running" or client.nthreads():
+                seen, warned = time.monotonic(), False
         waited = time.monotonic() - seen
         if waited > limit:
             raise TimeoutError(
