@@ -10,9 +10,10 @@ from mortjax.readers.notes import caution
 
 # OpenDocument has no type for an error. It shows a code such as #N/A or Err:502, and stores "" or even 0.
 _ODS_CODE = re.compile(rb"<text:p>(?:#[^<#\d][^<]*|[A-Za-z]+.?.?:5\d\d)</text:p>")
+_ODS_COMMENT = rb"<office:annotation[^<]*(?:<(?!table:|/office:annotation>)[^<]*)*</office:annotation>\s*"
 _ODS_ERROR = re.compile(
-    rb'<table:table-cell (?![^<>]*office:value="(?!0"))(?=[^<>]*value-type)([^<>]*)>(?=\s*%b)'
-    % _ODS_CODE.pattern
+    rb'<table:table-cell (?![^<>]*office:value="(?!0"))(?=[^<>]*value-type)([^<>]*)>(?=\s*(?:%b)?%b)'
+    % (_ODS_COMMENT, _ODS_CODE.pattern)
 )
 _NO_RESULT = re.compile(rb"</f>(?:</c>|<v>0?</v>|<v ?/>)")
 

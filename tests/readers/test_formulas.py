@@ -12,13 +12,15 @@ pytestmark = [pytest.mark.lowest, pytest.mark.filterwarnings("error::mortjax.err
 
 ROWS = [["year", "age", "deaths", "exposure"], [2019, 60, 80, 10000]]
 ZERO = 'office:value-type="float" office:value="0"'
+COMMENT = '<office:annotation office:display="false">\n<text:p>{}</text:p></office:annotation>'
 
 
-def last_row(attributes, shown, exposure=True):
+def last_row(attributes, shown, exposure=True, comment=""):
     def number(value):
         return f'<table:table-cell office:value-type="float" office:value="{value}"/>'
 
-    odd = f'<table:table-cell table:formula="of:=[.A9]" {attributes}><text:p>{shown}</text:p></table:table-cell>'
+    content = f"{comment and COMMENT.format(comment)}<text:p>{shown}</text:p>"
+    odd = f'<table:table-cell table:formula="of:=[.A9]" {attributes}>{content}</table:table-cell>'
     return f"<table:table-row>{number(2019)}{number(61)}{odd}{number(9950) * exposure}</table:table-row>"
 
 
@@ -38,9 +40,10 @@ def test_an_error_in_xls_is_named():
 @pytest.mark.parametrize(
     "stored", [ZERO, 'office:value-type="string" office:string-value=""', 'office:value-type="error"']
 )
-def test_an_error_in_ods_is_named_however_it_is_stored(write_ods, stored, code):
+@pytest.mark.parametrize("comment", ["", "Check this"])
+def test_an_error_in_ods_is_named_however_it_is_stored(write_ods, stored, code, comment):
     with pytest.raises(mj.DataError) as caught:
-        mj.read_table(write_ods(ROWS, last_row(stored, code)))
+        mj.read_table(write_ods(ROWS, last_row(stored, code, comment=comment)))
     assert f"line 3: '{code}' under 'deaths'" in str(caught.value)
 
 
@@ -56,6 +59,11 @@ def test_errors_stated_to_be_missing_keep_their_columns(write_ods):
 def test_a_number_in_ods_is_read_however_it_is_shown(write_ods, value, shown):
     path = write_ods(ROWS, last_row(f'office:value-type="float" office:value="{value}"', shown))
     assert mj.read_table(path)["deaths"].values.ravel().tolist() == [80, value]
+
+
+def test_a_zero_in_ods_is_read_though_its_comment_is_an_error_code(write_ods):
+    path = write_ods(ROWS, last_row(ZERO, "0", comment="#N/A"))
+    assert mj.read_table(path)["deaths"].values.ravel().tolist() == [80, 0]
 
 
 @pytest.fixture
