@@ -139,7 +139,7 @@ class CoherentTrend(Model):
 
     def second_stage(self, cells: Cells, log_rate: np.ndarray) -> Sequence[Stage]:
         shared: Values = {
-            "constants": {surface.COMMON: log_rate, LEFT_OUT: cells.constants[LEFT_OUT]},
+            "constants": {surface.COMMON: log_rate, LEFT_OUT: surface.left_out(cells)},
             "fixed": _of_stage(cells.fixed, own=True),
         }
         members = np.flatnonzero(cells.constants["order"][-len(cells.weight) :])

@@ -82,7 +82,7 @@ class StateSpaceLeeCarter(Model):
         # Under a wider prior, the volume of all the other betas outweighs the one age that anchors their scale.
         loadings = anchored("beta", dist.Normal(0.0, cells.constants["typical_beta"]), ANCHOR_BETA)[:, None]
         shape = (n,) if self.heteroscedastic else ()
-        least_noise = cells.constants["prior_noise"] / 2
+        least_noise = cells.constants.get("prior_noise", 0.02) / 2  # a subclass's prepare need not give it
         sigma_obs = numpyro.sample(
             "sigma_obs", RootInverseGamma(1.0, least_noise**2).expand(shape).to_event(len(shape))
         )

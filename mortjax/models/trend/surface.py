@@ -78,7 +78,7 @@ class Surface:
             priors["persistence"] = dist.Beta(*shocks.PERSISTENCE)
         values = {name: self._draw(name, prior, lead) for name, prior in priors.items()}
         if self.heavy_tails:
-            prior = shocks.ClusteredSizes((*lead, cells.n_fitted), cells.constants[LEFT_OUT])
+            prior = shocks.ClusteredSizes((*lead, cells.n_fitted), left_out(cells))
             sizes = numpyro.sample(self.prefix + "shock_size", prior)
             # The size at which a shock has a standard deviation of one in some log rate.
             largest = 1 / self._sd(values, 2).max(-1)
@@ -174,6 +174,11 @@ def dims(prefix: str, *lead: str) -> dict[str, tuple[str, ...]]:
     return {prefix + name: lead for name in _ERRORS} | {prefix + name: (*lead, d) for name, d in own.items()}
 
 
+def left_out(cells: Cells) -> Any:
+    """Which fitted years ``(year,)`` were left out; none, if a subclass's ``prepare`` does not say."""
+    return cells.constants.get(LEFT_OUT, np.zeros(cells.n_fitted, bool))
+
+
 def _padded(cells: Cells, count: int) -> Cells:
     """The further years count as left out, so that their shocks' sizes do not depend on the last one's."""
 
@@ -184,9 +189,9 @@ def _padded(cells: Cells, count: int) -> Cells:
             else np.concatenate([array, np.full((count, *array.shape[1:]), fill, array.dtype)])
         )
 
-    by_year = {
-        name: longer(x, name == LEFT_OUT) for name, x in cells.constants.items() if name in (LEFT_OUT, COMMON)
-    }
+    by_year = {LEFT_OUT: longer(left_out(cells), True)}
+    if COMMON in cells.constants:
+        by_year[COMMON] = longer(cells.constants[COMMON], 0.0)
     others = {
         "constants": cells.constants | by_year,
         "step_scale": longer(cells.step_scale, 1.0),

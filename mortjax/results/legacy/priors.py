@@ -56,9 +56,8 @@ class VagueDYSM(DYSM):
 
 
 def _completed(cells: Cells) -> dict[str, Any]:
-    """The constants that today's programs read. The first two only shape priors that are then replaced."""
-    constants = {LEVEL: np.zeros((cells.n_populations or 1) * cells.n_ages), "prior_noise": 1.0}
-    constants |= cells.constants
+    """The constants that today's programs read. The first only shapes priors that are then replaced."""
+    constants = {LEVEL: np.zeros((cells.n_populations or 1) * cells.n_ages), **cells.constants}
     if "first_state_sd" in constants:
         constants["prior_first_state_sd"] = constants["first_state_sd"]
     return constants
