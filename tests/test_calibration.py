@@ -75,9 +75,13 @@ CASES = {
 
 @pytest.mark.parametrize(
     ("case", "method"),
-    [(c, m) for c in CASES for m in ("nuts", "gibbs", "pmmh") if (c, m) != ("count", "gibbs")],
+    [
+        *((case, "nuts") for case in CASES),
+        ("gaussian", "gibbs"),
+        pytest.param("volatility", "gibbs", marks=pytest.mark.reproduction),
+        *(pytest.param(case, "pmmh", marks=pytest.mark.reproduction) for case in CASES),
+    ],
 )
-@pytest.mark.reproduction
 def test_ranks_are_uniform(case, method):
     kind, options, priors = CASES[case]
     model = kind(**options, priors={name: prior for name, (prior, _) in priors.items()})

@@ -67,7 +67,7 @@ def assert_agree(first, second):
             mj.models.LexisStateSpace(1),
             "saem",
             {"iterations": (3, 8), "particles": 8},
-            marks=[slow, pytest.mark.reproduction],
+            marks=slow,
         ),
         pytest.param(Walk(), "nuts", SHORT, marks=slow),
         pytest.param(Walk(), "pmmh", SHORT, marks=slow),
@@ -133,7 +133,7 @@ def test_a_batch_is_halved_until_it_fits_in_memory(monkeypatch):
     [
         (mj.models.LeeCarter(), "two_stage", {}),
         pytest.param(mj.models.LeeCarter(family="gaussian"), "mle", {}, marks=slow),
-        pytest.param(Walk(), "nuts", {"chains": 1, "draws": 1000}, marks=[slow, pytest.mark.reproduction]),
+        pytest.param(Walk(), "nuts", {"chains": 1, "draws": 1000}, marks=slow),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

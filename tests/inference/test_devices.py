@@ -190,15 +190,8 @@ def test_float32_gives_the_rates_of_float64(americans, method):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mortjax.ModelWarning")
-@pytest.mark.parametrize("country", [pytest.param("USA", marks=pytest.mark.reproduction), "DNK"])
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(name, marks=[pytest.mark.reproduction] * (name in ("coherent-trend", "dysm")))
-        for name, model in CATALOGUE.items()
-        if "float32" in model.precisions
-    ],
-)
+@pytest.mark.parametrize("country", ["USA", "DNK"])
+@pytest.mark.parametrize("name", [name for name, model in CATALOGUE.items() if "float32" in model.precisions])
 def test_every_model_has_the_rates_of_float64_in_float32(hmd_dir, name, country):
     model = CATALOGUE[name]
     ages = (0, 100) if name in ("dysm", "smooth-trend", "lexis-state-space") else (55, 89)
@@ -211,7 +204,6 @@ def test_every_model_has_the_rates_of_float64_in_float32(hmd_dir, name, country)
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["lee-carter", "lcsv-h", "dysm"])
-@pytest.mark.reproduction
 def test_nuts_converges_in_float32(hmd_dir, americans, name):
     model, data = CATALOGUE.get(name), americans
     if name == "lcsv-h":

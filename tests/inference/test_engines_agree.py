@@ -10,6 +10,7 @@ from numpyro.handlers import uncondition
 from numpyro.infer import MCMC, NUTS, Predictive
 
 import mortjax as mj
+from tests.compiling import quickly
 from tests.toys import YEARS, Walk, monte_carlo_error, walk_data, walk_loglik
 
 NAMES = ["drift", "sigma_kappa"]
@@ -115,9 +116,12 @@ def test_a_program_under_plain_numpyro_has_the_posterior_of_nuts(counts):
     model, data = Walk(counts), walk_data(exposure=300.0)  # few deaths, so that Laplace's method is rough
     with jax.enable_x64(True):
         sampler = MCMC(NUTS(model.program(data)), num_warmup=500, num_samples=6000, progress_bar=False)
-        sampler.run(jax.random.key(0))
+        run = quickly(
+            lambda key: (sampler.run(key), sampler.get_samples(group_by_chain=True))[1], light=False
+        )
+        theirs = run(jax.random.key(0))
     ours = mj.fit(model, data, "nuts")["posterior"]
-    for name, draws in sampler.get_samples(group_by_chain=True).items():
+    for name, draws in theirs.items():
         for power in (1, 2):
             a, b = ours[name] ** power, xr.DataArray(np.asarray(draws) ** power, dims=ours[name].dims)
             gap = a.mean(["chain", "draw"]).values - b.mean(["chain", "draw"]).values

@@ -14,6 +14,7 @@ from mortjax.inference.engines.gibbs import MOST_MOVES, Chain, sweep
 from mortjax.modelling.draws import Draws
 from mortjax.modelling.handlers import Run, given
 from mortjax.models import RootInverseGamma, StateSpaceLeeCarter
+from tests.compiling import quickly
 from tests.models.test_state_space import simulated
 from tests.toys import monte_carlo_error
 
@@ -84,7 +85,7 @@ def test_geweke_a_sweep_and_fresh_data_keep_the_joint_distribution(name, small):
             return jax.vmap(statistics)(drawn), jax.lax.map(follow, starts)
 
         keys = jax.random.split(jax.random.key(0), chains + references)
-        prior, followed = map(np.asarray, jax.jit(simulate)(keys))
+        prior, followed = map(np.asarray, quickly(simulate, light=False)(keys))
 
     # Each chain starts from the joint distribution, so a right sampler changes no mean, however it mixes.
     changes = followed[:, -1] - prior[:chains]
@@ -105,7 +106,7 @@ def test_each_ridge_move_is_reversible_and_has_the_jacobian_of_its_derivative(na
     model, distance = VARIANTS[name], 0.3
     with jax.enable_x64(True):
         cells = model.cells(small.isel(age=slice(3), year=slice(-8, None)))
-        vector, unravel = ravel_pytree(jax.jit(lambda key: from_prior(model, cells, key))(jax.random.key(0)))
+        vector, unravel = ravel_pytree(quickly(lambda key: from_prior(model, cells, key))(jax.random.key(0)))
         # The path repeats a cohort's effect at each age, and the copies are one coordinate.
         point, first, copies = np.unique(vector, return_index=True, return_inverse=True)
 
@@ -116,7 +117,7 @@ def test_each_ridge_move_is_reversible_and_has_the_jacobian_of_its_derivative(na
             return moved, (moved, log_jacobian)
 
         for move in model.sweep(cells).moves:
-            differentiate = jax.jit(jax.jacfwd(partial(apply, move=move), has_aux=True))
+            differentiate = quickly(jax.jacfwd(partial(apply, move=move), has_aux=True))
             derivative, (moved, log_jacobian) = differentiate(point, distance)
             expected = np.linalg.slogdet(derivative)[1]
             assert float(log_jacobian) == pytest.approx(expected, abs=1e-9), move.__name__

@@ -19,13 +19,9 @@ from mortjax.models import Gaussian, Model, latent_path, random_walk
 from mortjax.models.catalogue import CATALOGUE
 from mortjax.runtime.compile import take
 from mortjax.statespace.system import Latent
+from tests.compiling import quickly
 from tests.test_contract import SIBLINGS, data_for
 from tests.toys import LOADINGS, NOISE, OFFSET, YEARS, Walk, monte_carlo_error, walk_data, walk_loglik
-
-
-def quickly(function):
-    """Compiled with the least effort, since it runs once."""
-    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
 
 
 @dataclass(frozen=True)
@@ -230,14 +226,13 @@ def test_numpyro_reads_each_model_as_the_engines_do(name):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mortjax.ForecastWarning")
 @pytest.mark.parametrize("name", ["lee-carter", "cbd", "state-space-lee-carter"])
-@pytest.mark.reproduction
 def test_plain_nuts_reaches_our_posterior_and_its_draws_forecast_as_ours(small, name):
     model, data = CATALOGUE[name], small.isel(age=slice(4), year=slice(-12, None))
     ours = mj.fit(model, data, "nuts", target_accept=0.95)
     with jax.enable_x64():
         kernel = NUTS(model.program(data), dense_mass=True)
         mcmc = MCMC(kernel, num_warmup=1000, num_samples=2000, progress_bar=False)
-        samples = jax.jit(lambda key: (mcmc.run(key), mcmc.get_samples())[1])(jax.random.key(0))
+        samples = quickly(lambda key: (mcmc.run(key), mcmc.get_samples())[1], light=False)(jax.random.key(0))
     fits = ours, mj.from_draws(model, data, samples)
     for site in ("drift", "sigma_kappa"):
         both = [fit["posterior"][site] for fit in fits]

@@ -8,6 +8,7 @@ from numpyro import handlers
 
 import mortjax as mj
 from mortjax.models import CoherentTrend, SmoothTrend
+from tests.compiling import quickly
 
 DRAW = ("chain", "draw")
 
@@ -37,12 +38,17 @@ def test_what_it_cannot_fit_is_refused(nation):
 @pytest.mark.parametrize("reference", [None, "b"])
 def test_the_plain_program_is_the_equation(nation, reference):
     data = mj.combine({"a": fund_of(nation, 0.8, 0.1), "b": nation, "c": fund_of(nation, 1.2, 0.2)})
+    program = CoherentTrend(reference).program(data)
+
+    def draw(key):
+        sites = handlers.trace(handlers.seed(program, key)).get_trace()
+        loglik = sites["observed"]["fn"].log_prob(sites["observed"]["value"]).sum()
+        return {name: site["value"] for name, site in sites.items()}, loglik
+
     with jax.enable_x64(True):
-        sites = handlers.trace(handlers.seed(CoherentTrend(reference).program(data), 0)).get_trace()
-    at = {name: np.asarray(site["value"]) for name, site in sites.items()}
+        at, found = jax.tree.map(np.asarray, quickly(draw)(jax.random.key(0)))
+        loadings = SmoothTrend().surface(SmoothTrend().cells(nation)).loadings
     paths = at["state_raw"].reshape(-1, 25, at["state_raw"].shape[-1])
-    with jax.enable_x64(True):
-        loadings = handlers.seed(SmoothTrend().sample, 0)(SmoothTrend().cells(nation))[0].loadings
     born = np.arange(25)[:, None] + 11 - np.arange(12)
     first = 0 if reference is None else 1
     common = at["alpha"] + paths[first] @ loadings.T + at["gamma"][born]
@@ -52,8 +58,6 @@ def test_the_plain_program_is_the_equation(nation, reference):
         log_rates, sigma = np.insert(log_rates, 1, common, 0), np.insert(sigma, 1, at["sigma_obs"])
     size, mean = sigma[:, None, None] ** -2, data["exposure"].values * np.exp(log_rates)
     expected = scipy.stats.nbinom.logpmf(data["deaths"].values, size, size / (size + mean)).sum()
-    with jax.enable_x64(True):
-        found = sites["observed"]["fn"].log_prob(sites["observed"]["value"]).sum()
     assert float(found) == pytest.approx(expected, rel=1e-8)
 
 

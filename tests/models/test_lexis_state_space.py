@@ -55,7 +55,7 @@ def test_saem_and_mle_reach_one_maximum(swedes):
     ("country", "sex", "years"),
     [("SWE", "male", (1930, 1960)), ("SWE", "male", (1970, 2000)), ("USA", "female", (1950, 1980))],
 )
-@pytest.mark.parametrize("start", ["cold", pytest.param("laplace", marks=pytest.mark.reproduction)])
+@pytest.mark.parametrize("start", ["cold", "laplace"])
 def test_saem_reaches_the_random_drifts_maximum_and_forecasts_the_next_year(
     hmd_dir, country, sex, years, start
 ):
@@ -117,7 +117,6 @@ def test_explosive_dynamics_are_warned_of(small):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error::mortjax.ForecastWarning")
-@pytest.mark.reproduction
 def test_a_maximum_on_the_boundary_forecasts_what_happened(hmd_dir):
     """Here M2's covariances are singular, so the curvature says nothing of how far their draws may go."""
     data = mj.read_hmd(hmd_dir / "SWE", sex="male", ages=(0, 90), years=(1970, 2010))

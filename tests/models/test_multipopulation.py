@@ -56,19 +56,12 @@ def test_fits_match_the_reference_and_meet_their_constraints(hmd_dir, model, log
         np.testing.assert_allclose(at[name].sum("year"), 0, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mortjax.errors.ModelWarning")
-@pytest.mark.parametrize(
-    ("last", "seeds"),
-    [
-        (2010, 2),
-        pytest.param(2010, 10, marks=pytest.mark.slow),
-        pytest.param(2000, 10, marks=pytest.mark.slow),
-    ],
-)
-@pytest.mark.reproduction
-def test_li_lee_reaches_one_maximum_from_every_seed(hmd_dir, last, seeds):
+@pytest.mark.parametrize("last", [2000, 2010])
+def test_li_lee_reaches_one_maximum_from_every_seed(hmd_dir, last):
     data = six_countries(hmd_dir, last)
-    assert np.ptp([mj.criteria(mj.fit(LiLee(), data, seed=seed))["loglik"] for seed in range(seeds)]) < 1e-3
+    assert np.ptp([mj.criteria(mj.fit(LiLee(), data, seed=seed))["loglik"] for seed in range(10)]) < 1e-3
 
 
 @pytest.mark.parametrize(

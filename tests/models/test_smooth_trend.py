@@ -87,7 +87,6 @@ def test_a_steady_fall_is_carried_on_and_a_bad_last_year_does_not_bend_it(small)
 @pytest.mark.parametrize(
     ("country", "years", "odd"), [("ESP", (1991, 2020), 2020), ("SWE", (1900, 1929), 1918)]
 )
-@pytest.mark.reproduction
 def test_a_pandemic_moves_the_forecast_by_a_small_part_of_its_interval(hmd_dir, country, years, odd):
     data = mj.read_hmd(hmd_dir / country, sex="male", ages=(0, 90), years=years)
     (_, kept, _), (lower, dropped, upper) = ten_years_on(data), ten_years_on(data.where(data["year"] != odd))

@@ -19,6 +19,7 @@ VARIANTS = {
     "LCSV-H": {"heteroscedastic": True, "volatility": "period"},
     "LCSV-cohort": {"cohort": True, "volatility": "period"},
 }
+COSTLY = ("LC3-H2", "LCSV-cohort")  # with both a cohort and a volatility
 DRAWS = ("chain", "draw")
 CHAINS = {"chains": 2, "draws": 250, "warmup": 200}
 SHORT = {
@@ -177,7 +178,12 @@ def attainable_errors(name):
     return errors | {key: np.append(0, errors[key]) for key in ("beta", "beta_cohort") if key in truth}
 
 
-def check_recovery(name, method):
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["mle", "saem", "nuts", "gibbs", "pmmh"])
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.reproduction] * (name in COSTLY)) for name in VARIANTS]
+)
+def test_each_variant_recovers_its_parameters_under_each_engine(name, method):
     model = StateSpaceLeeCarter(**VARIANTS[name])
     data, truth = simulated(model)
     # In this case short chains give as few as 40 effective draws, too few to judge a spread.
@@ -208,17 +214,8 @@ def check_recovery(name, method):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["mle", "saem", "nuts", "gibbs", "pmmh"])
-@pytest.mark.parametrize("name", VARIANTS)
-@pytest.mark.reproduction
-def test_each_variant_recovers_its_parameters_under_each_engine(name, method):
-    check_recovery(name, method)
-
-
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mortjax.ConvergenceWarning")
 @pytest.mark.parametrize(("volatility", "sigma", "freedom"), [("period", 0.8, 1), ("observation", 0.25, 9)])
-@pytest.mark.reproduction
 def test_a_long_series_gives_back_its_volatilitys_parameters(volatility, sigma, freedom):
     years, transition, rng = 600, 0.9, np.random.default_rng(0)
     h, g = np.full(years, -5.0), np.ones(years)
@@ -260,11 +257,6 @@ def test_a_volatilitys_maximum_is_no_lower_than_one_with_a_parameter_held():
     spread = np.hypot(*(fit["diagnostics"]["loglik_sd"].item() for fit in (free, held)))
     error = spread / np.sqrt(20)  # each log-likelihood averages 20 filters
     assert mj.criteria(free)["loglik"] > mj.criteria(held)["loglik"] - 4 * error
-
-
-@pytest.mark.slow
-def test_the_cohort_model_recovers_its_parameters():
-    check_recovery("LC2-H", "mle")
 
 
 @pytest.mark.slow

@@ -255,7 +255,6 @@ RIVALS = {
     "ignore::mortjax.ConvergenceWarning"
 )  # short chains, whose errors are checked below
 @pytest.mark.parametrize("truth", TRUTHS)
-@pytest.mark.reproduction
 def test_it_picks_the_model_behind_simulated_data(truth):
     data = TRUTHS[truth].data(np.random.default_rng(0))
     fits = {name: mj.fit(model, data, "nuts", chains=2, draws=1000) for name, model in RIVALS.items()}
