@@ -36,6 +36,7 @@ from mortjax.modelling.model import Model
 from mortjax.modelling.populations import is_separate
 from mortjax.modelling.protocols import Staged, takes_stacks
 from mortjax.modelling.stacks import Apart, Members
+from mortjax.results.definitions import edition
 from mortjax.results.groups import Result
 from mortjax.results.legacy.checkpoints import resumed
 from mortjax.results.outcome import Outcome
@@ -79,6 +80,8 @@ class Fitting:
         self.batching, self.log_likelihood, self.checkpoint = batching, log_likelihood, checkpoint
         saved = None if checkpoint is None else saved_options(checkpoint, self.count)
         self.model, self._named = (model, {}) if checkpoint is None else resumed(model, saved)
+        if checkpoint is not None and (code := edition(model)):
+            self._named["definition of the model"] = code
         own = self.options if self.method in OWN_ESTIMATORS else {}
         #: Whether populations with the same cells in use can be prepared as one array.
         self._whole = takes_stacks(self.model, **own) and not (

@@ -187,7 +187,7 @@ def pack(model: Model, data: xr.Dataset, fits: Sequence[Fitted], attrs: Mapping[
 def model_record(model: Model) -> dict[str, Any]:
     """The attributes of a result that name its model, its user's priors and the libraries' versions."""
     priors = {"priors_json": priors_to_json(model.priors)} if model.priors else {}
-    form = {"model_json": to_json(without_revision(model)), "revision": revision_of(model)}
+    form = {"model_json": to_json(without_revision(model), exact=True), "revision": revision_of(model)}
     return {"model": type(model).__name__, **form, **priors, **_versions()}
 
 

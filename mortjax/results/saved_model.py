@@ -2,14 +2,16 @@
 
 import dataclasses
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from enum import Enum
 from typing import Any
 
 import numpy as np
 
-from mortjax import models
+from mortjax.errors import ModelWarning, warn
 from mortjax.modelling.model import Model, Options
 from mortjax.modelling.priors import Priors
+from mortjax.results.definitions import find_class, identity, is_ours, keep, kept
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,31 +26,31 @@ class _Unsaved:
         )
 
 
-def _encode(value: Any) -> Any:
+def _encode(value: Any, exact: bool, is_users: bool = False) -> Any:
     if isinstance(value, Options):
-        options = {f.name: _encode(getattr(value, f.name)) for f in dataclasses.fields(value) if f.init}
+        kind: type = type(value)
+        is_users, fields = exact and not is_ours(kind), dataclasses.fields(value)
         return {
-            "class": type(value).__name__,
-            "package": type(value).__module__.split(".")[0],
-            "options": options,
+            "class": kind.__name__,
+            "package": kind.__module__.split(".")[0],
+            "options": {f.name: _encode(getattr(value, f.name), exact, is_users) for f in fields if f.init},
+            **(identity(kind) if is_users else {}),
         }
     if isinstance(value, Priors):
         return {"priors": value.describe()}
     if isinstance(value, tuple | list):
-        return [_encode(item) for item in value]
+        return [_encode(item, exact, is_users) for item in value]
     if isinstance(value, np.generic):
         return value.item()
     if value is None or isinstance(value, str | int | float):
-        return value
-    return {"unsaved": value.text if isinstance(value, _Unsaved) else getattr(value, "__name__", repr(value))}
-
-
-def descendants(cls: type) -> Iterator[type]:
-    """Every subclass that has been imported."""
-    children: list[type] = cls.__subclasses__()
-    for child in children:
-        yield child
-        yield from descendants(child)
+        is_member = is_users and isinstance(value, Enum)  # it equals its plain value, but is not that value
+        return (
+            {"unsaved": repr(value), "plain": value, "is_function": False, **keep(value)}
+            if is_member
+            else value
+        )
+    text = value.text if isinstance(value, _Unsaved) else getattr(value, "__name__", repr(value))
+    return {"unsaved": text, **({"is_function": callable(value), **keep(value)} if is_users else {})}
 
 
 def _decode(value: Any) -> Any:
@@ -59,26 +61,25 @@ def _decode(value: Any) -> Any:
     if "priors" in value:  # only the evidence needs them again, and reads them from ``results.saved_priors``
         return Priors()
     if "unsaved" in value:
-        return _Unsaved(value["unsaved"])
-    name, ours = value["class"], value["package"] == "mortjax"
-    if ours:
-        getattr(models, name, None)  # models are imported on first use
-    found = [
-        c
-        for c in descendants(Options)
-        if c.__name__ == name
-        and (c.__module__.startswith("mortjax.models.") if ours else not c.__module__.startswith("mortjax."))
-    ]
-    found = [c for c in found if c.__module__.split(".")[0] == value["package"]] or found
-    if not found:
-        cure = "Upgrade mortjax." if ours else f"Import or define it first (it came from {value['package']})."
-        raise ValueError(f"This result was made with the class {name}, which is not known here. {cure}")
-    return found[-1](**{key: _decode(option) for key, option in value["options"].items()})
+        return _unsaved(value)
+    return find_class(value)(**{key: _decode(option) for key, option in value["options"].items()})
 
 
-def to_json(model: Model) -> str:
-    """The model's class and options."""
-    return json.dumps(_encode(model))
+def _unsaved(saved: Mapping[str, Any]) -> Any:
+    if (value := kept(saved)) is not None:
+        return value
+    if not saved.get("is_function", True):  # a call to the stand-in fails, but a comparison with it does not
+        warn(
+            f"The option {saved['unsaved']} is not stored with a result, so the model may now run otherwise than it "
+            "was fitted. Fit it again. Options that are numbers, text or tuples of those are stored.",
+            ModelWarning,
+        )
+    return saved.get("plain", _Unsaved(saved["unsaved"]))
+
+
+def to_json(model: Model, exact: bool = False) -> str:
+    """The model's class and options. If ``exact``, also how to find the user's own classes and values again."""
+    return json.dumps(_encode(model, exact))
 
 
 def from_json(text: str) -> Model:

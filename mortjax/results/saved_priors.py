@@ -14,7 +14,7 @@ from numpyro.distributions import Distribution
 from numpyro.distributions.constraints import Constraint
 from numpyro.distributions.transforms import Transform
 
-from mortjax.results.saved_model import descendants
+from mortjax.results.definitions import descendants
 
 _BASES = (Distribution, Constraint, Transform)
 _CONTAINERS = {"tuple": tuple, "list": list}

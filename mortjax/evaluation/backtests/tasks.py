@@ -17,6 +17,7 @@ from mortjax.data.validation import observations
 from mortjax.inference.fit import fit
 from mortjax.inference.request import RESUMABLE, check_settings, choose_engine
 from mortjax.modelling.model import Model
+from mortjax.results.definitions import edition
 from mortjax.results.legacy.checkpoints import LATER_FIELDS, as_released
 from mortjax.results.legacy.revisions import REVISION
 from mortjax.results.saved_model import to_json
@@ -55,7 +56,7 @@ def derived_seed(seed: int, *labels: Any) -> int:
 def fingerprints(*inputs: Any) -> list[str]:
     """Digests of models, data and options: the one to save work under, and the one that it may have already."""
     return [
-        _digest([REVISION, *inputs], to_json),
+        _digest([REVISION, *inputs], lambda model: to_json(model) + edition(model)),
         _digest(inputs, lambda model: as_released(model)[1], LATER_FIELDS),
     ]
 
