@@ -57,7 +57,9 @@ def _code(kind: type) -> str:
         sources = [inspect.getsource(x) for x in map(inspect.unwrap, own) if inspect.isfunction(x)]
         # Comments and layout do not count.
         text = "".join(ast.unparse(ast.parse("if 1:\n" * x[0].isspace() + x)) for x in sources)
-    except (OSError, SyntaxError):
+    except (
+        Exception
+    ):  # there is no source, or its file has changed since the import; no fit may fail for that
         return ""
     return text and hashlib.sha256(text.encode()).hexdigest()[:16]
 

@@ -120,6 +120,11 @@ def edited(tmp_path):
     return [run(index, *one) for index, one in enumerate([("a", 0.0), ("b", 0.0), ("a", 0.1)])]
 
 
+def test_a_class_whose_file_has_changed_since_it_ran_is_still_recorded(edited, tmp_path):
+    (tmp_path / "version0.py").write_text("\n" * 4 + "    def start(self,\n")
+    assert saved_model.from_json(saved_model.to_json(edited[0], exact=True)) == edited[0]
+
+
 def test_another_process_warns_of_edited_methods(edited, monkeypatch):
     text = saved_model.to_json(edited[0], exact=True)
     monkeypatch.setattr(definitions, "_used", {})
