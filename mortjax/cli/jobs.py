@@ -180,7 +180,7 @@ def _fingerprints(part: Part) -> list[str]:
     projection = replace(part.projection, jump_off=part.projection.jump_off or part.model.jump_off)
     released = replace(part.projection, jump_off=part.projection.jump_off or JUMP_OFF)
     return [
-        fingerprints(part.model, part.engine, part.data, one)[i]
+        fingerprints(part.model, part.model, part.engine, part.data, one)[i]
         for i, one in enumerate((projection, released))
     ]
 

@@ -32,11 +32,11 @@ from mortjax.inference.sizes import require_room
 from mortjax.inference.stages import run_in_stages
 from mortjax.inference.weights import cell_weights
 from mortjax.modelling.checks import check_count
+from mortjax.modelling.edits import edition
 from mortjax.modelling.model import Model
 from mortjax.modelling.populations import is_separate
 from mortjax.modelling.protocols import Staged, takes_stacks
 from mortjax.modelling.stacks import Apart, Members
-from mortjax.results.definitions import edition
 from mortjax.results.groups import Result
 from mortjax.results.legacy.checkpoints import resumed
 from mortjax.results.outcome import Outcome
@@ -44,6 +44,7 @@ from mortjax.results.packing import Fitted, pack
 from mortjax.runtime import compile as runtime
 from mortjax.runtime.cancellation import deferring_interrupts, deferring_sigterm, interruptible
 from mortjax.runtime.compile import take
+from mortjax.runtime.digest import PYTHON, digest
 from mortjax.runtime.parallel import batched_by, parallel_map, serial_blas
 
 Tick = Callable[[float], None]
@@ -81,7 +82,7 @@ class Fitting:
         saved = None if checkpoint is None else saved_options(checkpoint, self.count)
         self.model, self._named = (model, {}) if checkpoint is None else resumed(model, saved)
         if checkpoint is not None and (code := edition(model)):
-            self._named["definition of the model"] = code
+            self._named[f"definition of the model (in {PYTHON})"] = code
         own = self.options if self.method in OWN_ESTIMATORS else {}
         #: Whether populations with the same cells in use can be prepared as one array.
         self._whole = takes_stacks(self.model, **own) and not (
@@ -114,9 +115,10 @@ class Fitting:
         job = Job(self.model, self.model.cells(own, weight, self.fixed), years, seed, members)
         if self.checkpoint is not None:
             arrays = job.cells.counts[:3], job.cells.ages, years, self.fixed
-            saved = Checkpoint.of(
-                self.checkpoint, int(members), self._named | self.settings | self.options, arrays
-            )
+            named = self._named | self.settings | self.options
+            if job.cells.others:
+                named["set of covariates"] = digest(dict(sorted(job.cells.others.items())))
+            saved = Checkpoint.of(self.checkpoint, int(members), named, arrays)
             saved.read()  # refuses another run's file before any work
             job = replace(job, checkpoints=(saved,))
         return self._lone.setdefault(int(members), job)

@@ -13,6 +13,7 @@ from mortjax.errors import DataError, DataWarning, warn
 from mortjax.modelling.cells import Cells
 from mortjax.modelling.checks import check_cells
 from mortjax.modelling.default_priors import LEVEL, standard_log_rates
+from mortjax.modelling.edits import edition
 from mortjax.modelling.plain import StartingAt, centres
 from mortjax.modelling.priors import Customise, Priors
 from mortjax.modelling.stacks import set_apart
@@ -158,6 +159,7 @@ class Model(Options):
         stacked: bool = False,
     ) -> Cells:
         """Check validated data, and turn them into the argument of ``define``."""
+        edition(self)  # drops programs that an edit has outdated
         cells = Cells.from_data(data, 1.0 if weights is None else weights, stacked)
         cells = replace(cells, fixed=dict(fixed or {}))
         selected = self.select(cells, data)

@@ -12,6 +12,7 @@ from numpyro.distributions import constraints, transforms
 from numpyro.primitives import Messenger
 
 from mortjax.modelling.primitives import RAW
+from mortjax.runtime.fields import leaves
 
 
 class RootInverseGamma(dist.Distribution):
@@ -165,8 +166,11 @@ class Priors(Mapping[str, dist.Distribution]):
                     f"The prior of {name!r} must be a NumPyro distribution, such as dist.Normal(0, 1), "
                     f"not {prior!r}. To hold a parameter at a value, pass fixed= to fit."
                 )
-        leaves, structure = jax.tree.flatten(self._priors)
-        self._key = (str(structure), *((np.shape(leaf), np.asarray(leaf).tobytes()) for leaf in leaves))
+        structure = jax.tree.structure(self._priors)
+        #: Two of these may have one name, if the user has defined it again.
+        self.users_classes = tuple(_users_classes(structure))
+        values = ((np.shape(leaf), np.asarray(leaf).tobytes()) for leaf in leaves(self._priors))
+        self._key = (str(structure), self.users_classes, *values)
 
     def __getitem__(self, name: str) -> dist.Distribution:
         return self._priors[name]
@@ -189,9 +193,17 @@ class Priors(Mapping[str, dist.Distribution]):
     def describe(self) -> dict[str, str]:
         """Each prior as text, for the record kept with a result."""
         return {
-            name: f"{type(prior).__name__}({', '.join(str(np.asarray(x).tolist()) for x in jax.tree.leaves(prior))})"
+            name: f"{type(prior).__name__}({', '.join(str(np.asarray(x).tolist()) for x in leaves(prior))})"
             for name, prior in self._priors.items()
         }
+
+
+def _users_classes(structure: Any) -> Iterator[type]:
+    node = structure.node_data()
+    if node and node[0].__module__.partition(".")[0] not in ("builtins", "numpyro", "mortjax"):
+        yield node[0]
+    for child in structure.children():
+        yield from _users_classes(child)
 
 
 class Customise(Messenger):

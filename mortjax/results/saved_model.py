@@ -11,7 +11,8 @@ import numpy as np
 from mortjax.errors import ModelWarning, warn
 from mortjax.modelling.model import Model, Options
 from mortjax.modelling.priors import Priors
-from mortjax.results.definitions import find_class, identity, is_ours, keep, kept
+from mortjax.results.definitions import find_class, identity, keep, kept
+from mortjax.runtime.digest import is_ours
 
 
 @dataclasses.dataclass(frozen=True)

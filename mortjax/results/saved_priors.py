@@ -1,10 +1,11 @@
 """A user's priors as JSON and back, so that a result's evidence can be worked out from the result alone.
 
-A NumPyro distribution is a pytree, so its fields are stored and it is rebuilt from them. Only subclasses of
+A NumPyro distribution is a pytree, so its fields are stored by name and it is rebuilt from them. Only subclasses of
 NumPyro's own bases that are already imported can be named, and no constructor is called.
 """
 
 import json
+from collections import OrderedDict
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,7 +18,7 @@ from numpyro.distributions.transforms import Transform
 from mortjax.results.definitions import descendants
 
 _BASES = (Distribution, Constraint, Transform)
-_CONTAINERS = {"tuple": tuple, "list": list}
+_CONTAINERS = {"tuple": tuple, "list": list, "OrderedDict": OrderedDict}
 
 
 def priors_to_json(priors: Mapping[str, Distribution]) -> str:
@@ -31,46 +32,53 @@ def priors_to_json(priors: Mapping[str, Distribution]) -> str:
     return json.dumps(found)
 
 
-def priors_from_json(text: str) -> dict[str, Distribution]:
-    """The priors that ``priors_to_json`` stored, without any that cannot be rebuilt here."""
-    found = {}
-    for name, stored in json.loads(text).items():
-        try:
-            prior = _decode(stored)
-        except (LookupError, TypeError, ValueError):
-            continue
-        if isinstance(prior, Distribution):
-            found[name] = prior
-    return found
-
-
 def _encode(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         return {"array": np.asarray(value).tolist(), "dtype": value.dtype.name}
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if type(value) in _CONTAINERS.values():
-        return {type(value).__name__: [_encode(item) for item in value]}
+        items = value.items() if isinstance(value, dict) else value  # JSON would turn its keys into text
+        return {type(value).__name__: [_encode(item) for item in items]}
     if isinstance(value, dict):
         return {"dict": {key: _encode(item) for key, item in value.items()}}
+    if isinstance(value, Distribution):
+        named = zip(sum(_field_names(type(value)), ()), sum(value.tree_flatten(), ()), strict=True)
+        return {"class": _name(type(value)), "named": {key: _encode(item) for key, item in sorted(named)}}
     if isinstance(value, _BASES):
         return {"class": _name(type(value)), "fields": _encode(value.tree_flatten())}
     raise TypeError(f"JSON cannot hold {value!r}.")
 
 
-def _decode(value: Any) -> Any:
+def decode(value: Any) -> Any:
+    """One prior of those that ``priors_to_json`` stored, or a part of one."""
     if not isinstance(value, dict):
         return value
     if "array" in value:
         return np.array(value["array"], value["dtype"])
     if "dict" in value:
-        return {key: _decode(item) for key, item in value["dict"].items()}
+        return {key: decode(item) for key, item in value["dict"].items()}
     if "class" in value:
-        known: dict[str, Any] = {_name(kind): kind for base in _BASES for kind in descendants(base)}
-        arrays, others = _decode(value["fields"])
-        return known[value["class"]].tree_unflatten(others, arrays)
+        kind = class_named(value["class"])
+        if "named" in value:
+            arrays, others = (
+                tuple(decode(value["named"][key]) for key in keys) for keys in _field_names(kind)
+            )
+        else:
+            arrays, others = decode(value["fields"])
+        return kind.tree_unflatten(others, arrays)
     ((kind, items),) = value.items()
-    return _CONTAINERS[kind](map(_decode, items))
+    return _CONTAINERS[kind](map(decode, items))
+
+
+def class_named(name: str) -> Any:
+    """The distribution, constraint or transform that was stored under this name."""
+    return {_name(kind): kind for base in _BASES for kind in descendants(base)}[name]
+
+
+def _field_names(kind: type[Distribution]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Those of its arrays and those of the rest, in this process's order."""
+    return kind.gather_pytree_data_fields(), kind.gather_pytree_aux_fields()
 
 
 def _name(kind: type) -> str:

@@ -14,7 +14,7 @@ import numpy as np
 from mortjax.runtime.cancellation import deferring_interrupts, raise_if_cancelled
 from mortjax.runtime.disk_cache import load_or_compile
 from mortjax.runtime.memory import require_memory
-from mortjax.runtime.programs import Program, program_for
+from mortjax.runtime.programs import Program, program_for, release_all
 from mortjax.runtime.pure import thread
 
 PRECISIONS = ("float64", "float32")
@@ -47,6 +47,13 @@ def separate_precisions() -> None:
         gc.collect()  # a conversion lasts for as long as anything refers to it
         _traced_in.clear()
     _traced_in.add(double)
+
+
+def forget_programs() -> None:
+    """Have every function traced again at its next call. What has not changed then comes from the disk cache."""
+    with _tracing:
+        release_all()
+        jax.clear_caches()
 
 
 @functools.cache

@@ -49,6 +49,12 @@ def program_for(key: Hashable, build: Callable[[], Callable[..., Any]]) -> Progr
         return program
 
 
+def release_all() -> None:
+    """Let every program go."""
+    with _lock:
+        _programs.clear()
+
+
 def _release_oldest() -> None:
     _programs.popitem(last=False)
     if next(_releases) % _RELEASES_BETWEEN_SWEEPS == 0:

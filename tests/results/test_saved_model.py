@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 import mortjax as mj
+from mortjax.modelling.edits import edition
 from mortjax.models import Gaussian, Model, latent_path, random_walk
 from mortjax.results import definitions, saved_model
 from tests.toys import LOADINGS, NOISE, OFFSET, Walk, walk_data
@@ -120,9 +121,10 @@ def edited(tmp_path):
     return [run(index, *one) for index, one in enumerate([("a", 0.0), ("b", 0.0), ("a", 0.1)])]
 
 
-def test_a_class_whose_file_has_changed_since_it_ran_is_still_recorded(edited, tmp_path):
+def test_a_class_is_known_by_the_code_that_runs_and_not_by_its_file(edited, tmp_path):
+    before = edition(edited[0])
     (tmp_path / "version0.py").write_text("\n" * 4 + "    def start(self,\n")
-    assert saved_model.from_json(saved_model.to_json(edited[0], exact=True)) == edited[0]
+    assert edition(edited[0]) == before == edition(edited[1]) != edition(edited[2])
 
 
 def test_another_process_warns_of_edited_methods(edited, monkeypatch):
@@ -136,7 +138,7 @@ def test_another_process_warns_of_edited_methods(edited, monkeypatch):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert opened_beside(*edited[1:]) == edited[1]
-    with pytest.warns(mj.ModelWarning, match="Saved have been edited.*fit it again"):
+    with pytest.warns(mj.ModelWarning, match="Saved, .* has been edited.*fit it again"):
         assert opened_beside(edited[2]) == edited[2]
 
 

@@ -1,12 +1,14 @@
 """What mortjax 0.1.0 left behind when it was stopped must resume. Never write the files in ``released`` again.
 
-The data are simulated. Each checkpoint is from the middle of its run, and ``finished`` is the job's folder.
+The data are simulated. Each checkpoint but ``priors`` is from the middle of its run, and ``finished`` is the
+job's folder.
 """
 
 import shutil
 from pathlib import Path
 
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 
 import mortjax as mj
@@ -91,3 +93,25 @@ def test_a_finished_window_is_kept_though_its_models_defaults_have_changed(tmp_p
         mj.models.SmoothTrend(), data, origins=[2017], horizon=2, draws=50, checkpoint=folder
     )
     assert scores["cells"].tolist() == [3, 3]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mortjax.ConvergenceWarning", "ignore::mortjax.ForecastWarning")
+def test_work_is_kept_though_its_prior_was_recorded_with_the_scale_first(tmp_path, monkeypatch):
+    data, model = mj.read_table(RELEASED / "table.csv"), Walk(priors={"drift": dist.Normal(1.0, 3.0)})
+    path, folder = shutil.copy(RELEASED / "priors.npz", tmp_path), tmp_path / "windows"
+    fit = mj.fit(model, data, "nuts", checkpoint=path, **SHORT)
+    assert fit["posterior"]["drift"].values[-1, -1] == pytest.approx(-0.020947647867122728)
+    with pytest.raises(mj.DataError, match="another model"):
+        mj.fit(Walk(priors={"drift": dist.Normal(1.0, 2.0)}), data, "nuts", checkpoint=path, **SHORT)
+
+    monkeypatch.setattr(
+        "mortjax.evaluation.backtests.windows.fit", lambda *_, **__: pytest.fail("fitted again")
+    )
+    how = {
+        "origins": [2017],
+        "horizon": 2,
+        "draws": 50,
+        "checkpoint": shutil.copytree(RELEASED / "windows", folder),
+    }
+    assert mj.backtest({"own": (model, {"method": "mle"})}, data, **how)["cells"].tolist() == [3, 3]

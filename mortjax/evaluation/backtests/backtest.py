@@ -245,7 +245,7 @@ def _score(
 
 def _path(folder: Path, window: Window) -> Path:
     """Where a window's scores are kept. A sampler's checkpoint lies beside them."""
-    paths = [folder / f"{name}.json" for name in fingerprints(window)]
+    paths = [folder / f"{name}.json" for name in fingerprints(window.model, window)]
     return next((path for path in paths if path.exists() or path.with_suffix(".npz").exists()), paths[0])
 
 

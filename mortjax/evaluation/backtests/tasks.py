@@ -5,7 +5,7 @@ import hashlib
 import inspect
 import json
 import zlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +16,8 @@ from mortjax import __version__
 from mortjax.data.validation import observations
 from mortjax.inference.fit import fit
 from mortjax.inference.request import RESUMABLE, check_settings, choose_engine
+from mortjax.modelling.edits import edition
 from mortjax.modelling.model import Model
-from mortjax.results.definitions import edition
 from mortjax.results.legacy.checkpoints import LATER_FIELDS, as_released
 from mortjax.results.legacy.revisions import REVISION
 from mortjax.results.saved_model import to_json
@@ -53,18 +53,19 @@ def derived_seed(seed: int, *labels: Any) -> int:
     return int(np.random.SeedSequence(entropy).generate_state(1)[0] >> 1)
 
 
-def fingerprints(*inputs: Any) -> list[str]:
-    """Digests of models, data and options: the one to save work under, and the one that it may have already."""
-    return [
-        _digest([REVISION, *inputs], lambda model: to_json(model) + edition(model)),
-        _digest(inputs, lambda model: as_released(model)[1], LATER_FIELDS),
-    ]
+def fingerprints(model: Model, *inputs: Any) -> list[str]:
+    """Digests of ``inputs``, which hold ``model``: the one to save work under, and those that it may have already."""
+    today = _digests([REVISION, *inputs], [to_json(model) + edition(model)])
+    return today + _digests(inputs, as_released(model)[1], LATER_FIELDS)
 
 
-def _digest(inputs: Sequence[Any], spell: Callable[[Model], str], without: Sequence[str] = ()) -> str:
+def _digests(inputs: Sequence[Any], spellings: Sequence[str], without: Sequence[str] = ()) -> list[str]:
+    """One for each way to spell the model."""
+    gap = "\0model"
+
     def encode(value: Any) -> Any:
         if isinstance(value, Model):
-            return spell(value)
+            return gap
         if dataclasses.is_dataclass(value):
             return {name: item for name, item in vars(value).items() if name not in without}
         if isinstance(value, xr.Dataset):
@@ -77,4 +78,5 @@ def _digest(inputs: Sequence[Any], spell: Callable[[Model], str], without: Seque
         return str(value)
 
     text = json.dumps([__version__, *inputs], default=encode, sort_keys=True)
-    return hashlib.sha256(text.encode()).hexdigest()[:32]
+    texts = (text.replace(json.dumps(gap), json.dumps(one)) for one in spellings)
+    return [hashlib.sha256(one.encode()).hexdigest()[:32] for one in texts]

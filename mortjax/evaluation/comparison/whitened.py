@@ -1,10 +1,13 @@
 """Posteriors in the sampler's own coordinates, where each is close to a standard normal."""
 
 import json
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpyro.distributions import Distribution
 from scipy.linalg import solve_triangular
 
 from mortjax.evaluation.comparison.bridge import FEWEST_DRAWS_A_CHAIN, Integral, bridge_sampling
@@ -12,12 +15,13 @@ from mortjax.inference.job import Job
 from mortjax.inference.optimise.mode import locate
 from mortjax.inference.optimise.whitening import Whitening
 from mortjax.modelling.draws import Draws
+from mortjax.modelling.model import Model
 from mortjax.modelling.positions import encode, log_densities
 from mortjax.modelling.replay import replay
 from mortjax.modelling.target import Linearisation
 from mortjax.results.groups import Result, group, record
-from mortjax.results.saved_priors import priors_from_json
-from mortjax.results.stored import unpack
+from mortjax.results.legacy.saved_priors import readings
+from mortjax.results.stored import Stored, unpack
 from mortjax.runtime.compile import precision, take
 
 
@@ -102,31 +106,44 @@ def posterior_jobs(fit: Result, seed: int, purpose: str) -> list[tuple[Job, Draw
         raise ValueError(
             f"{purpose} needs draws of the posterior, and this fit is by {attrs['method']}. Fit with method='nuts'."
         )
-    priors = priors_from_json(attrs.get("priors_json", "{}"))
+    choices = readings(attrs.get("priors_json", "{}"))
+    priors = _next_priors(choices, choices)
     if lost := sorted(json.loads(attrs["model_json"])["options"]["priors"]["priors"].keys() - priors.keys()):
         raise LostPriorsError(
             f"{purpose} needs the priors of {lost}, which this result does not hold. Import any class of your own "
             "that they use, or fit again with NumPyro's own distributions."
         )
-    model, years, kept = (
-        replace(stored.model, priors=priors),
-        stored.data["year"].values,
-        group(fit, "log_prior"),
-    )
-    with precision():
-        runs = [
-            replay(model, p.cells, take(p.draws.flat(), slice(1)), "pointwise", priors=True)
-            for p in stored.parts
-        ]
-    first = {dim: group(fit, "posterior")[dim].values[0] for dim in ("chain", "draw")}
-    slack = 1e-6 if attrs["precision"] == "float64" else 1e-2
-    for name, values in kept.items():
-        now = [run.log_prior.get(str(name), [np.nan])[0] for run in runs]
-        if not np.allclose(values.sel(first), now, slack, slack):
+    while changed := _changed_priors(fit, stored, model := replace(stored.model, priors=priors)):
+        if not (others := _next_priors(choices, changed)):
             raise LostPriorsError(
-                f"The prior of {name!r} is not what it was when this fit was made, since the model's code has "
+                f"The prior of {changed[0]!r} is not what it was when this fit was made, since the model's code has "
                 "changed. Fit again."
             )
+        priors |= others
+    years = stored.data["year"].values
     return [
         (Job(model, part.cells, years, seed, index), part.draws) for index, part in enumerate(stored.parts)
     ]
+
+
+def _next_priors(choices: Mapping[str, Iterator[Any]], names: Iterable[str]) -> dict[str, Distribution]:
+    found = {name: next(choices[name], None) for name in names if name in choices}
+    return {name: prior for name, prior in found.items() if isinstance(prior, Distribution)}
+
+
+def _changed_priors(fit: Result, stored: Stored, model: Model) -> list[str]:
+    """The parameters whose prior density under ``model`` is not what the fit recorded, at its first draws."""
+    posterior = group(fit, "posterior")
+    first = {"chain": posterior["chain"].values[0], "draw": posterior["draw"].values[:4]}
+    count, slack = len(first["draw"]), 1e-6 if record(fit)["precision"] == "float64" else 1e-2
+    with precision():
+        runs = [
+            replay(model, p.cells, take(p.draws.flat(), slice(count)), "pointwise", priors=True)
+            for p in stored.parts
+        ]
+
+    def is_kept(name: str, values: Any) -> bool:
+        now = [run.log_prior.get(name, np.full(count, np.nan)) for run in runs]
+        return np.allclose(values.sel(first).transpose(..., "draw"), now, slack, slack)
+
+    return [str(name) for name, values in group(fit, "log_prior").items() if not is_kept(str(name), values)]

@@ -1,5 +1,6 @@
 import functools
 from dataclasses import dataclass
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -86,6 +87,16 @@ def test_unconverged_chains_are_reported():
         fit = mj.fit(Walk(), walk_data(), "nuts", chains=2, draws=25)
     with pytest.warns(mj.ConvergenceWarning, match="marginal likelihood is unreliable"):
         assert not mj.marginal_likelihood(fit)["converged"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("order", ["3.0, 1.0", "1.0, 3.0"])
+def test_priors_of_format_2_are_read_rightly_in_whatever_order_they_were_stored(order):
+    fit = mj.load(Path(__file__).parents[2] / "results/format_2/own_priors.nc")
+    text = record(fit)["priors_json"]
+    assert "3.0, 1.0" in text
+    fit = build(groups(fit), record(fit) | {"priors_json": text.replace("3.0, 1.0", order)})
+    assert_near(mj.marginal_likelihood(fit), gaussian_evidence(walk_data(), drift_prior=(1.0, 3.0)))
 
 
 @pytest.mark.slow
