@@ -153,3 +153,18 @@ def test_the_slurm_script_ends_with_the_job_or_with_srun(tmp_path, srun, job, st
         timeout=120,
     )
     assert ended.returncode == status and message in ended.stderr
+
+
+def test_a_class_that_has_been_to_a_local_cluster_still_sees_edits():
+    from distributed import Client
+
+    class Own:  # it cannot be imported, so it is sent by value, as a notebook's is
+        def value(self):
+            return constant
+
+    found = []
+    with Client(processes=False, n_workers=1, protocol="tcp", **LOOPBACK) as client:
+        for edit in (1, 2):
+            constant = edit
+            run_tasks(lambda own: own.value(), [Own()], lambda _, x: found.append(x), None, client)
+    assert found == [1, 2]

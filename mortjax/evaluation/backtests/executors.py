@@ -3,10 +3,13 @@
 import functools
 import math
 import os
+import pickle
 import sys
 import threading
 import time
+import uuid
 import warnings
+import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent import futures
 from contextlib import contextmanager
@@ -24,6 +27,7 @@ _WAIT_VARIABLE, _WAIT_SECONDS = "MORTJAX_WORKER_WAIT", 120
 _QUIET_SECONDS = 10  # a worker that is starting, or being restarted, is not worth a warning
 _POLL_SECONDS = 0.1
 _KILLED = "Its worker died while running it, which most often means that it ran out of memory."
+_calls: weakref.WeakValueDictionary[str, Callable[[], Any]] = weakref.WeakValueDictionary()
 
 
 def run_tasks(
@@ -124,8 +128,12 @@ def _dask_round(client: Any, work: Callable, tasks: Sequence[Any], finish: Calla
 
     watch, suspects, patience = _watch_workers(client, _wait_seconds()), [], float(_QUIET_SECONDS)
     # Dask's own futures leave each result on its worker until its turn here.
+    calls = [functools.partial(work, task) for task in tasks]
     with _loss_reported(client):
-        pending = {client.submit(work, task, pure=False): task for task in tasks}
+        pending = {
+            client.submit(_run_sealed, *_sealed(call), pure=False): task
+            for call, task in zip(calls, tasks, strict=True)
+        }
     try:
         while pending:
             for future in [future for future in pending if future.done()]:
@@ -147,6 +155,21 @@ def _dask_round(client: Any, work: Callable, tasks: Sequence[Any], finish: Calla
         if pending and client.status == "running":
             client.cancel(list(pending))
     return suspects
+
+
+def _sealed(call: Callable[[], Any]) -> tuple[str, bytes]:
+    """A call that a scheduler or a worker in this process need not unpickle.
+
+    That would replace the methods of a notebook's class with copies, which no longer see the notebook's edits.
+    """
+    import cloudpickle
+
+    _calls[token := uuid.uuid4().hex] = call
+    return token, cloudpickle.dumps(call)
+
+
+def _run_sealed(token: str, pickled: bytes) -> Any:
+    return (_calls.get(token) or pickle.loads(pickled))()
 
 
 @contextmanager
