@@ -13,6 +13,7 @@ from mortjax.data.plausibility import warn_of_long_span
 from mortjax.data.validation import covariates_of, observations, observed_rates
 from mortjax.errors import DataError
 from mortjax.forecasting.jump_off import JUMP_OFFS, graduated
+from mortjax.forecasting.later_priors import with_later_priors
 from mortjax.forecasting.scenarios import continued
 from mortjax.forecasting.verdict import noted_extremes, warn_if_unsound
 from mortjax.modelling.checks import check_choice, check_count
@@ -141,6 +142,8 @@ def project(
     labels.dims |= dict.fromkeys(("rate", "deaths"), future.dims[labels.separate :])  # type: ignore[arg-type]
 
     path, whole = stored.draws.latent.path, labels.joined(len(DRAW))
+    with runtime.precision(precision):
+        model = with_later_priors(fit, stored, horizon)
 
     def simulate(members: Members) -> list[float]:
         part = stored.part(members)
@@ -152,7 +155,7 @@ def project(
             name: one.values for name, one in covariates_of(part.data).items() if "year" not in one.dims
         }
         cells = replace(part.cells.extended(horizon), others=timeless)
-        paths = continue_paths(stored.model, cells, chosen, rngs, path_uncertainty, paired, ahead, branches)
+        paths = continue_paths(model, cells, chosen, rngs, path_uncertainty, paired, ahead, branches)
         chosen = take(chosen, np.arange(draws) // branches) if branches > 1 else chosen
         rate, extremes = _limited(paths.rate)
         rate = _rates(stored, part, chosen, paths._replace(rate=rate), jump_off)

@@ -122,7 +122,7 @@ class Restricted(dist.Distribution):
     pytree_data_fields = ("base", "_support")
 
     def __init__(self, base: dist.Distribution, origin: Any, basis: Any) -> None:
-        self.base = _shaped(base, jnp.shape(origin))
+        self.base = shaped(base, jnp.shape(origin))
         self._support = _Subspace(origin, basis)
         super().__init__(event_shape=jnp.shape(origin), validate_args=False)
 
@@ -139,13 +139,13 @@ class Restricted(dist.Distribution):
         return self.base.log_prob(value)
 
 
-def _shaped(distribution: dist.Distribution, shape: tuple[int, ...]) -> dist.Distribution:
+def shaped(distribution: dist.Distribution, shape: tuple[int, ...]) -> dist.Distribution:
     """``distribution`` broadcast to a single event of this shape."""
     batch = shape[: len(shape) - len(distribution.event_shape)]
-    shaped = distribution.expand(batch).to_event(len(batch))
-    if shaped.shape() != tuple(shape):
+    found = distribution.expand(batch).to_event(len(batch))
+    if found.shape() != tuple(shape):
         raise ValueError(f"shape {distribution.shape()} does not broadcast to {tuple(shape)}")
-    return shaped
+    return found
 
 
 def elementwise(distribution: dist.Distribution) -> dist.Distribution:
@@ -224,7 +224,7 @@ class Customise(Messenger):
             if prior is not None and isinstance(default, Restricted):
                 msg["fn"] = Restricted(prior, default.support.origin, default.support.basis)
             elif prior is not None:
-                msg["fn"] = _shaped(prior, default.shape())
+                msg["fn"] = shaped(prior, default.shape())
             if name in self.fixed:
                 msg["value"] = jnp.broadcast_to(self.fixed[name], default.shape())
                 msg["infer"] = {**msg["infer"], "fixed": True}

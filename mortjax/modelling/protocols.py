@@ -7,6 +7,7 @@ import numpy as np
 
 from mortjax.modelling.cells import Cells
 from mortjax.modelling.model import Model, Values
+from mortjax.runtime.digest import is_ours
 from mortjax.statespace.regression import Moments
 from mortjax.statespace.system import Latent
 
@@ -71,7 +72,7 @@ class Stackable(Protocol):
 
 def in_zoo(model: Model) -> bool:
     """Whether its class is one of ours. A user's subclass may add what stacks or padded years would get wrong."""
-    return type(model).__module__.startswith("mortjax.")
+    return all(is_ours(kind) for kind in type(model).__mro__ if issubclass(kind, Model))
 
 
 def takes_stacks(model: Model, **options: Any) -> bool:

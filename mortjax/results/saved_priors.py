@@ -7,6 +7,7 @@ NumPyro's own bases that are already imported can be named, and no constructor i
 import json
 from collections import OrderedDict
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import jax
@@ -15,7 +16,7 @@ from numpyro.distributions import Distribution
 from numpyro.distributions.constraints import Constraint
 from numpyro.distributions.transforms import Transform
 
-from mortjax.results.definitions import descendants
+from mortjax.results.definitions import descendants, keep, kept
 
 _BASES = (Distribution, Constraint, Transform)
 _CONTAINERS = {"tuple": tuple, "list": list, "OrderedDict": OrderedDict}
@@ -32,6 +33,21 @@ def priors_to_json(priors: Mapping[str, Distribution]) -> str:
     return json.dumps(found)
 
 
+def priors_from_json(text: str) -> dict[str, Distribution]:
+    """The priors that ``priors_to_json`` stored, without any that cannot be rebuilt here."""
+    found = {}
+    for name, stored in json.loads(text).items():
+        if isinstance(stored, dict) and "named" in stored:
+            with suppress(LookupError, TypeError, ValueError):
+                found[name] = decode(stored)
+    return found
+
+
+def replaced_priors(attrs: Mapping[str, Any]) -> set[str]:
+    """The parameters that had a user's prior, given a result's record."""
+    return set(json.loads(attrs["model_json"])["options"]["priors"].get("priors", ()))
+
+
 def _encode(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         return {"array": np.asarray(value).tolist(), "dtype": value.dtype.name}
@@ -44,7 +60,8 @@ def _encode(value: Any) -> Any:
         return {"dict": {key: _encode(item) for key, item in value.items()}}
     if isinstance(value, Distribution):
         named = zip(sum(_field_names(type(value)), ()), sum(value.tree_flatten(), ()), strict=True)
-        return {"class": _name(type(value)), "named": {key: _encode(item) for key, item in sorted(named)}}
+        own = {} if _name(type(value)).startswith(("numpyro.", "mortjax.")) else keep(type(value))
+        return {"class": _name(type(value)), "named": {key: _encode(x) for key, x in sorted(named)}, **own}
     if isinstance(value, _BASES):
         return {"class": _name(type(value)), "fields": _encode(value.tree_flatten())}
     raise TypeError(f"JSON cannot hold {value!r}.")
@@ -59,7 +76,7 @@ def decode(value: Any) -> Any:
     if "dict" in value:
         return {key: decode(item) for key, item in value["dict"].items()}
     if "class" in value:
-        kind = class_named(value["class"])
+        kind = kept(value) or class_named(value["class"])
         if "named" in value:
             arrays, others = (
                 tuple(decode(value["named"][key]) for key in keys) for keys in _field_names(kind)

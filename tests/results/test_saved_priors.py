@@ -11,7 +11,7 @@ from mortjax.modelling.priors import Priors
 from mortjax.models import RootInverseGamma
 from mortjax.results import saved_priors
 from mortjax.results.legacy.saved_priors import readings
-from mortjax.results.saved_priors import priors_to_json
+from mortjax.results.saved_priors import priors_from_json, priors_to_json
 
 pytestmark = pytest.mark.newest
 
@@ -25,11 +25,6 @@ PRIORS = {
     "expanded": dist.Gamma(2.0, 3.0).expand((2,)),
     "bounded": dist.Uniform(0.0, 3.0),
 }
-
-
-def read(text):
-    found = {name: next(each, None) for name, each in readings(text).items()}
-    return {name: prior for name, prior in found.items() if prior is not None}
 
 
 @pytest.fixture
@@ -50,7 +45,7 @@ def elsewhere(monkeypatch):
 def test_priors_come_back_equal_in_any_process_so_that_they_share_compiled_code(elsewhere):
     with elsewhere():
         text = priors_to_json(PRIORS)
-    found = read(text)
+    found = priors_from_json(text)
     assert Priors(found) == Priors(PRIORS)
     assert found["plain"].log_prob(0.4) == pytest.approx(scipy.stats.norm(0, 2.5).logpdf(0.4))
     assert found["transformed"].log_prob(0.4) == pytest.approx(PRIORS["transformed"].log_prob(0.4))
@@ -84,4 +79,12 @@ def test_a_reading_of_a_prior_without_names_is_right_if_its_density_is(elsewhere
 
 def test_only_distributions_can_be_named():
     stored = {"a": {"class": "os.system", "fields": {"tuple": [None, None]}}, "b": None, "c": {"eval": ["1"]}}
-    assert read(json.dumps(stored)) == {}
+    stored["d"] = {"class": "os.system", "named": {}}
+    text = json.dumps(stored)
+    assert priors_from_json(text) == {}
+    assert not any(prior for each in readings(text).values() for prior in each)
+
+
+def test_a_class_of_the_users_is_not_taken_for_a_later_one_of_its_name():
+    first, _later = (type("Own", (dist.Normal,), {"__module__": "notebook"}) for _ in range(2))
+    assert type(priors_from_json(priors_to_json({"x": first()}))["x"]) is first

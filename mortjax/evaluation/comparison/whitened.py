@@ -1,6 +1,5 @@
 """Posteriors in the sampler's own coordinates, where each is close to a standard normal."""
 
-import json
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -21,6 +20,7 @@ from mortjax.modelling.replay import replay
 from mortjax.modelling.target import Linearisation
 from mortjax.results.groups import Result, group, record
 from mortjax.results.legacy.saved_priors import readings
+from mortjax.results.saved_priors import replaced_priors
 from mortjax.results.stored import Stored, unpack
 from mortjax.runtime.compile import precision, take
 
@@ -108,7 +108,7 @@ def posterior_jobs(fit: Result, seed: int, purpose: str) -> list[tuple[Job, Draw
         )
     choices = readings(attrs.get("priors_json", "{}"))
     priors = _next_priors(choices, choices)
-    if lost := sorted(json.loads(attrs["model_json"])["options"]["priors"]["priors"].keys() - priors.keys()):
+    if lost := sorted(replaced_priors(attrs) - priors.keys()):
         raise LostPriorsError(
             f"{purpose} needs the priors of {lost}, which this result does not hold. Import any class of your own "
             "that they use, or fit again with NumPyro's own distributions."

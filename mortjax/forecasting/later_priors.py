@@ -1,0 +1,63 @@
+"""A user's priors on sites that grow with the years, from which a forecast draws the later values."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+
+from mortjax.data.validation import covariates_of
+from mortjax.errors import ModelWarning, warn
+from mortjax.modelling.cells import Cells
+from mortjax.modelling.handlers import Run, mean_of
+from mortjax.modelling.model import Model, Values
+from mortjax.modelling.primitives import RAW
+from mortjax.modelling.priors import elementwise, shaped
+from mortjax.modelling.protocols import in_zoo
+from mortjax.results.groups import Result, record
+from mortjax.results.saved_priors import priors_from_json, replaced_priors
+from mortjax.results.stored import Stored
+from mortjax.runtime.compile import compiled_lightly
+
+
+def with_later_priors(fit: Result, stored: Stored, horizon: int) -> Model:
+    """The fit's model, with those of its user's priors that reach ``horizon`` years beyond the data."""
+    # In the zoo, the years to come have sites of their own.
+    if in_zoo(stored.model) or not (names := replaced_priors(record(fit))):
+        return stored.model
+    known, priors = priors_from_json(record(fit).get("priors_json", "{}")), {}
+    for name, shape in _growing(stored, horizon).items():
+        if name in known:
+            with suppress(ValueError):  # it differs by year, and so says nothing of later ones
+                shaped(prior := elementwise(known[name]), shape)
+                priors[name] = prior
+        elif name in names:
+            warn(
+                f"Your prior on {name!r} cannot be read from this result, so its later values come from the prior in "
+                "the model's code. Import any class of your own that it uses, or fit again.",
+                ModelWarning,
+            )
+    return replace(stored.model, priors=priors)
+
+
+def _growing(stored: Stored, horizon: int) -> dict[str, tuple[int, ...]]:
+    """The sites that a forecast lengthens, each with its new shape."""
+    part = stored.part(0)
+    by_year = {
+        name: np.take(
+            one.values, np.arange(part.cells.n_years + horizon), one.dims.index("year"), mode="clip"
+        )
+        for name, one in covariates_of(part.data).items()
+        if "year" in one.dims
+    }
+    longer = replace(part.cells.extended(horizon), others=part.cells.others | by_year)
+    return {
+        name.removesuffix(RAW): value.shape
+        for name, value in _means(longer, model=stored.model).items()
+        if name in part.draws.values and value.shape != part.draws.values[name].shape[2:]
+    }
+
+
+@compiled_lightly
+def _means(cells: Cells, *, model: Model) -> Values:
+    return Run(model, cells, lambda site: jnp.broadcast_to(mean_of(site["fn"]), site["fn"].shape())).values
