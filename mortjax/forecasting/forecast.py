@@ -13,9 +13,9 @@ from mortjax.data.plausibility import warn_of_long_span
 from mortjax.data.validation import covariates_of, observations, observed_rates
 from mortjax.errors import DataError
 from mortjax.forecasting.jump_off import JUMP_OFFS, graduated
-from mortjax.forecasting.later_priors import with_later_priors
 from mortjax.forecasting.scenarios import continued
 from mortjax.forecasting.verdict import noted_extremes, warn_if_unsound
+from mortjax.forecasting.yearly_sites import carried_on
 from mortjax.modelling.checks import check_choice, check_count
 from mortjax.modelling.draws import Draws
 from mortjax.modelling.protocols import Staged
@@ -143,7 +143,7 @@ def project(
 
     path, whole = stored.draws.latent.path, labels.joined(len(DRAW))
     with runtime.precision(precision):
-        model = with_later_priors(fit, stored, horizon)
+        model, ended = carried_on(fit, stored, horizon)
 
     def simulate(members: Members) -> list[float]:
         part = stored.part(members)
@@ -154,7 +154,8 @@ def project(
         timeless = {
             name: one.values for name, one in covariates_of(part.data).items() if "year" not in one.dims
         }
-        cells = replace(part.cells.extended(horizon), others=timeless)
+        fixed = {name: value for name, value in part.cells.fixed.items() if name not in ended}
+        cells = replace(part.cells.extended(horizon), others=timeless, fixed=fixed)
         paths = continue_paths(model, cells, chosen, rngs, path_uncertainty, paired, ahead, branches)
         chosen = take(chosen, np.arange(draws) // branches) if branches > 1 else chosen
         rate, extremes = _limited(paths.rate)

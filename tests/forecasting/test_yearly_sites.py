@@ -31,15 +31,17 @@ class Shocked(Model):
         )
 
 
-def fitted(prior):
-    return mj.fit(Shocked(priors={"shock": prior}), walk_data().assign(gdp=("year", np.zeros(YEARS))), "mle")
+def fitted(prior, **options):
+    return mj.fit(
+        Shocked(priors={"shock": prior}), walk_data().assign(gdp=("year", np.zeros(YEARS))), "mle", **options
+    )
 
 
 def assert_spread(fit, sd):
     out = mj.forecast(fit, 2, DRAWS, covariates={"gdp": np.zeros(2)}, parameter_uncertainty=False)
-    # Antithetic pairs are worth half as many draws.
+    # Antithetic pairs are worth half as many draws. The walk itself moves by 1e-6 a year.
     assert np.log(out["predictions"]["rate"].values[0, :, -1, 0]).std() == pytest.approx(
-        sd, rel=4 / DRAWS**0.5
+        sd, rel=4 / DRAWS**0.5, abs=1e-5
     )
 
 
@@ -61,3 +63,8 @@ def test_a_result_that_lacks_that_prior_says_so(revision):
     fit = fitted(dist.Normal(0.0, 0.5))
     with pytest.warns(mj.ModelWarning, match="prior on 'shock' cannot be read.*fit again"):
         assert_spread(build(groups(fit), record(fit) | {"priors_json": "{}", "revision": revision}), 0.01)
+
+
+@pytest.mark.parametrize(("held", "sd"), [(0.1, 0.0), (np.linspace(0, 0.1, YEARS), 0.5)])
+def test_a_fixed_number_goes_on_and_fixed_years_end(held, sd):
+    assert_spread(fitted(dist.Normal(0.0, 0.5), fixed={"shock": held}), sd)

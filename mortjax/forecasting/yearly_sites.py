@@ -1,4 +1,4 @@
-"""A user's priors on sites that grow with the years, from which a forecast draws the later values."""
+"""What a user's priors and fixed values mean to a forecast, on sites that grow with the years."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -16,17 +16,25 @@ from mortjax.modelling.priors import elementwise, shaped
 from mortjax.modelling.protocols import in_zoo
 from mortjax.results.groups import Result, record
 from mortjax.results.saved_priors import priors_from_json, replaced_priors
-from mortjax.results.stored import Stored
+from mortjax.results.stored import Part, Stored
 from mortjax.runtime.compile import compiled_lightly
 
 
-def with_later_priors(fit: Result, stored: Stored, horizon: int) -> Model:
-    """The fit's model, with those of its user's priors that reach ``horizon`` years beyond the data."""
-    # In the zoo, the years to come have sites of their own.
-    if in_zoo(stored.model) or not (names := replaced_priors(record(fit))):
-        return stored.model
-    known, priors = priors_from_json(record(fit).get("priors_json", "{}")), {}
-    for name, shape in _growing(stored, horizon).items():
+def carried_on(fit: Result, stored: Stored, horizon: int) -> tuple[Model, set[str]]:
+    """The model with those of its user's priors that reach beyond the data, and the fixed values that do not."""
+    if in_zoo(stored.model):  # there, the years to come have sites of their own
+        return stored.model, set()
+    part, names = stored.part(0), replaced_priors(record(fit))
+    if not (names or part.cells.fixed):
+        return stored.model, set()
+    known, priors, ended = priors_from_json(record(fit).get("priors_json", "{}")), {}, set()
+    for name, shape in _growing(stored.model, part, horizon).items():
+        if name in part.cells.fixed:
+            try:
+                np.broadcast_to(part.cells.fixed[name], shape)
+                continue
+            except ValueError:
+                ended.add(name)
         if name in known:
             with suppress(ValueError):  # it differs by year, and so says nothing of later ones
                 shaped(prior := elementwise(known[name]), shape)
@@ -37,12 +45,11 @@ def with_later_priors(fit: Result, stored: Stored, horizon: int) -> Model:
                 "the model's code. Import any class of your own that it uses, or fit again.",
                 ModelWarning,
             )
-    return replace(stored.model, priors=priors)
+    return replace(stored.model, priors=priors), ended
 
 
-def _growing(stored: Stored, horizon: int) -> dict[str, tuple[int, ...]]:
+def _growing(model: Model, part: Part, horizon: int) -> dict[str, tuple[int, ...]]:
     """The sites that a forecast lengthens, each with its new shape."""
-    part = stored.part(0)
     by_year = {
         name: np.take(
             one.values, np.arange(part.cells.n_years + horizon), one.dims.index("year"), mode="clip"
@@ -50,10 +57,10 @@ def _growing(stored: Stored, horizon: int) -> dict[str, tuple[int, ...]]:
         for name, one in covariates_of(part.data).items()
         if "year" in one.dims
     }
-    longer = replace(part.cells.extended(horizon), others=part.cells.others | by_year)
+    longer = replace(part.cells.extended(horizon), others=part.cells.others | by_year, fixed={})
     return {
         name.removesuffix(RAW): value.shape
-        for name, value in _means(longer, model=stored.model).items()
+        for name, value in _means(longer, model=model).items()
         if name in part.draws.values and value.shape != part.draws.values[name].shape[2:]
     }
 
