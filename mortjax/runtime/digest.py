@@ -29,10 +29,7 @@ PYTHON = f"Python {sys.version_info.major}.{sys.version_info.minor}"
 PLAIN = (str, bytes, Number, np.bool_, type(None))
 
 #: Wherever these are installed. Any other library is known by lying in site-packages or dist-packages.
-_LIBRARIES = {
-    *sys.stdlib_module_names,
-    *["mortjax", "jax", "jaxlib", "numpyro", "numpy", "scipy", "pandas", "xarray"],
-}
+_LIBRARIES = {"mortjax", "jax", "jaxlib", "numpyro", "numpy", "scipy", "pandas", "xarray"}
 _IDLE = {"NOP", "PUSH_NULL", "EXTENDED_ARG"}  # these depend on how the source is laid out
 _WRITES = {"append", "extend", "update", "setdefault"}
 _SPECIAL = {"__call__", "__init__", "__post_init__"}
@@ -40,10 +37,9 @@ _SPECIAL = {"__call__", "__init__", "__post_init__"}
 
 def digest(root: Any) -> str:
     """Sixteen characters that change with anything that ``root`` runs or reads, outside installed libraries."""
-    own = _package(root.__module__) if isinstance(root, type) else None
-    spelt = (walk := _Walk(own)).spell(root)
+    spelt = (walk := _Walk(root)).spell(root)
     if walk.written:  # some of it may have been read before the code that writes it
-        spelt = _Walk(own, walk.written).spell(root)
+        spelt = _Walk(root, walk.written).spell(root)
     return hashlib.sha256(repr(spelt).encode()).hexdigest()[:16]
 
 
@@ -98,15 +94,16 @@ def _read(code: CodeType) -> _Code:
 class _Walk:
     """Spells values in plain terms that are the same in every process."""
 
-    def __init__(self, own: str | None, written: Iterable[str] = ()) -> None:
-        self.own, self.written = own, set(written)
+    def __init__(self, root: Any, written: Iterable[str] = ()) -> None:
+        self.root, self.written = root, set(written)
+        self.own = _package(root.__module__) if isinstance(root, type) else None
         self.met: dict[int, tuple[int, Any]] = {}  # holding a value keeps its id from being used again
 
     def is_users(self, module: str | None) -> bool:
         if (package := _package(module)) in (self.own, "__main__"):
             return True
         file = getattr(sys.modules.get(module or ""), "__file__", None) or ""
-        return not (package in _LIBRARIES or "-packages" in file)
+        return not (package in _LIBRARIES or package in sys.stdlib_module_names or "-packages" in file)
 
     def spell(self, value: Any) -> Any:
         if isinstance(value, (*PLAIN, Enum, PurePath, range, slice)):
@@ -123,13 +120,13 @@ class _Walk:
     def contents(self, value: Any) -> Any:
         if isinstance(value, type):
             bases = [base for base in value.__mro__ if self.is_users(base.__module__)]
-            return [self.named(_members(base)) for base in bases] or value.__name__
+            return [self.named(_members(base, value is self.root)) for base in bases] or value.__name__
         if isinstance(value, FunctionType) and self.is_users(value.__globals__.get("__name__")):
             return self.function(value)
         if isinstance(value, list):
             return self.spell(tuple(value))
         if isinstance(value, set | frozenset):
-            return sorted(repr(_Walk(self.own).spell(x)) for x in value)
+            return sorted(repr(_Walk(self.root).spell(x)) for x in value)
         if isinstance(value, dict | xr.Dataset):
             return self.spell(tuple(value.items()))
         if isinstance(value, functools.partial):
@@ -148,7 +145,7 @@ class _Walk:
         if hasattr(value, "__array__"):
             return _array(np.asarray(value)), [_array(np.asarray(x)) for x in getattr(value, "axes", ())]
         if self.is_users(type(value).__module__):
-            return self.spell(type(value)), self.named(getattr(value, "__dict__", {}).items())
+            return self.spell(type(value)), self.named(_state(value))
         parts = jax.tree.leaves(value, is_leaf=lambda x: x is not value)  # as of a transform
         return getattr(value, "__name__", type(value).__name__), self.spell(tuple(parts))
 
@@ -174,12 +171,18 @@ class _Walk:
         return [(name, self.spell(x)) for name, x in items if name not in self.written]
 
 
-def _members(kind: type) -> list[tuple[str, Any]]:
-    """Without a dataclass's defaults, which do not bear on an instance that states its options."""
-    skip = {"__init__", *(x.name for x in dataclasses.fields(kind))} if dataclasses.is_dataclass(kind) else ()
-    return [
-        x for x in sorted(vars(kind).items()) if (x[0][:2] != "__" or x[0] in _SPECIAL) and x[0] not in skip
-    ]
+def _members(kind: type, is_root: bool) -> list[tuple[str, Any]]:
+    skip = set()
+    if dataclasses.is_dataclass(kind):  # the root's defaults do not count, since its options are recorded
+        skip = {"__init__", *(x.name for x in dataclasses.fields(kind) if is_root)}
+    found = sorted(vars(kind).items())
+    return [x for x in found if (x[0][:2] != "__" or x[0] in _SPECIAL) and x[0] not in skip]
+
+
+def _state(value: Any) -> Iterator[tuple[str, Any]]:
+    for name, item in getattr(value, "__dict__", {}).items():
+        if not isinstance(getattr(type(value), name, None), functools.cached_property):
+            yield name, item
 
 
 def _array(array: np.ndarray) -> Any:

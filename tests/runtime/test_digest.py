@@ -1,6 +1,7 @@
 """A digest changes with whatever a user's code runs or reads, and with nothing else."""
 
 import os
+import re
 import subprocess
 import sys
 import types
@@ -31,8 +32,13 @@ class Config:
     def __init__(self, size):
         self.size = size
 
-    def __call__(self):
+    @functools.cached_property
+    def scaled(self):
         return self.size * 0.16
+
+@dataclasses.dataclass
+class Defaults:
+    size: float = 0.27
 
 WAY, CONFIG = Way.UP, Config(0.17)
 
@@ -80,7 +86,7 @@ class Own(Mixin):
         if x in {"a", "b", "c"}:
             first = np.maximum(first, second)
             second = 3
-        used = TABLE, FRAME, SETTINGS, PRIOR, LOCK, WAY, CONFIG, CLOSED, PARTIAL
+        used = TABLE, FRAME, SETTINGS, PRIOR, LOCK, WAY, CONFIG.scaled, CLOSED, PARTIAL, Defaults()
         return used, helper(first), remembered(), jitted, helpers.scaled(second), np.clip(x, a_min=0, a_max=None)
 """
 
@@ -94,7 +100,7 @@ def run(old="", new="", scale=2, source=NOTEBOOK):
     return names["Own"]
 
 
-EDITS = [(f"0.{n}", "0.9") for n in (*range(11, 20), 21, 22, 23, 24, 26)] + [
+EDITS = [(f"0.{n}", "0.9") for n in (*range(11, 20), 21, 22, 23, 24, 26, 27)] + [
     ('"name": ["a"]', '"name": ["b"]'),
     ('{"x": [', '{"y": ['),
     ('"three"', '"four"'),
@@ -140,7 +146,7 @@ def test_nor_do_its_own_counters_logs_and_caches():
 
 
 def portable():
-    return run("threading.Lock()", "None", source=NOTEBOOK.replace("@functools.cache", ""))
+    return run("threading.Lock()", "None", source=re.sub(r"@functools.cache\w*", "", NOTEBOOK))
 
 
 def test_it_is_the_same_in_another_process_and_on_a_worker():
