@@ -92,7 +92,7 @@ def test_unconverged_chains_are_reported():
 @pytest.mark.slow
 @pytest.mark.parametrize("order", ["3.0, 1.0", "1.0, 3.0"])
 def test_priors_of_format_2_are_read_rightly_in_whatever_order_they_were_stored(order):
-    fit = mj.load(Path(__file__).parents[2] / "results/format_2/own_priors.nc")
+    fit = mj.load(Path(__file__).parents[2] / "runtime/released/priors.nc")
     text = record(fit)["priors_json"]
     assert "3.0, 1.0" in text
     fit = build(groups(fit), record(fit) | {"priors_json": text.replace("3.0, 1.0", order)})
