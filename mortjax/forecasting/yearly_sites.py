@@ -6,8 +6,8 @@ from dataclasses import replace
 import jax.numpy as jnp
 import numpy as np
 
-from mortjax.data.validation import covariates_of
 from mortjax.errors import ModelWarning, warn
+from mortjax.forecasting.scenarios import by_year
 from mortjax.modelling.cells import Cells
 from mortjax.modelling.handlers import Run, mean_of
 from mortjax.modelling.model import Model, Values
@@ -50,14 +50,13 @@ def carried_on(fit: Result, stored: Stored, horizon: int) -> tuple[Model, set[st
 
 def _growing(model: Model, part: Part, horizon: int) -> dict[str, tuple[int, ...]]:
     """The sites that a forecast lengthens, each with its new shape."""
-    by_year = {
+    padded = {
         name: np.take(
             one.values, np.arange(part.cells.n_years + horizon), one.dims.index("year"), mode="clip"
         )
-        for name, one in covariates_of(part.data).items()
-        if "year" in one.dims
+        for name, one in by_year(part.data).items()
     }
-    longer = replace(part.cells.extended(horizon), others=part.cells.others | by_year, fixed={})
+    longer = replace(part.cells.extended(horizon), others=part.cells.others | padded, fixed={})
     return {
         name.removesuffix(RAW): value.shape
         for name, value in _means(longer, model=model).items()

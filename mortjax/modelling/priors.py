@@ -198,9 +198,14 @@ class Priors(Mapping[str, dist.Distribution]):
         }
 
 
+def is_users_class(kind: type) -> bool:
+    """Whether a class within a prior is neither Python's, NumPyro's nor ours."""
+    return kind.__module__.partition(".")[0] not in ("builtins", "numpyro", "mortjax")
+
+
 def _users_classes(structure: Any) -> Iterator[type]:
     node = structure.node_data()
-    if node and node[0].__module__.partition(".")[0] not in ("builtins", "numpyro", "mortjax"):
+    if node and is_users_class(node[0]):
         yield node[0]
     for child in structure.children():
         yield from _users_classes(child)

@@ -59,7 +59,7 @@ def _decode(value: Any) -> Any:
         return tuple(_decode(item) for item in value)
     if not isinstance(value, Mapping):
         return value
-    if "priors" in value:  # the little that needs them again reads them from ``results.saved_priors``
+    if "priors" in value:  # the evidence and forecasts read them from ``results.saved_priors``
         return Priors()
     if "unsaved" in value:
         return _unsaved(value)

@@ -16,6 +16,7 @@ from numpyro.distributions import Distribution
 from numpyro.distributions.constraints import Constraint
 from numpyro.distributions.transforms import Transform
 
+from mortjax.modelling.priors import is_users_class
 from mortjax.results.definitions import descendants, keep, kept
 
 _BASES = (Distribution, Constraint, Transform)
@@ -43,9 +44,9 @@ def priors_from_json(text: str) -> dict[str, Distribution]:
     return found
 
 
-def replaced_priors(attrs: Mapping[str, Any]) -> set[str]:
-    """The parameters that had a user's prior, given a result's record."""
-    return set(json.loads(attrs["model_json"])["options"]["priors"].get("priors", ()))
+def replaced_priors(attrs: Mapping[str, Any]) -> dict[str, str]:
+    """A user's priors as text, by parameter, given a result's record."""
+    return json.loads(attrs["model_json"])["options"]["priors"].get("priors", {})
 
 
 def _encode(value: Any) -> Any:
@@ -60,7 +61,7 @@ def _encode(value: Any) -> Any:
         return {"dict": {key: _encode(item) for key, item in value.items()}}
     if isinstance(value, Distribution):
         named = zip(sum(_field_names(type(value)), ()), sum(value.tree_flatten(), ()), strict=True)
-        own = {} if _name(type(value)).startswith(("numpyro.", "mortjax.")) else keep(type(value))
+        own = keep(type(value)) if is_users_class(type(value)) else {}
         return {"class": _name(type(value)), "named": {key: _encode(x) for key, x in sorted(named)}, **own}
     if isinstance(value, _BASES):
         return {"class": _name(type(value)), "fields": _encode(value.tree_flatten())}

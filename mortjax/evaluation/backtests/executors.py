@@ -127,8 +127,8 @@ def _dask_round(client: Any, work: Callable, tasks: Sequence[Any], finish: Calla
     from distributed import KilledWorker
 
     watch, suspects, patience = _watch_workers(client, _wait_seconds()), [], float(_QUIET_SECONDS)
+    calls = [functools.partial(work, task) for task in tasks]  # ``_calls`` holds them only while this does
     # Dask's own futures leave each result on its worker until its turn here.
-    calls = [functools.partial(work, task) for task in tasks]
     with _loss_reported(client):
         pending = {
             client.submit(_run_sealed, *_sealed(call), pure=False): task

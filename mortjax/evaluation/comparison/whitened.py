@@ -1,6 +1,5 @@
 """Posteriors in the sampler's own coordinates, where each is close to a standard normal."""
 
-from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -19,7 +18,7 @@ from mortjax.modelling.positions import encode, log_densities
 from mortjax.modelling.replay import replay
 from mortjax.modelling.target import Linearisation
 from mortjax.results.groups import Result, group, record
-from mortjax.results.legacy.saved_priors import readings
+from mortjax.results.legacy.saved_priors import best_reading
 from mortjax.results.saved_priors import replaced_priors
 from mortjax.results.stored import Stored, unpack
 from mortjax.runtime.compile import precision, take
@@ -106,29 +105,25 @@ def posterior_jobs(fit: Result, seed: int, purpose: str) -> list[tuple[Job, Draw
         raise ValueError(
             f"{purpose} needs draws of the posterior, and this fit is by {attrs['method']}. Fit with method='nuts'."
         )
-    choices = readings(attrs.get("priors_json", "{}"))
-    priors = _next_priors(choices, choices)
-    if lost := sorted(replaced_priors(attrs) - priors.keys()):
-        raise LostPriorsError(
-            f"{purpose} needs the priors of {lost}, which this result does not hold. Import any class of your own "
-            "that they use, or fit again with NumPyro's own distributions."
-        )
-    while changed := _changed_priors(fit, stored, model := replace(stored.model, priors=priors)):
-        if not (others := _next_priors(choices, changed)):
+
+    def changed_under(priors: dict[str, Distribution]) -> list[str]:
+        if lost := sorted(replaced_priors(attrs).keys() - priors.keys()):
             raise LostPriorsError(
-                f"The prior of {changed[0]!r} is not what it was when this fit was made, since the model's code has "
-                "changed. Fit again."
+                f"{purpose} needs the priors of {lost}, which this result does not hold. Import any class of your own "
+                "that they use, or fit again with NumPyro's own distributions."
             )
-        priors |= others
-    years = stored.data["year"].values
+        return _changed_priors(fit, stored, replace(stored.model, priors=priors))
+
+    priors, changed = best_reading(attrs.get("priors_json", "{}"), changed_under)
+    if changed:
+        raise LostPriorsError(
+            f"The prior of {changed[0]!r} is not what it was when this fit was made, since the model's code has "
+            "changed. Fit again."
+        )
+    model, years = replace(stored.model, priors=priors), stored.data["year"].values
     return [
         (Job(model, part.cells, years, seed, index), part.draws) for index, part in enumerate(stored.parts)
     ]
-
-
-def _next_priors(choices: Mapping[str, Iterator[Any]], names: Iterable[str]) -> dict[str, Distribution]:
-    found = {name: next(choices[name], None) for name in names if name in choices}
-    return {name: prior for name, prior in found.items() if isinstance(prior, Distribution)}
 
 
 def _changed_priors(fit: Result, stored: Stored, model: Model) -> list[str]:

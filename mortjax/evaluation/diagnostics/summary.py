@@ -1,7 +1,6 @@
 """``summary``: a fit on one page, as text or as HTML."""
 
 import html
-import json
 import textwrap
 from dataclasses import MISSING, dataclass, fields
 from typing import Any
@@ -19,6 +18,7 @@ from mortjax.inference.mcmc.diagnostics import rhat_and_ess
 from mortjax.results.groups import Result, data_of, group, record
 from mortjax.results.packing import DRAW
 from mortjax.results.saved_model import from_json
+from mortjax.results.saved_priors import replaced_priors
 
 _CURVES = {"age", "year", "cohort"}
 _CONVERGENCE = ["r_hat", "ess", "divergences", "converged"]
@@ -119,7 +119,7 @@ def _title(fit: Result) -> str:
         for field in fields(model)
         if field.init and field.default is not MISSING and getattr(model, field.name) != field.default
     ]
-    if priors := json.loads(attrs["model_json"])["options"]["priors"]["priors"]:
+    if priors := replaced_priors(attrs):
         options.append(f"priors for {', '.join(priors)}")
     names = ", ".join(table.index) if len(table) <= _MOST_NAMES else f"{len(table)} populations"
     sexes = [

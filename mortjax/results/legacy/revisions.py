@@ -4,6 +4,7 @@ import functools
 from typing import Any
 
 from mortjax.modelling.model import Model
+from mortjax.runtime.digest import is_ours
 
 #: Today's. Raise it with any change to a default prior or to a model's form, and freeze the old one in this folder.
 REVISION = 3
@@ -31,9 +32,7 @@ def _twin(kind: type, revision: int) -> type:
     from mortjax.results.legacy import priors, trend  # they import most of the zoo
 
     mixins: list[Any] = [trend.UniformSmoothTrend, trend.UniformCoherentTrend]
-    mixins += [priors.PlainCoordinates] * (
-        issubclass(kind, Bilinear) or not kind.__module__.startswith("mortjax.")
-    )
+    mixins += [priors.PlainCoordinates] * (issubclass(kind, Bilinear) or not is_ours(kind))
     mixins += [priors.VagueDYSM, priors.VaguePriors] * (revision == 1)
     mixins = [mixin for mixin in mixins if issubclass(kind, mixin.__base__)]
     if not mixins:

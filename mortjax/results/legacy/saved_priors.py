@@ -3,7 +3,7 @@
 import inspect
 import itertools
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -12,6 +12,22 @@ from numpyro.distributions import Distribution
 
 from mortjax.modelling.priors import Priors
 from mortjax.results.saved_priors import class_named, decode
+
+
+def best_reading(
+    text: str, wrong_in: Callable[[dict[str, Distribution]], list[str]]
+) -> tuple[dict[str, Distribution], list[str]]:
+    """The stored priors, each read again until ``wrong_in`` no longer names it, and the names that it still gives."""
+    choices = readings(text)
+
+    def next_for(names: Iterable[str]) -> dict[str, Distribution]:
+        found = {name: next(choices[name], None) for name in names if name in choices}
+        return {name: prior for name, prior in found.items() if isinstance(prior, Distribution)}
+
+    priors = next_for(choices)
+    while (wrong := wrong_in(priors)) and (others := next_for(wrong)):
+        priors |= others
+    return priors, wrong
 
 
 def readings(text: str) -> dict[str, Iterator[Distribution]]:
