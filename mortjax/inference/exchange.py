@@ -9,15 +9,17 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
-from mortjax.errors import ConvergenceWarning
+from mortjax.errors import ConvergenceWarning, ModelWarning, warn
 from mortjax.inference.job import Job
 from mortjax.inference.mcmc.diagnostics import diagnose
+from mortjax.inference.review import with_ignored_bounds
 from mortjax.modelling.cells import Cells
 from mortjax.modelling.checks import check_count
 from mortjax.modelling.draws import Draws
 from mortjax.modelling.handlers import given
 from mortjax.modelling.model import Model, Values
 from mortjax.modelling.primitives import INNOVATIONS
+from mortjax.modelling.priors import elementwise
 from mortjax.modelling.replay import replay
 from mortjax.results.groups import Result
 from mortjax.results.outcome import Outcome
@@ -52,6 +54,19 @@ def _paths(keys: Array, values: Values, others: Values, cells: Cells, *, model: 
     return jax.lax.map(one, (keys, values, others))
 
 
+@compiled_lightly
+def _possible(values: Values, cells: Cells, *, model: Model) -> Values:
+    """Whether each draw is within its prior's bounds. Joint constraints are left, since float32 draws miss them."""
+
+    def one(values: Values) -> Values:
+        priors = {name: elementwise(prior) for name, prior in given(model, cells, values).priors.items()}
+        return {
+            name: prior.support(values[name]).all() for name, prior in priors.items() if not prior.event_shape
+        }
+
+    return jax.vmap(one)(values)
+
+
 def from_draws(model: Model, data: xr.Dataset, samples: Mapping[str, Any], seed: int = 0) -> Result:
     """Turn another sampler's draws into a fit, which can be forecast, checked and saved like any other.
 
@@ -74,6 +89,8 @@ def from_draws(model: Model, data: xr.Dataset, samples: Mapping[str, Any], seed:
     -----
     ConvergenceWarning
         If there are several chains, and they have not converged.
+    ModelWarning
+        If draws lie where the priors rule them out, as unconstrained ones may.
     """
     check_count("seed", seed, least=0)
     data, arrays = model.alone(data), {name: np.asarray(value, float) for name, value in samples.items()}
@@ -89,10 +106,17 @@ def from_draws(model: Model, data: xr.Dataset, samples: Mapping[str, Any], seed:
         values, others = flat(shapes), flat((path, path + INNOVATIONS, "log_volatility"))
         rows = job.keys(count, 0), values, others
         draws = Draws(values, in_chunks(lambda part: _paths(*part, job.arrays, model=model), rows))
+        possible = in_chunks(lambda part: _possible(part, job.arrays, model=model), values)
         replayed = replay(model, job.cells, draws, "pointwise", priors=True)
     if not np.isfinite(replayed.loglik).all():
         raise ValueError(
             "Some draws have no finite likelihood. Are they constrained values, and of these data?"
+        )
+    if outside := [repr(name) for name, inside in possible.items() if not inside.all()]:
+        warn(
+            f"Some draws of {', '.join(outside)} are outside the support of the prior. If they are positions of "
+            "log_density, pass them through its constrain first.",
+            ModelWarning,
         )
     shape = (*[1] * (2 - len(lead)), *lead)
     sites = reported(replayed.values | replayed.derived)
@@ -100,9 +124,9 @@ def from_draws(model: Model, data: xr.Dataset, samples: Mapping[str, Any], seed:
     problem = f"The chains have not converged: {'; '.join(faults)}. Sample for longer." * bool(
         faults and shape[0] > 1
     )
-    if problem:
+    outcome = with_ignored_bounds(Outcome(draws.reshape(1, shape), problem, summary=summary), replayed)
+    if problem := outcome.problem:
         warnings.warn(problem, ConvergenceWarning, stacklevel=2)
-    outcome = Outcome(draws.reshape(1, shape), problem, summary=summary)
     attrs = {"method": "from_draws", "estimate": "posterior", "seed": int(seed), "precision": "float64"}
     return pack(
         model, data, [Fitted(0, job.cells, outcome, replayed)], attrs | {"problem": problem, "options": "{}"}

@@ -42,7 +42,20 @@ def reviewed(job: Job, method: str, outcome: Outcome, log_likelihood: bool) -> t
             f"method={method!r} ended with values of {', '.join(broken)} that are not finite. {outcome.problem} "
             "Check the priors and fixed values, or fit a simpler model or a narrower range of ages."
         )
-    return outcome, replayed
+    for beyond in replayed.out_of_bounds.values():
+        set_apart(job.cells, job.moved(beyond, 1, 0))
+    return with_ignored_bounds(outcome, replayed), replayed
+
+
+def with_ignored_bounds(outcome: Outcome, replayed: Replayed) -> Outcome:
+    """The outcome, whose problem names any factor that NumPyro's validation would have made rule out its draws."""
+    if not (names := [name for name, beyond in replayed.out_of_bounds.items() if beyond.any()]):
+        return outcome
+    problem = (
+        f"The factor {names[0]!r} takes a log_prob outside its distribution's support, and the fit has ignored that "
+        "bound. Give the distribution validate_args=True to enforce it, or validate_args=False to accept this. "
+    )
+    return outcome._replace(problem=(problem + outcome.problem).strip())
 
 
 def _of_chains(

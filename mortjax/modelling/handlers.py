@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,7 +42,8 @@ class _Finished(Exception):
 class Run(Messenger):
     """One run of a program, in which ``choose`` gives each parameter its value.
 
-    The run stops at ``latent_path`` unless ``latent`` maps the system to a path.
+    The run stops at ``latent_path`` unless ``latent`` maps the system to a path. NumPyro's validation is off while
+    it lasts, unless it is ``validated``, so that a factor can give fractional deaths a Poisson likelihood.
 
     Attributes
     ----------
@@ -58,7 +59,12 @@ class Run(Messenger):
     path_name: str
 
     def __init__(
-        self, model: Model, cells: Cells, choose: Choose, latent: Callable[[System], Latent] | None = None
+        self,
+        model: Model,
+        cells: Cells,
+        choose: Choose,
+        latent: Callable[[System], Latent] | None = None,
+        validated: bool = False,
     ) -> None:
         super().__init__()
         self._choose, self._latent, self._step_scale = choose, latent, cells.step_scale
@@ -69,7 +75,7 @@ class Run(Messenger):
         self.derived: Values = {}
         self.priors: dict[str, dist.Distribution] = {}
         self.held: dict[str, dist.Distribution] = {}
-        with suppress(_Finished), numpyro.validation_enabled(False), self:
+        with suppress(_Finished), nullcontext() if validated else numpyro.validation_enabled(False), self:
             model.run(cells)
         if not hasattr(self, "system"):
             raise ValueError(f"{type(model).__name__}.define must call latent_path, to declare its data.")
@@ -87,6 +93,8 @@ class Run(Messenger):
                 f"numpyro.param({msg['name']!r}) is not fitted by any engine. Use numpyro.sample with a wide prior, "
                 "which method='mle' ignores."
             )
+        if msg["type"] == "control_flow":  # which hides its sites from every handler but a substitute
+            numpyro.handlers.substitute(substitute_fn=_refuse_inner).process_message(msg)
         if msg["type"] in ("sample", "deterministic") and msg["name"] in self._names:
             raise ValueError(f"Two sites are named {msg['name']!r}. Give each a name of its own.")
         if msg["type"] in ("sample", "deterministic"):
@@ -119,6 +127,11 @@ class Run(Messenger):
         """The free random effects that come with no formula for their volume."""
         return tuple(site["name"] for site in self._sites if "integrated" in site["infer"])
 
+    def factors(self) -> Values:
+        """The value of each ``numpyro.factor``."""
+        sites = (site for site in self._sites if site["is_observed"] and site["infer"].get("is_auxiliary"))
+        return {site["name"]: _log_prob(site) for site in sites}
+
     def log_prior(self) -> Array:
         """The log density of everything but the path and its data."""
         return sum((_log_prob(site) for site in self._sites), jnp.zeros(()))
@@ -140,6 +153,14 @@ class Run(Messenger):
         """The number of free parameters, random effects aside."""
         free = (s["fn"] for s in self._sites if not s["is_observed"] and "log_volume" not in s["infer"])
         return sum(int(np.prod(_free_shape(prior))) for prior in free)
+
+
+def _refuse_inner(site: Site) -> None:
+    if site["type"] == "sample" and not site["is_observed"]:
+        raise ValueError(
+            f"No engine can fit the site {site['name']!r} inside NumPyro's scan or cond. Make a series by year a state "
+            "of latent_path, or sample all the steps as one site and add them up with jax.lax.scan."
+        )
 
 
 def _refuse_handlers() -> None:

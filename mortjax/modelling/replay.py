@@ -8,7 +8,7 @@ from jax import Array
 
 from mortjax.modelling.cells import Cells
 from mortjax.modelling.draws import Draws
-from mortjax.modelling.handlers import given
+from mortjax.modelling.handlers import Run, given
 from mortjax.modelling.model import Model, Values
 from mortjax.modelling.primitives import RAW
 from mortjax.modelling.stacks import over_members
@@ -27,6 +27,7 @@ class Replayed(NamedTuple):
     grids: Values  # what was asked for: ([population], year, [age])
     measure: Label
     log_prior: Values  # of each parameter, if it was asked for
+    out_of_bounds: Values  # for each factor, whether NumPyro's validation would rule the draw out
 
 
 def _replay(draws: Draws, cells: Cells, *, model: Model, grids: tuple[str, ...], priors: bool) -> Replayed:
@@ -47,9 +48,20 @@ def _replay(draws: Draws, cells: Cells, *, model: Model, grids: tuple[str, ...],
             {name: grid(name) for name in grids},
             Label(observation.measure),
             run.log_priors() if priors else {},
+            _out_of_bounds(model, cells, run),
         )
 
     return over_members(jax.vmap(one, (0, None)), draws, cells)
+
+
+def _out_of_bounds(model: Model, cells: Cells, run: Run) -> Values:
+    if not run.factors():
+        return {}
+    try:
+        strict = Run(model, cells, lambda site: run.values[site["name"]], validated=True)
+    except ValueError:  # NumPyro refuses an argument, so it gives this program no density to compare with
+        return {}
+    return {name: value == -np.inf for name, value in strict.factors().items()}
 
 
 _replay_many, _replay_one = compiled(_replay), compiled_lightly(_replay)

@@ -10,11 +10,14 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro import handlers
+from numpyro.contrib.control_flow import cond, scan
 from numpyro.infer import MCMC, NUTS, Predictive, util
+from scipy.stats import norm
 
 import mortjax as mj
 from mortjax.inference.job import Job
 from mortjax.modelling.handlers import given
+from mortjax.modelling.model import Estimate
 from mortjax.models import Gaussian, Model, latent_path, random_walk
 from mortjax.models.catalogue import CATALOGUE
 from mortjax.runtime.compile import take
@@ -43,12 +46,18 @@ class Edited(Model):
             )
 
 
+def step(last, seen):
+    return numpyro.sample("step", dist.Normal(last), obs=seen), None
+
+
 @pytest.mark.parametrize(
     ("model", "named"),
     [
         (Edited(lambda _: numpyro.param("shift", 0.0)), "numpyro.param"),
         (Edited(lambda _: numpyro.sample("drift", dist.Normal())), "Two sites are named 'drift'"),
         (Edited(lambda _: numpyro.sample("count", dist.Poisson(1.0))), "'count' is discrete"),
+        (Edited(lambda _: scan(step, 0.0, None, length=3)[0]), "'step' inside NumPyro's scan"),
+        (Edited(lambda _: cond(True, *[lambda x: step(x, None)[0]] * 2, 0.0)), "'step' inside"),
         (Edited(around=lambda: numpyro.handlers.scale(scale=0.5)), "handlers.scale"),
         (Edited(around=lambda: numpyro.handlers.mask(mask=False)), "handlers.mask"),
     ],
@@ -56,6 +65,49 @@ class Edited(Model):
 def test_a_construct_that_no_engine_honours_is_refused_by_name(model, named):
     with pytest.raises(ValueError, match=named):
         mj.log_density(model, walk_data())
+
+
+def test_a_scan_over_observed_sites_adds_their_density():
+    seen = np.array([0.5, -1.0, 0.0])
+    plain, scanned = (
+        mj.log_density(model, walk_data()) for model in (Edited(), Edited(lambda _: scan(step, 0.0, seen)[0]))
+    )
+    with jax.enable_x64(True):
+        gain = jax.jit(lambda at: scanned(at) - plain(at))(plain.start)
+    assert float(gain) == pytest.approx(norm.logpdf(np.diff(seen, prepend=0)).sum())
+
+
+@dataclass(frozen=True)
+class Capped(Walk):
+    """A factor says that a shift is negative, and the estimator takes no notice."""
+
+    validate_args: bool | None = None
+    methods = ("moments",)
+
+    def define(self, cells):
+        shift = numpyro.sample("shift", dist.Normal())
+        numpyro.factor("cap", dist.Uniform(-2.0, 0.0, validate_args=self.validate_args).log_prob(shift))
+        super().define(cells)
+
+    def moments(self, cells, seed):
+        return Estimate({"shift": 1.0, "drift": 0.0, "sigma_kappa": 0.1}, np.zeros((YEARS, 1)), 3)
+
+
+def test_a_bound_in_a_factor_is_enforced_or_warned_of():
+    with pytest.warns(mj.ConvergenceWarning, match="factor 'cap'.*validate_args=True"):
+        fit = mj.fit(Capped(), walk_data())
+    with pytest.warns(mj.ConvergenceWarning, match="factor 'cap'"):
+        mj.from_draws(Capped(), walk_data(), mj.to_draws(fit))
+    assert mj.fit(Capped(validate_args=False), walk_data())["diagnostics"]["converged"]
+    density = mj.log_density(Capped(validate_args=True), walk_data())
+    with jax.enable_x64(True):
+        inside, outside = map(jax.jit(lambda x: density(density.start | {"shift": x})), (-1.0, 1.0))
+    assert np.isfinite(float(inside)) and float(outside) == -np.inf
+
+
+def test_draws_that_were_never_constrained_are_warned_of():
+    with pytest.warns(mj.ModelWarning, match="draws of 'sigma_kappa' are outside.*constrain"):
+        mj.from_draws(Walk(), walk_data(), {"drift": np.zeros(4), "sigma_kappa": np.log(np.full(4, 0.1))})
 
 
 def test_a_sample_shape_is_kept():
