@@ -37,6 +37,20 @@ class Findings(NamedTuple):
     words: Callable[[int], tuple[str, float, str]]
 
 
+def moved_fit(measured: Measurements) -> Findings | None:
+    """How far a user's program moves the fitted log rates when it is run on more years."""
+    if measured.moved < 1e-3:  # which is well above the rounding of float32
+        return None
+    year = measured.years[-1]
+    text = (
+        "The forecast does not start from the fit: given the years to come, the model's define moves the log rates "
+        f"of {year} by up to {measured.moved:.2g}. Take any mean or spread over the first cells.n_fitted years "
+        "alone, or in prepare, and order cohorts from the oldest."
+    )
+    listed = np.ones(len(measured.members), bool)
+    return Findings("moved_fit", listed, True, lambda _: (str(year), measured.moved, text))
+
+
 def exploded(measured: Measurements) -> Findings | None:
     """The share of draws in which some rate is impossible."""
     least, most = _POSSIBLE_RATES
@@ -259,6 +273,7 @@ def little_data(measured: Measurements) -> Findings | None:
 
 #: In the order in which a warning prefers them: causes before their symptoms.
 CHECKS: tuple[Callable[[Measurements], Findings | None], ...] = (
+    moved_fit,
     last_year,
     exploded,
     level,

@@ -12,13 +12,16 @@ from mortjax.data.audit import origin
 from mortjax.data.plausibility import warn_of_long_span
 from mortjax.data.validation import covariates_of, observations, observed_rates
 from mortjax.errors import DataError
+from mortjax.forecasting.fitted_years import greatest_move
 from mortjax.forecasting.jump_off import JUMP_OFFS, graduated
 from mortjax.forecasting.scenarios import continued
-from mortjax.forecasting.verdict import noted_extremes, warn_if_unsound
+from mortjax.forecasting.verdict import MOVED, noted_extremes, warn_if_unsound
 from mortjax.forecasting.yearly_sites import carried_on
+from mortjax.modelling.cells import Cells
 from mortjax.modelling.checks import check_choice, check_count
 from mortjax.modelling.draws import Draws
-from mortjax.modelling.protocols import Staged
+from mortjax.modelling.model import Values
+from mortjax.modelling.protocols import Staged, in_zoo
 from mortjax.modelling.replay import replay
 from mortjax.modelling.simulate import Simulated, continue_paths, working_space
 from mortjax.modelling.stacks import Members
@@ -142,20 +145,25 @@ def project(
     labels.dims |= dict.fromkeys(("rate", "deaths"), future.dims[labels.separate :])  # type: ignore[arg-type]
 
     path, whole = stored.draws.latent.path, labels.joined(len(DRAW))
-    with runtime.precision(precision):
-        model, ended = carried_on(fit, stored, horizon)
 
-    def simulate(members: Members) -> list[float]:
+    def lengthened(members: Members) -> tuple[Part, Cells, Values]:
         part = stored.part(members)
-        rngs = _generators(stored, part, members, int(seed), paired)
-        chosen = _choose_draws(part, draws // branches, parameter_uncertainty, paired, rngs)
         own = {"population": members} if labels.separate else {}
         ahead = {name: one.isel(own, missing_dims="ignore").values for name, one in scenario.items()}
         timeless = {
             name: one.values for name, one in covariates_of(part.data).items() if "year" not in one.dims
         }
         fixed = {name: value for name, value in part.cells.fixed.items() if name not in ended}
-        cells = replace(part.cells.extended(horizon), others=timeless, fixed=fixed)
+        return part, replace(part.cells.extended(horizon), others=timeless, fixed=fixed), ahead
+
+    with runtime.precision(precision):
+        model, ended = carried_on(fit, stored, horizon)
+        moved = {} if in_zoo(model) else {MOVED: greatest_move(model, *lengthened(0))}
+
+    def simulate(members: Members) -> list[float]:
+        part, cells, ahead = lengthened(members)
+        rngs = _generators(stored, part, members, int(seed), paired)
+        chosen = _choose_draws(part, draws // branches, parameter_uncertainty, paired, rngs)
         paths = continue_paths(model, cells, chosen, rngs, path_uncertainty, paired, ahead, branches)
         chosen = take(chosen, np.arange(draws) // branches) if branches > 1 else chosen
         rate, extremes = _limited(paths.rate)
@@ -188,6 +196,7 @@ def project(
         "seed": int(seed),
         **({"covariates": ", ".join(scenario)} if scenario else {}),
         **noted_extremes(extremes),
+        **moved,
         "borrows": int(isinstance(stored.model, Staged)),
         "parameter_uncertainty": int(parameter_uncertainty),
         "path_uncertainty": int(path_uncertainty),

@@ -64,6 +64,7 @@ class Measurements:
     from_observed: bool  # whether the forecast starts from the last observed rates
     extremes: np.ndarray  # the least and the greatest rate of the forecast
     borrows: bool = False  # whether they take their trend and their old ages from a population with more data
+    moved: float = 0.0  # how far the program moved the last fitted log rates, once it had the years to come
 
     def some(self, which: np.ndarray | list[int]) -> "Measurements":
         """Those of the populations at these ascending positions."""

@@ -18,6 +18,8 @@ from mortjax.statespace.weights import year_weights
 
 _FEWEST_DRAWS = 40  # that hold a 95% interval
 EXTREMES = ("least_rate", "greatest_rate")
+#: The attribute of a user's model's forecast that holds its ``fitted_years.greatest_move``.
+MOVED = "moved_fit"
 
 
 class Finding(NamedTuple):
@@ -94,6 +96,7 @@ def _measured(forecast: Result) -> Iterator[Measurements]:
     noted = [predictions.attrs.get(name) for name in EXTREMES]
     extremes = [rates.min(), rates.max()] if None in noted else noted
     how = varies, predictions.attrs.get("jump_off") == "observed", np.asarray(extremes)
+    moved = float(predictions.attrs.get(MOVED, 0.0))
     grid = years, int(data["year_width"].values[0]), ages, data["age_width"].values
     borrows = np.full(len(observed), bool(predictions.attrs.get("borrows")))
     if borrows.any():  # from the population with the most cells, and then with the most deaths
@@ -108,4 +111,4 @@ def _measured(forecast: Result) -> Iterator[Measurements]:
     most = max(CHUNK_BYTES // (8 * 8 * min(len(rates), MANY_DRAWS) * len(ages)), 1)
     for same in alike(np.column_stack([used.any(2), np.flip(used.any(1), 1).argmax(1), borrows])):
         for some in np.array_split(same, -(-len(same) // most)):
-            yield replace(every.some(some), borrows=bool(borrows[same[0]]))
+            yield replace(every.some(some), borrows=bool(borrows[same[0]]), moved=moved)

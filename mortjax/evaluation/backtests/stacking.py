@@ -14,7 +14,7 @@ from mortjax.errors import DataError
 from mortjax.evaluation.backtests.means import one_scale
 from mortjax.evaluation.backtests.windows import CELL
 from mortjax.forecasting.forecast import project
-from mortjax.forecasting.verdict import EXTREMES, noted_extremes, warn_if_unsound
+from mortjax.forecasting.verdict import EXTREMES, MOVED, noted_extremes, warn_if_unsound
 from mortjax.modelling.checks import check_count
 from mortjax.results.groups import Result, build, data_of, group, observed_grid
 
@@ -112,6 +112,7 @@ def ensemble_forecast(
     mixed = xr.concat(parts, "draw").isel(draw=rng.permutation(draws))
     predictions = mixed.assign_coords(draw=np.arange(draws)).expand_dims(chain=[0])
     predictions.attrs |= noted_extremes([part.attrs[name] for part in parts for name in EXTREMES])
+    predictions.attrs[MOVED] = max(part.attrs.get(MOVED, 0.0) for part in parts)
     kept = {
         "observed_data": observed_grid(fits[longest]),
         "constant_data": group(fits[longest], "constant_data"),
