@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from mortjax.data.audit import origin
+from mortjax.data.order import grid_of, warn_of_order
 from mortjax.data.plausibility import warn_of_long_span
 from mortjax.data.validation import covariates_of, observations, observed_rates
 from mortjax.errors import DataError
@@ -234,6 +235,7 @@ def _person_years(exposure: Any, future: xr.DataArray) -> np.ndarray:
                 {dim: future[dim].values for dim in exposure.dims if dim in exposure.coords}
             )
             exposure = exposure.variable.set_dims(dict(future.sizes)).transpose(*future.dims)
+        warn_of_order("exposure=", exposure, grid_of(future, future.dims))
         array = np.broadcast_to(np.asarray(exposure, float), future.shape)
     except (KeyError, ValueError) as error:
         years = future["year"].values

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mortjax.data.order import grid_of, warn_of_order
 from mortjax.data.validation import covariates_of
 from mortjax.errors import DataError
 
@@ -36,11 +37,13 @@ def continued(
     found = {}
     for name, given in scenario.items():
         past = known[name]
-        shape = tuple(len(years) if dim == "year" else size for dim, size in past.sizes.items())
+        grid = grid_of(past, past.dims) | {"year": years.tolist()}
+        shape = tuple(map(len, grid.values()))
         try:
             if isinstance(given, xr.DataArray):
-                given = given.sel(year=years) if "year" in given.coords else given
-                given = given.transpose(..., *past.dims)
+                labelled = {dim: labels for dim, labels in grid.items() if dim in given.indexes}
+                given = given.sel(labelled).transpose(..., *past.dims)
+            warn_of_order(f"The covariate {name!r}", given, grid)
             future = np.asarray(given, float)
             future = np.broadcast_to(future, shape) if future.ndim == 0 else future
             if future.shape[future.ndim - len(shape) :] != shape or not np.isfinite(future).all():

@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from mortjax.data.audit import fingerprint
+from mortjax.data.order import warn_of_parameters
 from mortjax.data.validation import covariates_of, validate
 from mortjax.errors import ConvergenceWarning, ModelWarning, NotFiniteError
 from mortjax.inference import stacking
@@ -75,6 +76,7 @@ class Fitting:
         warn_of_idle_priors(model, self.method)
         self.data = validate(data, covariates=True)
         self.fixed, self.weights = fixed_values(fixed), cell_weights(weights, self.data)
+        warn_of_parameters("fixed", fixed, model.dims, self.data)
         self.separate = is_separate(model, self.data)
         self.count = self.data.sizes["population"] if self.separate else 1
         self.settings: dict[str, Any] = {"method": self.method, "seed": int(seed), "precision": precision}

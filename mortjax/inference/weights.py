@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mortjax.data.order import grid_of, warn_of_order
 from mortjax.data.validation import observations
 from mortjax.errors import DataError, SlipWarning
 
@@ -24,6 +25,7 @@ def cell_weights(weights: Any, data: xr.Dataset) -> np.ndarray | None:
         weights = _by_year(dict(weights), data)[:, None]
     elif not isinstance(weights, xr.DataArray):
         _check_list(weights, data)
+        warn_of_order("weights=", weights, grid_of(data, like.dims))
     try:
         if isinstance(weights, xr.DataArray):
             weights = weights.reindex_like(like).broadcast_like(like).transpose(*like.dims)

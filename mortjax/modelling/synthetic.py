@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
+from mortjax.data.order import warn_of_parameters
 from mortjax.data.validation import observations, validate
 from mortjax.modelling.cells import Cells
 from mortjax.modelling.checks import check_count
@@ -89,6 +90,7 @@ def simulate(
         validate(data, covariates=True),
         {k: np.asarray(v, float) for k, v in (parameters or {}).items()},
     )
+    warn_of_parameters("parameters", parameters, model.dims, data)
     like, deaths, truths = observations(data), [], []
     for index, own in enumerate(split(model, data)):
         rng = np.random.default_rng([int(seed), index])

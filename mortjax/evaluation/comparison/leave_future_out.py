@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mortjax.data.order import warn_of_parameters
 from mortjax.data.validation import validate
 from mortjax.errors import DataError
 from mortjax.evaluation.comparison.held_out import (
@@ -87,10 +88,12 @@ def leave_future_out(
         raise ValueError(f"refit_above is a Pareto k, such as {MOST_K}, not {refit_above!r}.")
     data = validate(data, covariates=True)
     origins, shares = _origins(model, data, first, steps), cell_weights(weights, data)
+    held = fixed_values(fixed)
+    warn_of_parameters("fixed", fixed, model.dims, data)
 
     def part(index: int, own: xr.Dataset) -> tuple[Job, Reweighter]:
         share = shares[index] if shares is not None and is_separate(model, data) else shares
-        job = Job(model, model.cells(own, share, fixed_values(fixed)), own["year"].values, int(seed), index)
+        job = Job(model, model.cells(own, share, held), own["year"].values, int(seed), index)
         return job, Reweighter(job, None, method, options, refit_above)
 
     table = _scores(model, data, origins, steps, part, progress)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mortjax.data.order import warn_of_parameters
 from mortjax.data.validation import observations, validate
 from mortjax.errors import ModelWarning
 from mortjax.forecasting.forecast import RATE_LIMITS
@@ -61,6 +62,7 @@ def prior_predictive(
     like, labels = observations(data), Labels(model, data)
     require_memory(2.0 * draws * like.size, "The prior predictions", "Lower draws=.")
     held = fixed_values(fixed)
+    warn_of_parameters("fixed", fixed, model.dims, data)
     parameters, deaths, overflowing = [], [], 0.0
     for index, own in enumerate(split(model, data)):
         rng = np.random.default_rng([int(seed), index])
