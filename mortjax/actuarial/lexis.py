@@ -113,7 +113,8 @@ def project_population(
     for t, m in enumerate(yearly_rates(rates, closure)):
         before, after, survives = _outcomes(m, np.column_stack([m[:, 1:], m[:, -1]]), birthday)
         early = dying(living, before)
-        late = dying(living - early, after / (after + survives))
+        # Where a table ends in q = 1, nobody reaches the birthday.
+        late = dying(living - early, after / np.maximum(after + survives, 1e-300))
         deaths[:, t], survivors[:, t] = early + _one_year_older(late), _one_year_older(living - early - late)
         # The newborn are at risk for the part of the year that follows their birth.
         infants = dying(
@@ -223,9 +224,15 @@ def _by_age(alive: Any, ages: np.ndarray, rates: xr.DataArray) -> np.ndarray:
         raise DataError("alive must be one number for each age (and population), on the first 1 January.")
     if "age_width" in alive.coords and (np.isfinite(alive["age_width"]) & (alive["age_width"] > 1)).any():
         raise DataError("alive must be by single years of age, not by groups.")
+    if not all(index.is_unique for index in alive.indexes.values()):
+        raise DataError("alive gives an age or a population twice. Add those numbers up.")
     if not np.isin(alive["age"], ages).all():
         raise DataError(f"alive has ages outside {ages[0]} to {ages[-1]}+, which the rates cover.")
     if "population" in alive.indexes:
+        if lacking := set(rates["population"].values.tolist()) - set(alive.indexes["population"]):
+            raise DataError(
+                f"alive lacks the population {lacking.pop()!r}. Add it, or select from the rates."
+            )
         alive = alive.sel(population=rates["population"].values)
     sizes = dict(zip(rates.dims[:-2], rates.shape, strict=False)) | {"age": len(ages)}
     return (

@@ -121,3 +121,19 @@ def test_a_projection_with_one_birthday_follows_each_cohorts_hazard(birthday):
     )
     with pytest.raises(ValueError, match="fraction of the year"):
         mj.project_population(RATES, [1000], birthday=183)
+
+
+@pytest.mark.parametrize("sample", [False, True])
+def test_a_population_dies_out_where_its_table_ends(sample):
+    ending = mj.basis(surface([[0.1, 0.2]]).drop_vars("age_width"), closure="truncate").isel(year=slice(3))
+    found = mj.project_population(ending, [10, 10, 10], birthday=0.5, sample=sample)
+    assert found["deaths"].values.sum() == pytest.approx(30) and not found["survivors"][-1].any()
+
+
+@pytest.mark.parametrize(
+    ("names", "message"), [(["a", "c"], "lacks the population 'b'"), (["a", "a"], "twice")]
+)
+def test_the_living_must_match_the_populations(names, message):
+    alive = xr.DataArray(np.ones((2, 1)), {"population": names, "age": [80]})
+    with pytest.raises(mj.DataError, match=message):
+        mj.project_population(RATES.expand_dims(population=["a", "b"]), alive)
