@@ -51,8 +51,8 @@ def annuity(
         The exact age at valuation. A list keeps an ``age`` dimension.
     interest
         A flat effective annual rate, such as 0.02, or a curve of spot rates: a sequence for maturities of
-        1, 2, ... years, or a mapping or Series from maturity to rate. A curve is interpolated linearly,
-        and is flat beyond its ends.
+        1, 2, ... years, or a mapping, Series or DataArray of rates by maturity. A curve is interpolated
+        linearly, and is flat beyond its ends.
     timing
         Whether each payment falls at the start of its period or at the end.
     deferral

@@ -5,11 +5,19 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import ArrayLike
 
 from mortjax.data.plausibility import warn_of_long_span, warn_of_percentage
 
 Interest: TypeAlias = ArrayLike | Mapping[int, float]
+
+
+def by_maturity(interest: object) -> pd.Series | None:
+    """The spot rates of a curve that labels its maturities."""
+    if isinstance(interest, xr.DataArray) and interest.indexes:
+        return interest.to_series()
+    return pd.Series(interest) if isinstance(interest, Mapping | pd.Series) else None
 
 
 class Curve(NamedTuple):
@@ -22,9 +30,9 @@ class Curve(NamedTuple):
     def of(cls, interest: Interest, name: str = "interest") -> "Curve":
         """The curve behind the argument ``interest`` of `annuity`."""
         try:
-            if isinstance(interest, Mapping | pd.Series):
+            if (given := by_maturity(interest)) is not None:
                 # JSON gives the maturities as text, which would put "10" before "2".
-                given = pd.Series(interest).rename(float).sort_index()
+                given = given.rename(float).sort_index()
                 maturities, spots = given.index.to_numpy(dtype=float), given.to_numpy(dtype=float)
             else:
                 spots = np.atleast_1d(np.asarray(interest, dtype=float))

@@ -60,8 +60,11 @@ def paths(rates: xr.DataArray, grid: Grid, ages: Any, kind: str, year: Any, span
         raise ValueError(f"kind must be 'period' or 'cohort', not {kind!r}.")
     ages, single = _checked_ages(ages, grid), grid.single_ages
     years = np.maximum(single[-1] - ages, 0) + 1
-    if kind == "period" or "year" not in rates.dims:  # a table by age alone holds for every year
-        like = schedules.of_period(rates, year)
+    if kind == "period" or "year" not in rates.dims:
+        if kind == "cohort" and year is not None:  # a table by age alone holds for every year
+            like = rates.assign_coords(year=schedules.whole_year(year))
+        else:
+            like = schedules.of_period(rates, year)
         values, period = like.values[..., None, :], np.zeros(years.max(), int)[:span]
     else:
         first, step, periods = schedules.calendar(rates)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -37,9 +38,9 @@ def as_rates(source: Any) -> xr.DataArray:
             "Expected death rates with an 'age' coordinate: a forecast, fitted_rates(fit), or mortality data."
         )
     rates = source.transpose(..., "age")
-    ages = rates["age"].values
+    ages = _numbers(rates, "age")
     widths = infer_age_widths(ages, rates["age_width"].values if "age_width" in rates.coords else None)
-    if (broken := ages[:-1] + widths[:-1] != ages[1:]).any():
+    if (broken := (ages[:-1] + widths[:-1] != ages[1:]) | (widths[:-1] < 1)).any():
         raise DataError(f"The ages do not follow on after {ages[broken.argmax()]}. Keep every age, in order.")
     values = rates.values
     if np.fmin.reduce(values, axis=None) < 0 or np.isinf(np.fmax.reduce(values, axis=None)):
@@ -53,6 +54,13 @@ def as_rates(source: Any) -> xr.DataArray:
         rates = rates.copy(data=np.where(ended.transpose(*rates.dims), CERTAIN_DEATH, values))
         rates = rates.drop_vars("final_age")
     return rates.assign_coords(age_width=("age", widths))
+
+
+def _numbers(rates: xr.DataArray, dim: str) -> np.ndarray:
+    labels = rates[dim].values
+    if not isinstance(labels[0], Real):
+        raise DataError(f"The {dim}s of the rates must be whole numbers, not {labels[0]!r}. Convert them.")
+    return labels
 
 
 def from_age(rates: xr.DataArray, age: int) -> int:
@@ -147,12 +155,12 @@ def calendar(rates: xr.DataArray) -> tuple[int, int, int]:
     """The first year, the length of a period and the number of periods."""
     if "year" not in rates.indexes:
         raise DataError("Following people through time needs rates over a 'year' dimension.")
-    years = rates["year"].values
+    years = _numbers(rates, "year")
     if "year_width" in rates.coords:
         step = int(rates["year_width"].values.flat[0])
     else:
         step = int(years[1] - years[0]) if len(years) > 1 else 1
-    if (np.diff(years) != step).any():
+    if step < 1 or (np.diff(years) != step).any():
         raise DataError("The years of the rates do not follow on. Keep every year, in order.")
     return int(years[0]), step, len(years)
 

@@ -168,3 +168,24 @@ def test_members_older_than_the_rates_follow_the_closure():
     exact = [1 + np.exp(-np.cumsum(law[age:] + np.log(1.02))).sum() for age in ages]
     logistic = xr.DataArray(law[60:101], {"age": np.arange(60, 101)}).expand_dims(year=[2020])
     np.testing.assert_allclose(mj.annuity(logistic, ages, 0.02), exact)
+
+
+def test_a_curve_keeps_its_maturities_in_an_array():
+    spots = xr.DataArray([0.01, 0.03, 0.04], {"maturity": [1, 10, 30]})
+    times = np.arange(20)
+    exact = np.exp(-FORCE[:, None] * times) @ (1 + np.interp(times, spots["maturity"], spots)) ** -times
+    np.testing.assert_allclose(mj.annuity(constant(), 65, spots, term=20), exact)
+
+
+def test_a_fixed_table_serves_beside_a_forecast_in_any_year():
+    fixed = constant().isel(draw=0, year=0)
+    both = mj.joint_annuity(constant(), fixed, (70, 72), 0.03, year=2025)
+    np.testing.assert_allclose(both, 1 / (1 - np.exp(-FORCE - FORCE[0]) / 1.03))
+
+
+@pytest.mark.parametrize("dim", ["year", "age"])
+def test_labels_in_reverse_or_as_text_are_refused(dim):
+    with pytest.raises(mj.DataError, match=f"Keep every {dim}, in order"):
+        mj.annuity(constant().isel({dim: slice(None, None, -1)}), 65, 0.03)
+    with pytest.raises(mj.DataError, match=f"{dim}s of the rates must be whole numbers"):
+        mj.annuity(constant().assign_coords({dim: constant()[dim].astype(str)}), 65, 0.03)
