@@ -13,10 +13,10 @@ import xarray as xr
 from mortjax import __version__
 from mortjax.actuarial import schedules
 from mortjax.actuarial.life_tables import Kind
+from mortjax.actuarial.tables import DRAWS, as_table
 from mortjax.data.audit import fingerprint
 from mortjax.data.summary import describe
 from mortjax.data.writing import file_names, write_csv, write_workbook
-from mortjax.errors import DataError
 from mortjax.forecasting.verdict import verdict
 from mortjax.lifetables.closure import Closure
 from mortjax.lifetables.forces import to_q
@@ -24,7 +24,6 @@ from mortjax.lifetables.table import Grid
 from mortjax.modelling.checks import check_choice
 from mortjax.results.groups import data_of, group, record
 
-_DRAWS = ("chain", "draw")
 _USUAL_QUANTILES = (0.025, 0.975)
 _SHEET_NAME = 15  # characters for a population, of the 31 that Excel allows
 _CLOSURES = {
@@ -63,10 +62,8 @@ def export(
     path = Path(path).expanduser()
     check_choice("The file's ending", path.suffix.lower(), (".xlsx", ".csv"))
     check_choice("kind", kind, ("period", "cohort"))
-    rates = schedules.as_rates(forecast)
-    if others := set(rates.dims) - {*_DRAWS, "population", "year", "age"}:
-        raise DataError(f"A table has no place for the dimension {others.pop()!r}. Select along it first.")
-    draws = int(np.prod([rates.sizes.get(dim, 1) for dim in _DRAWS]))
+    rates = as_table(forecast)
+    draws = int(np.prod([rates.sizes.get(dim, 1) for dim in DRAWS]))
     given = (_USUAL_QUANTILES if draws > 1 else ()) if quantiles is None else quantiles
     levels = np.unique(np.asarray(given, float))
     if not ((levels > 0) & (levels < 1)).all():

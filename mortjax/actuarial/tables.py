@@ -28,6 +28,7 @@ DRAWS = ("chain", "draw")
 JOINER = ", "
 #: The coordinate that names, in JSON, the columns whose levels those are.
 FACTORS = "factors"
+_SEXES = {"female", "male"}
 _DRAWS_AT_ONCE = 50
 _LEAST_Q = 1e-300
 
@@ -54,11 +55,7 @@ class Source:
 
     @classmethod
     def of(cls, rates: xr.DataArray, closure: Closure = "kannisto") -> "Source":
-        """From the output of `schedules.as_rates`."""
-        if others := set(rates.dims) - {*DRAWS, "year", "age"}:
-            raise DataError(
-                f"A table has no place for the dimension {others.pop()!r}. Select along it first."
-            )
+        """From one population of the output of `as_table`."""
         if rates.sizes.get("year", 1) == 1:
             rates = rates.isel(year=0, missing_dims="ignore").drop_vars(
                 ["year", "year_width"], errors="ignore"
@@ -111,10 +108,20 @@ def log_q(force: np.ndarray) -> np.ndarray:
     return np.log(np.maximum(to_q(force), _LEAST_Q))
 
 
+def as_table(source: Any) -> xr.DataArray:
+    """`schedules.as_rates` as ``([chain, draw], [population], [year], age)``, so that draws pair by position."""
+    rates, dims = schedules.as_rates(source), (*DRAWS, "population", "year", "age")
+    if others := set(rates.dims) - set(dims):
+        raise DataError(
+            f"A table has no place for the dimension {others.pop()!r}. Select along it, or rename it 'population'."
+        )
+    return rates.transpose(*dims, missing_dims="ignore")
+
+
 def rates_of(source: Any) -> xr.DataArray:
-    """`schedules.as_rates`, which also takes a fit for its fitted rates."""
+    """`as_table`, which also takes a fit for its fitted rates."""
     is_fit = hasattr(source, "posterior") and not hasattr(source, "predictions")
-    return schedules.as_rates(fitted_rates(source) if is_fit else source)
+    return as_table(fitted_rates(source) if is_fit else source)
 
 
 def by_population(given: Any) -> dict[str, xr.DataArray]:
@@ -166,11 +173,25 @@ def assign(records: Records, sources: Mapping[str, Source], sex: str | None) -> 
     rated = _rating_columns(records, sources[names[0]].rates)
     parts = _parts(rated, names)
     keys, own, other = np.zeros(len(names), int), np.zeros(count, int), np.zeros(count, int)
-    for labels in zip(*parts, strict=True):
-        is_sex = all(known_sex(label) in ("female", "male") for label in labels)
-        spell: Any = known_sex if is_sex else name_key
-        levels = ["female", "male"] if is_sex else list(dict.fromkeys(map(spell, labels)))
-        column = _sex_column(records, sex) if is_sex else _column_with(rated, labels)
+    has_other = True
+    # The factors of a graduation end its names, in their order.
+    factors = [] if rated is records else list(rated.frame.columns)
+    for at, labels in enumerate(zip(*parts, strict=True), len(factors) - len(parts[0])):
+        sexes = set(map(known_sex, labels))
+        if at >= 0 and ({*map(name_key, labels)} - _SEXES) & {*map(name_key, records.labels(factors[at])[1])}:
+            column = factors[at]
+        elif sexes <= _SEXES or sexes == {*_SEXES, "total"}:
+            column = _sex_column(records, sex)
+        else:
+            column = _column_with(rated, labels)
+        # A column of sexes may have a third label, or codes such as 1 and 2. Spouses swap the first two.
+        is_sex = plain(column) in map(plain, _sex_columns(records, sex))
+        spell = one_name if is_sex else name_key
+        levels = list(dict.fromkeys(map(spell, labels)))
+        if is_sex and sexes & _SEXES:
+            levels = list(dict.fromkeys(["female", "male", *levels]))
+        elif is_sex and len(levels) != 2:
+            has_other = is_sex = False
         codes, written = records.labels(column)
         level = np.array([levels.index(spell(x)) if spell(x) in levels else -1 for x in written])[codes]
         unknown = [written[i] for i in np.unique(codes[level < 0])]
@@ -180,13 +201,19 @@ def assign(records: Records, sources: Mapping[str, Source], sex: str | None) -> 
             f"Make it one of {listing(dict.fromkeys(labels))}",
         )
         keys = keys * len(levels) + [levels.index(spell(label)) for label in labels]
-        own, other = own * len(levels) + level, other * len(levels) + (1 - level if is_sex else level)
+        own = own * len(levels) + level
+        other = other * len(levels) + np.where(is_sex & (level < 2), 1 - level, level)
     if len(set(keys)) < len(keys):
         raise DataError(f"Two of the tables {listing(names)} are for the same lives. Keep one.")
     position = np.full(max(own.max(), other.max(), keys.max()) + 1, -1)
     position[keys] = np.arange(len(keys))
     records.refuse(position[own] < 0, "there is no table for such a life", f"Add one to {listing(names)}")
-    return Assignment(position[own], position[other])
+    return Assignment(position[own], np.where(has_other, position[other], -1))
+
+
+def one_name(label: str) -> str:
+    """What all spellings of a label share, with "F" and "women" as "female"."""
+    return known_sex(label) or name_key(label)
 
 
 def sex_of(values: xr.DataArray) -> str | None:
@@ -227,8 +254,8 @@ def _sex_column(records: Records, sex: str | None) -> Any:
 
 def _rating_columns(records: Records, rates: xr.DataArray) -> Records:
     """Those from which the rates were graduated, if the records have them all; or else every column."""
-    factors = set(map(plain, json.loads(rates[FACTORS].item()))) if FACTORS in rates.coords else set()
-    kept = [name for name in records.frame.columns if plain(name) in factors]
+    factors = json.loads(rates[FACTORS].item()) if FACTORS in rates.coords else []
+    kept = [name for factor in factors for name in records.frame.columns if plain(name) == plain(factor)]
     return Records(records.name, records.frame[kept]) if 0 < len(factors) <= len(kept) else records
 
 

@@ -429,3 +429,13 @@ def test_slips_in_the_arguments(fund):
     ):
         with pytest.raises(mj.DataError, match=message):
             read(fund, **how)
+
+
+def test_letters_beside_a_column_of_sexes_are_not_sexes():
+    table = pd.DataFrame(
+        {"dob": "1950-01-01", "start": "2015-01-01", "end": "2016-06-01", "kind": ["M", "W"]}
+    )
+    how = {"birth": "dob", "entry": "start", "exit": "end", "died": "dead", "by": "kind"}
+    alone, beside = (mj.from_records(table.assign(dead=True, **more), **how) for more in ({}, {"sex": "F"}))
+    assert alone["population"].values.tolist() == ["female", "male"]
+    assert beside["population"].values.tolist() == ["M", "W"]

@@ -12,17 +12,18 @@ import pandas as pd
 import xarray as xr
 
 from mortjax.actuarial import lives
-from mortjax.actuarial.discounting import Curve, Interest
+from mortjax.actuarial.discounting import Curve, Interest, by_maturity
 from mortjax.actuarial.scheme import sources_of_risk as risk
 from mortjax.actuarial.scheme.book import Book, Members, stored
 from mortjax.actuarial.scheme.draws import Flows
 from mortjax.actuarial.scheme.members import read_births, read_terms, valuation_day, warn_of_slips
 from mortjax.actuarial.scheme.payments import LONGEST, ages_of, offsets, pairs, profiles
-from mortjax.actuarial.tables import DRAWS, Source, Table, assign, by_population, warn_of_other_sex
+from mortjax.actuarial.tables import DRAWS, Source, Table, assign, by_population, sex_of, warn_of_other_sex
 from mortjax.data.audit import fingerprint, origin, trail
 from mortjax.errors import DataError
 from mortjax.lifetables.closure import Closure
 from mortjax.modelling.checks import check_count
+from mortjax.readers.options import check_choice
 from mortjax.readers.policies.dates import warn_of_great_ages
 from mortjax.readers.policies.fields import read_amounts, warn_of_the_dead
 from mortjax.readers.policies.records import Records, load_records
@@ -105,6 +106,8 @@ def value(
         Naming the rows, for a member who cannot be valued. None is left out.
     """
     day, curve = valuation_day(date), Curve.of(interest)
+    check_choice("dayfirst", dayfirst, (True, False))
+    check_choice("decimal", decimal, (".", ","))
     check_count("frequency", frequency)
     if frequency > _MOST_PAYMENTS:
         raise ValueError(f"frequency is the number of payments in a year, at most {_MOST_PAYMENTS}.")
@@ -135,6 +138,12 @@ def value(
     _check_cover(records, book, list(sources.values()))
     warn_of_slips(terms, book.revaluation)
     warn_of_other_sex(records, sources, sex)
+    sexes = np.array([sex_of(source.rates) or "" for source in sources.values()])
+    records.warn(
+        has_spouse & (sexes[own] != "") & (sexes[own] == sexes[other]),
+        "the member and the spouse are valued on rates for the same sex",
+        "Give rates for both sexes, named as in {'female': ..., 'male': ...}",
+    )
     warn_of_great_ages(records, born, day)
     warn_of_the_dead(records)
 
@@ -154,9 +163,8 @@ def value(
 
 
 def _recorded(option: Any) -> Any:
-    if isinstance(option, pd.Series | dict):
-        return {str(maturity): float(rate) for maturity, rate in option.items()}
-    return option
+    spots = by_maturity(option)
+    return option if spots is None else {str(maturity): float(rate) for maturity, rate in spots.items()}
 
 
 def _check_cover(records: Records, book: Book, sources: Sequence[Source]) -> None:
@@ -182,7 +190,8 @@ def _check_cover(records: Records, book: Book, sources: Sequence[Source]) -> Non
                 source.rates, source.grid, year, distinct[0], cure=", or extend it with basis"
             )
             lives.warn_if_improvement_stops(source.rates, source.grid, year, distinct)
-        future = source.central.at(np.arange(year, max(year, source.years[-1]) + 1), source.grid.single_ages)
+        years = np.arange(int(book.time), max(year, source.years[-1]) + 1)
+        future = source.central.at(years, source.grid.single_ages)
         if np.isnan(future[:, distinct[0] - source.grid.ages[0] :].sum()):
             raise DataError("Some rates that these members need are missing. A model's rates have no gaps.")
 

@@ -142,7 +142,7 @@ def read_groups(records: Records, by: Sequence[str]) -> tuple[np.ndarray, list[s
     """Each record's group, the groups' names, and their sexes if a column gives them."""
     group = np.zeros(len(records.frame), dtype=np.int64)
     names: list[tuple[str, ...]] = [()]
-    sex_at = None
+    sex_at, has_sexes = None, {*map(plain, records.frame.columns)} & {"sex", "gender"}
     for at, column in enumerate(by):
         codes, labels = records.labels(column)
         records.refuse(
@@ -156,7 +156,9 @@ def read_groups(records: Records, by: Sequence[str]) -> tuple[np.ndarray, list[s
                 SlipWarning,
             )
         sexes = [known_sex(label) for label in labels]
-        is_sex = {*sexes} == {"female", "male"} or (
+        # Beside a column of sexes, "M" and "W" are something else, such as manual and white-collar.
+        is_code = has_sexes and any(len(label) == 1 and label not in "FMfm" for label in labels)
+        is_sex = ({*sexes} == {"female", "male"} and not is_code) or (
             None not in sexes and re.search("sex|gender", plain(column))
         )
         if is_sex and sex_at is None:

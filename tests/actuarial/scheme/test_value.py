@@ -147,6 +147,48 @@ def test_any_labels_can_name_the_tables(labels):
         np.testing.assert_allclose(found[at::2], mj.value(table[at::2], law, 0.03, **how)["by_member"])
 
 
+@pytest.mark.parametrize("labels", [(True, False), ("M", "W")], ids=["flags", "collars"])
+def test_the_factors_of_a_graduation_find_their_own_columns(labels):
+    """Though two have the same labels, or these could stand for sexes."""
+    rows = [(one, other) for one in labels for other in labels]
+    table = pd.DataFrame(rows, columns=["now", "first"]).assign(dob="1960-01-01", sex="f", pension=1)
+    laws = [schemes.law(level=x).assign_coords(factors='["first", "now"]') for x in (0.7, 0.9, 1.1, 1.3)]
+    rates = {row[::-1]: law for row, law in zip(rows, laws, strict=True)}
+    found = mj.value(table, rates, 0.03, date="2025-01-01", frequency=1, **COLUMNS)
+    np.testing.assert_allclose(found["by_member"], [mj.annuity(law, 65, 0.03) for law in laws])
+
+
+def test_the_last_day_of_a_year_needs_its_rates_if_it_has_them():
+    rates = schemes.random_rates(np.random.default_rng(5), 1)
+    table = pd.DataFrame({"dob": ["1958-12-31"], "sex": "f", "pension": 1})
+    with pytest.raises(mj.DataError, match="rates that these members need are missing"):
+        mj.value(table, rates.where(rates["year"] > 2024), 0.03, date="2024-12-31", **COLUMNS)
+
+
+@pytest.mark.parametrize("names", [("female", "male", "total"), ("female", "male", "unknown"), (2, 1)])
+def test_a_spouse_has_the_other_sex_however_the_tables_are_named(names):
+    laws = [schemes.law(level=x) for x in (0.7, 1.3, 1)]
+    table = pd.DataFrame({"dob": "1960-01-01", "sex": names[:2], "pension": 1})
+    how = {"date": "2025-01-01", "frequency": 1, "spouse_share": 0.5, **COLUMNS}
+    found = mj.value(table, dict(zip(names, laws, strict=False)), 0.03, **how)
+    couples = [mj.joint_annuity(laws[i], laws[1 - i], (65, 65), 0.03, 1, 0.5) for i in (0, 1)]
+    np.testing.assert_allclose(found["by_member"], couples)
+
+
+def test_three_codes_for_sex_do_not_tell_the_spouses():
+    table = pd.DataFrame({"dob": "1960-01-01", "sex": [1, 2, 9], "pension": 1})
+    rates = dict.fromkeys([1, 2, 9], schemes.law())
+    with pytest.raises(mj.DataError, match="no table for the spouse"):
+        mj.value(table, rates, 0.03, date="2025-01-01", spouse_share=0.5, **COLUMNS)
+
+
+def test_draws_are_paired_whatever_the_order_of_the_dimensions():
+    rates = xr.DataArray([[0.7, 0.9, 1], [1.1, 1.2, 1.5]], dims=("chain", "draw")) * schemes.law()
+    table = pd.DataFrame({"dob": "1960-01-01", "sex": ["f", "m"], "pension": 1})
+    found = mj.value(table, {"female": rates, "male": rates.T}, 0.03, date="2025-01-01", **COLUMNS)
+    np.testing.assert_allclose(found["liability"], 2 * mj.annuity(rates, 65, 0.03, frequency=12), rtol=1e-6)
+
+
 def test_a_forecast_serves_from_the_last_day_of_the_year_before_it():
     table = pd.DataFrame({"dob": ["1958-12-31"], "sex": "f", "pension": 1})
     rates = schemes.random_rates(np.random.default_rng(5), 3)
@@ -177,6 +219,7 @@ MEN, WOMEN = (schemes.law().assign_coords(sex=sex) for sex in ("male", "female")
         ({"sex": ["m", "?", "m"]}, {}, "row 1, 'sex' is not a known sex"),
         ({"sex": ["m", "m", "f"]}, {"rates": MEN}, "row 2, 'sex' is not 'male'"),
         ({}, {"rates": {"female": MEN, "male": WOMEN}}, "Swap them"),
+        ({}, {"rates": MEN, "spouse_share": 0.5}, "on rates for the same sex"),
         ({}, {"married": 0.8}, "Give spouse_share="),
         ({}, {"revaluation": 0.02}, "Give retirement_age="),
         ({}, {"guarantee": 36}, "number of months"),
@@ -224,6 +267,8 @@ def test_a_faulty_member_is_named_by_row(column, content, message):
         ({"guarantee": [5, 10]}, "name of a column"),
         ({"spouse_age_gap": {"male": -3, "female": 3}}, "name of a column"),
         ({"escalation": 3}, "2% is 0.02"),
+        ({"dayfirst": "no"}, "dayfirst"),
+        ({"decimal": "comma"}, "decimal"),
     ],
 )
 def test_impossible_arguments(change, message):
