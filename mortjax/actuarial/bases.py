@@ -112,7 +112,7 @@ def basis(
         if np.isnan(force).any():
             lacking = ages[np.isnan(force).any((0, 1))][0] + age_shift
             raise DataError(f"The table has no rate at age {lacking}. Fill it in, or use a model's rates.")
-        logs = [log_factors(improvements, *who, years, ages)]
+        logs = [log_factors(improvements, *who, years, ages, closure if keeps_own_years else "kannisto")]
         if risk is not None:
             spread = projected(risk, *who, years, ages)
             spread -= spread[:, :1].copy()

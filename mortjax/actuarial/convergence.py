@@ -72,7 +72,7 @@ def converge(
     warn_of_percentage("long_term", long_term, _HIGHEST_LIKELY)
     if taper is not None and not (np.shape(taper) == (2,) and taper[0] < taper[1] and taper[1] > 2):
         raise ValueError(f"taper must be two rising ages, such as (85, 110), or None, not {taper!r}.")
-    central = project(fit, horizon, 1, parameter_uncertainty=False, path_uncertainty=False)
+    central = project(fit, horizon, 1, "fitted", parameter_uncertainty=False, path_uncertainty=False)
     predictions = group(central, "predictions")[["rate"]]
 
     fitted = np.log(fitted_rates(fit, 200)).mean(("chain", "draw"))  # type: ignore[call-overload]

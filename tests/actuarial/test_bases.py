@@ -134,3 +134,45 @@ def test_a_scale_can_be_named_by_its_file_and_is_for_one_sex(tmp_path):
 def test_a_base_year_of_two_digits():
     with pytest.raises(ValueError, match="such as 2012, not 12"):
         mj.basis(schemes.law(), 12, 0.02)
+
+
+def falling(step=1):
+    """Rates whose q fall by 2% a year from 2020."""
+    years = 2020 + step * np.arange(4)
+    return -np.log1p(-xr.DataArray(0.98 ** (years - 2020), {"year": years}) * q(schemes.law())).rename("rate")
+
+
+@pytest.mark.parametrize("step", [2, 3, 5, 10])
+@pytest.mark.parametrize("draws", [1, 2])
+def test_periods_of_any_length_go_on_improving_at_their_pace(step, draws):
+    found = q(mj.basis(schemes.law(), 2020, falling(step).expand_dims(draw=draws)).sel(age=70))
+    np.testing.assert_allclose(found.sel(year=2080) / found.sel(year=2070), 0.98**10)
+
+
+@pytest.mark.parametrize("jump_off", ["graduated", "observed"])
+def test_the_jump_off_is_no_improvement(out, jump_off):
+    moved, table = out.copy(), schemes.law().assign_coords(sex="male")
+    moved["predictions"]["rate"] = 1.1 * out["predictions"]["rate"]
+    moved["predictions"].attrs["jump_off"] = jump_off
+    found, wanted = (
+        mj.basis(table, 2010, x).sel(age=75, year=slice(2024)).mean("draw") for x in (moved, out)
+    )
+    np.testing.assert_allclose(found, wanted, rtol=0.002)
+
+
+def test_rates_that_keep_their_years_keep_their_closure():
+    rates = falling().sel(age=slice(95))
+    found = mj.basis(rates, closure="constant").sel(year=2023, age=105)
+    assert found == pytest.approx(rates.sel(year=2023, age=95).item())
+
+
+def test_only_draws_become_draws():
+    with pytest.raises(mj.DataError, match="no place for the dimension 'band'"):
+        mj.basis(schemes.law().expand_dims(band=["a", "b"]), 2020)
+
+
+def test_rates_and_improvements_that_pass_for_each_other():
+    with pytest.warns(mj.DataWarning, match=r"looks like death rates.*rename\('rate'\)"):
+        mj.basis(schemes.law(), 2020, falling().sel(age=slice(90)).rename(None))
+    with pytest.warns(mj.DataWarning, match=r"rename\('improvement'\)"):
+        mj.basis(schemes.law(), 2021, mj.improvement(falling()).rename("rate"))
