@@ -1,5 +1,6 @@
 """``explain_change``: from one valuation to the next, one input at a time."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,10 @@ import xarray as xr
 
 from mortjax.actuarial.scheme.book import Book, Members, book_of
 from mortjax.actuarial.scheme.payments import central_values
-from mortjax.actuarial.tables import Table, log_q
+from mortjax.actuarial.tables import JOINER, Table, log_q, one_name
+from mortjax.errors import DataWarning
 from mortjax.lifetables.forces import from_q, is_certain, to_q
+from mortjax.readers.options import listing
 from mortjax.runtime.parallel import parallel_map, serial_blas
 
 
@@ -27,16 +30,32 @@ def explain_change(old: xr.Dataset, new: xr.Dataset) -> pd.Series:
         In this order: ``time_and_payments``, the old members at the new date; ``membership``, with their benefits;
         ``interest``; ``increases``; ``base_table``; and ``improvements``. They add up to the change in the mean
         liability, whose two ends are in ``attrs``. The base table is the first year that both sets of rates have.
+        An increase that either valuation takes from a column is one of the members' benefits.
     """
     before, after = book_of(old), book_of(new)
     names = list(dict.fromkeys([*before.tables, *after.tables]))
+    unmatched = [name for name in after.tables if _covering(before, name) is None]
+    if unmatched and not all(name in after.tables for name in before.tables):
+        warnings.warn(
+            f"The old tables, {listing(before.tables)}, cannot be matched to the new members, so part of the change "
+            "of tables falls under membership. To separate it, first value the old members on the new tables.",
+            DataWarning,
+            stacklevel=2,
+        )
     before, after = _with_tables(before, after, names), _with_tables(after, before, names)
     rebased = {name: _rebased(before.tables[name], after.tables[name]) for name in names}
+    increases = {"escalation": after.escalation, "revaluation": after.revaluation}
+    # A column takes the place of the book's curve, so the two must move in one step.
+    by_member = {
+        name: curve
+        for name, curve in increases.items()
+        if any(getattr(one.members, name).any() for one in (before, after))
+    }
     steps: dict[str, dict[str, Any]] = {
         "time_and_payments": {"day": after.day},
-        "membership": {"members": after.members, "frequency": after.frequency},
+        "membership": {"members": after.members, "frequency": after.frequency, **by_member},
         "interest": {"interest": after.interest},
-        "increases": {"escalation": after.escalation, "revaluation": after.revaluation},
+        "increases": increases,
         "base_table": {"tables": rebased},
         "improvements": {"tables": after.tables},
     }
@@ -57,19 +76,23 @@ def explain_change(old: xr.Dataset, new: xr.Dataset) -> pd.Series:
 
 
 def _with_tables(book: Book, other: Book, names: list[str]) -> Book:
-    """The book with a table under every name. One that it lacks is its only table, or else the other book's."""
+    """The book with a table under every name. One that it lacks is a wider one, or else the other book's."""
     position = np.array([names.index(name) for name in book.tables])
     members = book.members._replace(
         own_table=position[book.members.own_table], spouse_table=position[book.members.spouse_table]
     )
+    tables = {name: _covering(book, name) or other.tables[name] for name in names}
+    return book._replace(members=members, tables=tables)
 
-    def table(name: str) -> Table:
-        wider = [own for own in book.tables if set(filter(None, own.split(", "))) <= set(name.split(", "))]
-        return (
-            book.tables[wider[0]] if wider and name not in book.tables else (other.tables | book.tables)[name]
-        )
 
-    return book._replace(members=members, tables={name: table(name) for name in names})
+def _covering(book: Book, name: str) -> Table | None:
+    """The book's table for the lives of this name: its own, or a wider one, as "M" is for "male, manual"."""
+
+    def labels(name: str) -> set[str]:
+        return {one_name(label) for label in name.split(JOINER) if label}
+
+    wider = (table for own, table in book.tables.items() if labels(own) <= labels(name))
+    return book.tables.get(name) or next(wider, None)
 
 
 def _frame(first: Table, second: Table) -> tuple[np.ndarray, np.ndarray]:

@@ -67,3 +67,21 @@ def test_a_multiple_of_the_rates_is_a_change_of_base_table():
     old, new = (mj.value(TABLE, x * rates, 0.03, date="2025-03-31", **schemes.COLUMNS) for x in (1, 0.9))
     found = mj.explain_change(old, new)
     assert found["base_table"] > 0 and (found.drop("base_table") == 0).all()
+
+
+def test_an_increase_that_moves_into_a_column_is_no_change():
+    flat = OLD | {"stochastic": False}
+    ends = value(**flat), value(**flat | {"members": TABLE.assign(rise=0.02), "escalation": "rise"})
+    for old, new in (ends, ends[::-1]):
+        np.testing.assert_allclose(mj.explain_change(old, new), 0, atol=1e-6)
+
+
+def test_tables_are_matched_in_any_spelling_or_else_it_says_so():
+    def on(rates):
+        return mj.value(TABLE, rates, 0.03, date="2025-03-31", **schemes.COLUMNS)
+
+    old = on({"female": schemes.law(level=0.8), "male": schemes.law()})
+    new = on({"F": schemes.law(level=0.7), "M": schemes.law()})
+    assert mj.explain_change(old, new)["base_table"] == pytest.approx(new["liability"] - old["liability"])
+    with pytest.warns(mj.DataWarning, match="falls under membership"):
+        mj.explain_change(old, on(schemes.law()))
