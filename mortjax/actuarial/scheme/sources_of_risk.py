@@ -10,7 +10,7 @@ from mortjax.lifetables.forces import scaled
 
 _HIGHEST_FORCE = 50  # at which none survive, whether or not that is certain
 _BANDS = ((60, 74), (75, 94))
-_YEARS_RECALLED = 2
+_YEARS_RECALLED, _YEARS_SEARCHED = 2, 30
 #: A first year whose variance is this many times the next one's holds the news of several, which were left out.
 _CATCHING_UP = 1.5
 _SAME = 1e-6
@@ -37,26 +37,28 @@ def departures(source: Source, level_only: bool = False) -> Iterator[Table]:
 def one_year_spread(sources: Sequence[Source], liability: np.ndarray, year: int) -> float:
     """The standard deviation of the change in the expected ``liability (draw,)`` once one more year is known.
 
-    That is what the year's mortality adds to a regression on the mortality of the years before it.
+    That is what the year's mortality adds to a regression on the mortality of the years before it. Rates by
+    periods of several years give each year an equal share of its period's variance.
     """
     moving = [source for source in sources if source.draws > 1 and not source.is_fixed]
     if not moving:
         return 0.0
-    years = np.arange(min(source.years[0] for source in moving), year + 2)[-_YEARS_RECALLED - 2 :]
-    years = np.concatenate([years, years[-1] + 1 + np.arange(30)])
+    first = max(min(int(source.years[0]) for source in moving), year - _YEARS_SEARCHED)
+    years = np.arange(first, max(first, year) + _YEARS_SEARCHED)
     indexes = np.concatenate([_indexes(source, years) for source in moving], axis=-1)
-    varies = indexes.std(0).max(-1) > _SAME
-    if not varies.any():
+    is_news = np.diff(indexes, axis=1, prepend=0).std(0).max(-1) > _SAME
+    years, indexes = years[is_news], indexes[:, is_news]
+    if len(years) < 2:
         return 0.0
-    at = min(max(np.searchsorted(years, year), varies.argmax()), len(years) - 2)
-    if not varies[:at].any():
-        first, step = indexes[:, at].var(0).sum(), (indexes[:, at + 1] - indexes[:, at]).var(0).sum()
-        at += first > _CATCHING_UP * step
+    at = max(int(np.searchsorted(years, year, side="right")) - 1, 0)
+    length = np.diff(years)[min(at, len(years) - 2)]
+    if at == 0:
+        at += indexes[:, 0].var(0).sum() > _CATCHING_UP * (indexes[:, 1] - indexes[:, 0]).var(0).sum()
     known = max(at - _YEARS_RECALLED, 0)
     (before, rank), (after, more) = (_unexplained(liability, indexes[:, known:end]) for end in (at, at + 1))
     # Each regressor explains this much by chance.
     luck = (more - rank) * after / max(len(liability) - more - 1, 1)
-    return float(np.sqrt(max(before - after - luck, 0)))
+    return float(np.sqrt(max(before - after - luck, 0) / length))
 
 
 def _indexes(source: Source, years: np.ndarray) -> np.ndarray:

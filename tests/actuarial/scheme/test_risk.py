@@ -112,3 +112,15 @@ def test_an_adjusted_forecast_has_the_risks_of_the_forecast():
     )
     assert not adjusted.loc["level"].any()
     np.testing.assert_allclose(adjusted.loc["trend"], plain.loc["trend"], rtol=1e-3)
+
+
+def test_each_year_of_a_period_has_an_equal_share_of_its_news():
+    walk = 0.04 * np.random.default_rng(0).standard_normal((200, 8)).cumsum(1)
+    table = schemes.law(range(85, 111))
+    rates = xr.DataArray(np.exp(walk), {"year": 2020 + 5 * np.arange(8)}, ("draw", "year")) * table
+    for year in (2025, 2027):
+        found = mj.value(pensioners([86], 1.0), rates, 0.03, **HOW | {"date": f"{year}-01-01"})
+        left = [
+            np.linalg.lstsq(np.c_[np.ones(200), walk[:, :n]], found["liability"].values)[1][0] for n in (1, 2)
+        ]
+        assert found["one_year_spread"] == pytest.approx(np.sqrt((left[0] - left[1]) / 200 / 5), rel=0.02)
