@@ -71,7 +71,8 @@ def test_members_without_a_history_are_valued_on_the_table(scheme):
         {"Date of birth": ["1955-01-01"], "Gender": ["F"], "Annual pension": [1000], "spouse_share": [0.5]}
     )
     table.to_csv("one.csv", index=False)
-    assert scheme("one.csv", *TABLE, "--frequency", 1).exit_code == 0
+    result = scheme("one.csv", *TABLE, "--frequency", 1, "--factor", "Gender")
+    assert result.exit_code == 0 and "--factor has no effect" in result.output
     rates = mj.basis(mj.read_table("table.csv", sex=["female", "male"], year=2015), 2015, 0.01)
     couple = mj.joint_annuity(
         *(rates.sel(population=x) for x in ("female", "male")), (65, 65), 0.02, 1, 0.5, year=2020
@@ -92,6 +93,27 @@ def test_the_default_dates_ignore_planned_exits_and_slivers_of_a_year():
     found = read_membership(table, {}, None, death_codes=None, dayfirst=None, since=None)
     assert (found.date, found.account["valued"]) == ("2019-12-31", 2)
     assert found.study.years.tolist() == list(range(2010, 2020))
+
+
+def members(**columns):
+    table = pd.DataFrame({"dob": "1950-01-01", "pension": 1} | columns)
+    return read_membership(table, {}, "2025-03-31", death_codes=None, dayfirst=None, since=None)
+
+
+@pytest.mark.parametrize(
+    ("dob", "start", "born"),
+    [("13/05/23", "15/05/83", "1923-05-13"), ("03/05/1953", "05/15/2013", "1953-03-05")],
+)
+@pytest.mark.filterwarnings("ignore:.*two digits")
+def test_the_entry_settles_the_century_and_the_order_of_a_birth(dob, start, born):
+    assert members(dob=[dob], start=[start]).in_force.frame["dob"].item() == pd.Timestamp(born)
+
+
+def test_no_doubtful_member_is_dropped_in_silence():
+    with pytest.warns(mj.DataWarning, match="row 1, 'status' is read as a death with no date"):
+        members(status=["pensioner", "D"])
+    with pytest.raises(mj.DataError, match="row 0: the exit is before the entry"):
+        members(start="2015-01-01", end=["2002-01-01", ""])
 
 
 @pytest.mark.parametrize(

@@ -44,7 +44,7 @@ def valuation_day(date: Any) -> int:
 
 def read_births(records: Records, name: str, day: int, dayfirst: bool | None) -> np.ndarray:
     """The days of birth."""
-    birth = read_dates(records, [name], dayfirst, now=day)[name].astype(int)
+    birth = read_dates(records, [], dayfirst, name, day)[name].astype(int)
     records.refuse(birth == NEVER, f"there is no date of birth under {name!r}", "Fill it in")
     records.refuse(
         birth > day, "the birth is after the valuation date", "Correct it, or leave those rows out"

@@ -34,7 +34,7 @@ def read_dates(
 ) -> dict[str, np.ndarray]:
     """Each column as days, with `NEVER` for none.
 
-    A year of two digits puts the ``birth`` before the first of ``names``, and those before ``now``, or today.
+    A year of two digits puts a date in the past, and the ``birth`` before ``now`` and the first of ``names``.
     """
     every = [*names, *([] if birth is None else [birth])]
     undated = [name for name in every if not _is_dated(records.column(name))]
@@ -43,10 +43,12 @@ def read_dates(
     if dayfirst is None:
         dayfirst = _order(records, written)
     found: dict[str, np.ndarray] = {}
-    today = np.array([day_number(datetime.date.today()) if now is None else now])
+    today = np.array([day_number(datetime.date.today())])
     for name in every:
         if name in written:
-            latest = found[names[0]] if name == birth and found else today
+            latest = today if now is None or name != birth else np.array([now])
+            if name == birth and found:
+                latest = np.minimum(latest, found[names[0]])
             days = _days(records, name, *written[name], dayfirst, latest)
         else:
             dates = records.column(name).dt.tz_localize(None).to_numpy().astype("datetime64[D]")

@@ -32,7 +32,7 @@ _YEARS_STUDIED = 10
 class Membership(NamedTuple):
     """The records, as the valuation and the study of experience take them."""
 
-    in_force: Records
+    in_force: Records  # with the births as dates
     columns: dict[str, Any]  # by role, and by the name of a term
     date: str
     study: Study | None  # if the records say when each life entered and how it left
@@ -46,7 +46,8 @@ def read_membership(table: Any, named: Mapping[str, Any], date: str | None, **re
     dated: dict[str, Any] = {role: columns[role] for role in ("entry", "exit") if role in columns}
     if "died" in columns and not reading["death_codes"] and holds_dates(records, columns["died"]):
         dated["died"] = columns["died"]
-    days = read_dates(records, [*dated.values()] or [columns["birth"]], reading["dayfirst"])
+    chosen = None if date is None else valuation_day(date)
+    days = read_dates(records, [*dated.values()], reading["dayfirst"], columns["birth"], chosen)
     blank = np.full(len(records.frame), NEVER)
     entered, ended, died = (
         days[dated[role]] if role in dated else blank for role in ("entry", "exit", "died")
@@ -54,10 +55,11 @@ def read_membership(table: Any, named: Mapping[str, Any], date: str | None, **re
     left, dead = np.minimum(ended, died), died < NEVER
     if "died" in columns and "died" not in dated:
         dead = read_deaths(records, columns["died"], reading["death_codes"], left < NEVER)
+    records.refuse((left < entered) & (entered < NEVER), "the exit is before the entry", "Correct the dates")
 
     known, today = np.concatenate([entered, left]), valuation_day(datetime.date.today())
-    if date is not None:
-        day, why = valuation_day(date), "You chose it."
+    if chosen is not None:
+        day, why = chosen, "You chose it."
     elif (left <= today).any():  # a later date is a plan, such as of a retirement
         day, why = int(known[known <= today].max()) + 1, "This is the day after the last date in the records."
     else:
@@ -85,9 +87,17 @@ def read_membership(table: Any, named: Mapping[str, Any], date: str | None, **re
         choices.append(Choice("Experience", f"{since} to {_text(day - 1)}", why, "--since"))
     else:
         why = "The records lack dates of entry, or dated deaths, so the reference is used as it stands."
+        records.warn(
+            dead & (left == NEVER),
+            f"{columns.get('died')!r} is read as a death with no date, so the member is not valued",
+            "If it means something else, such as deferred, name the status for death with --death-code",
+        )
         choices.append(Choice("Experience", "None", why, "--entry, --exit, --died"))
     # Those who died after the date were alive on it.
     living = records.frame[account["valued"]].drop(columns=[x for x in [columns.get("died")] if x])
+    # The other dates may have settled the order of day and month, or the century.
+    born = days[columns["birth"]][account["valued"]]
+    living[columns["birth"]] = np.where(born < NEVER, born.astype("datetime64[D]"), np.datetime64("NaT", "D"))
     in_force = replace(records, frame=living)
     counts = {outcome: int(rows.sum()) for outcome, rows in account.items()}
     return Membership(in_force, columns, _text(day), study, counts, choices)

@@ -46,7 +46,6 @@ class Assumptions:
     factors: Sequence[str] = ()
     improvements: Any = None
     base_year: int | None = None
-    dayfirst: bool | None = None
     draws: int = 1000
     seed: int = 0
 
@@ -73,12 +72,7 @@ def run_scheme(
     columns, year = membership.columns, int(membership.date[:4])
     terms = {name: columns.get(name, given.terms.get(name)) for name in TERMS}
     terms = {name: one for name, one in terms.items() if one is not None}
-    how: dict[str, Any] = {
-        "date": membership.date,
-        "frequency": given.frequency,
-        "dayfirst": given.dayfirst,
-        **terms,
-    }
+    how: dict[str, Any] = {"date": membership.date, "frequency": given.frequency, **terms}
     how |= {role: columns.get(role) for role in ("birth", "sex", "amount")}
     # Faults in the members are found now, and not after the fits.
     flat = xr.DataArray([1.0], {"age": [0], "age_width": ("age", [np.inf])}, "age").assign_coords(
@@ -135,6 +129,8 @@ def run_scheme(
         choices.append(Choice("Base table", chosen, reason, "--factor"))
     elif how["sex"] and len(rates) == 1:
         _warn("The reference is not by sex, so men and women are valued on one table.")
+    if given.factors and graduation is None:
+        _warn("--factor has no effect, since the records have no dates of entry and death to graduate.")
 
     say(f"Valuing {len(membership.in_force.frame):,} members")
     valued = value(membership.in_force, rates.get("", rates), given.interest, **how)
@@ -150,7 +146,7 @@ def _warn(message: str) -> None:
 def _youngest(membership: Membership, terms: Mapping[str, Any], data: xr.Dataset) -> int:
     """The age from which to fit the nation, so that every member and spouse has a rate."""
     day, records = valuation_day(membership.date), membership.in_force
-    days = day - read_births(records, membership.columns["birth"], day, True)
+    days = day - read_births(records, membership.columns["birth"], day, None)
     gap = read_terms(records, {"spouse_share": 1.0, "spouse_age_gap": 0.0, **terms}, None)[0][
         "spouse_age_gap"
     ]
