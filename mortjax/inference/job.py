@@ -13,6 +13,7 @@ from mortjax.modelling.handlers import Outline, constrain, unconstrain
 from mortjax.modelling.model import Model, Values
 from mortjax.modelling.primitives import RAW
 from mortjax.modelling.protocols import Structured
+from mortjax.modelling.slips import warn_of_slips
 from mortjax.modelling.stacks import commonest, set_apart
 from mortjax.runtime import keys
 from mortjax.runtime.compile import take, to_host
@@ -124,9 +125,9 @@ class Job:
         """NumPy's generator from such a key, for a lone job on the host."""
         return np.random.default_rng(self.key(*numbers))
 
-    def _unconstrain(self, values: Values) -> tuple[Any, Outline]:
+    def _unconstrain(self, values: Values, warns: bool = False) -> tuple[Any, Outline]:
         values = {name: xp.asarray(value, float) for name, value in values.items()}
-        vector, possible, outline = to_host(unconstrain(self.arrays, values, model=self.model))
+        vector, possible, slips, outline = to_host(unconstrain(self.arrays, values, model=self.model))
         # A stack's first member has been through this alone, and all have the same fixed values.
         if impossible := [
             name for name, is_possible in possible.items() if not (thread.tracing or is_possible)
@@ -135,6 +136,8 @@ class Job:
                 f"The fixed value of {', '.join(map(repr, impossible))} is outside the support of its prior. "
                 "A standard deviation, for one, must be positive."
             )
+        if warns and not thread.tracing:
+            warn_of_slips(slips)
         return vector.astype(float), outline
 
     def unconstrain(self, values: Values) -> Any:
@@ -148,7 +151,7 @@ class Job:
 
     @cached_property
     def _first(self) -> tuple[Any, Outline]:
-        return self.member(0)._first if self.cells.stacked else self._unconstrain(self._guess)
+        return self.member(0)._first if self.cells.stacked else self._unconstrain(self._guess, warns=True)
 
     @property
     def start(self) -> Any:

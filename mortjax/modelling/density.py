@@ -15,6 +15,7 @@ from mortjax.modelling.checks import check_choice, check_count
 from mortjax.modelling.handlers import Run, Site, Unconstrained, unconstrain
 from mortjax.modelling.model import Model, Values
 from mortjax.modelling.primitives import RAW
+from mortjax.modelling.slips import warn_of_slips
 from mortjax.runtime.compile import precision, separate_precisions, to_host
 from mortjax.statespace.laplace import marginal_loglik
 from mortjax.statespace.particles import particle_smoother
@@ -120,7 +121,8 @@ def log_density(
     with precision():
         cells = model.cells(model.alone(data))
         values = {name: np.asarray(value, float) for name, value in model.start(cells).items()}
-        vector, _, outline = to_host(unconstrain(cells, values, model=model))
+        vector, _, slips, outline = to_host(unconstrain(cells, values, model=model))
+    warn_of_slips(slips)
     ends = np.cumsum(outline.sizes, dtype=int)
     pieces = zip(outline.sites, np.split(vector, ends), strict=False)
     start = {name: piece.reshape(shape) for (name, shape), piece in pieces}

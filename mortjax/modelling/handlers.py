@@ -26,6 +26,8 @@ from mortjax.modelling.model import Model, Values
 from mortjax.modelling.primitives import RAW
 from mortjax.modelling.priors import Restricted, elementwise
 from mortjax.modelling.probit import Probit
+from mortjax.modelling.protocols import in_zoo
+from mortjax.modelling.slips import slips
 from mortjax.runtime.compile import compiled_lightly
 from mortjax.statespace.system import Latent, System
 
@@ -57,6 +59,7 @@ class Run(Messenger):
     system: System
     latent: Latent
     path_name: str
+    dynamics: Any  # as the program gave them
 
     def __init__(
         self,
@@ -101,7 +104,7 @@ class Run(Messenger):
             self._names.add(msg["name"])
         if msg["type"] == "latent_path":
             _refuse_handlers()
-            self.path_name = msg["path"]
+            self.path_name, self.dynamics = msg["path"], msg["dynamics"]
             self.system = msg["args"][0].widened(self._step_scale)
             if self._latent is None:
                 raise _Finished
@@ -298,8 +301,8 @@ class Outline:
 
 
 @compiled_lightly
-def unconstrain(cells: Cells, values: Values, *, model: Model) -> tuple[Array, Values, Outline]:
-    """The vector behind ``values``, whether each fixed value is possible, and the program's outline.
+def unconstrain(cells: Cells, values: Values, *, model: Model) -> tuple[Array, Values, Values, Outline]:
+    """The vector behind ``values``, whether each fixed value is possible, any ``slips``, and the program's outline.
 
     A site that is left out, or lies outside its prior, starts near the prior's mean.
     """
@@ -324,6 +327,7 @@ def unconstrain(cells: Cells, values: Values, *, model: Model) -> tuple[Array, V
     return (
         jnp.concatenate(pieces),
         possible,
+        {} if in_zoo(model) else slips(run.dynamics, run.system),
         Outline(
             run.system.shape,
             run.system.likelihood,

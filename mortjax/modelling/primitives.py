@@ -66,7 +66,7 @@ def latent_path(
         "value": None,
     }
     # A handler may replace the system by that of the path plus a ``shift``.
-    message = apply_stack(message | {"path": name, "shift": None})
+    message = apply_stack(message | {"path": name, "dynamics": dynamics, "shift": None})
     latent: Latent | None = message["value"]
     if latent is None:
         latent = _ordinary_sites(name, *message["args"])

@@ -101,6 +101,11 @@ class Dynamics:
         lead = (self.series, count // self.series)
         first = np.arange(lead[1]) == 0
         noise = jnp.asarray(self.noise_scale, float)
+        if noise.ndim < 2 or not noise.shape[-2] == noise.shape[-1] <= d:
+            raise ValueError(
+                f"The noise_scale of Dynamics has the shape {noise.shape}, and must be a square matrix for at most "
+                f"its {d} state(s). For independent noise, pass jnp.diag(values)."
+            )
         noise = jnp.pad(noise, [(0, 0)] * (noise.ndim - 2) + [(0, d - noise.shape[-1])] * 2)
 
         def lay_out(initial: Any, later: Any, tail: tuple[int, ...]) -> Array:
