@@ -12,9 +12,9 @@ _NAMES = {
     "age": "age ages agegroup agegroups agegrp ageband ageclass agelabel ageinyears ageyears ageatdeath "
     "singleyearages fiveyearagegroups tenyearagegroups alter x agex exactage attainedage agelastbirthday "
     "ageinterval singleyearofage altersjahre altersgruppe altersgruppen vollendetesalter groupedage edad idade "
-    "eta leeftijd alder ika wiek",
+    "eta leeftijd alder ika wiek attainedages rowcolumn",
     "year": "year years calendaryear yearofdeath yr period timeperiod time jahr annee ano anno jaar ar vuosi rok "
-    "periode periodo perioden tid zeit stichtag referencedate date kalenderjahr berichtsjahr sterbejahr",
+    "periode periodo perioden tid zeit stichtag referencedate date kalenderjahr berichtsjahr sterbejahr calendaryears",
     "born": "yearofbirth birthyear birthcohort cohort generation yob geburtsjahr jahrgang anneedenaissance",
     "sex": "sex gender geschlecht sexe sexo sesso geslacht kon kjønn køn sukupuoli płec",
     "deaths": "deaths death numberofdeaths deathcount deathcounts ndeaths dxt dx ndx d gestorbene sterbefalle "

@@ -12,12 +12,12 @@ import xarray as xr
 from mortjax.data.labels import MAX_AGE, known_sex, parse_sex
 from mortjax.errors import DataError, SlipWarning
 from mortjax.readers.grids import read_grids
-from mortjax.readers.headers import plain, sex_in, text
+from mortjax.readers.headers import KEYS, NAMES, plain, sex_in, text
 from mortjax.readers.numbers import read_numbers
 from mortjax.readers.options import Options, check_choice, listing, warn
 from mortjax.readers.publishers import xtbml
-from mortjax.readers.sources import find_sources
 from mortjax.readers.table import Table
+from mortjax.readers.tables import contents
 
 # As in "≤ 20" and "2037+", where the nearest age and the last year hold anyway.
 _LABEL = re.compile(r"(?:age)?[<>≤≥=\s]*(\d+)(?:\.0)?\s*(?:\+|(?:and|or|&) \w+)?", re.IGNORECASE)
@@ -54,26 +54,16 @@ def read_scale(
         populations are the sexes.
     """
     check_choice("decimal", decimal, (".", ","))
-    if isinstance(source, pd.DataFrame):
-        name, frame = "the DataFrame", source.reset_index() if _is_labelled(source) else source
-        cells = np.vstack([frame.columns.to_numpy(object), frame.to_numpy(object, na_value="")])
-        parts = [_from_cells(name, cells, "", decimal)]
+    options = Options(sheets=None if sheet is None else (sheet,), encoding=encoding)
+    name, _, content = next(contents(source, options))
+    if isinstance(content, bytes) and xtbml.is_xml(content):
+        parts = [_from_xml(name, content, encoding)]
     else:
-        options = Options(sheets=None if sheet is None else (sheet,), encoding=encoding)
-        file = find_sources(source, options)[0]
-        name, content = file.name, file.read()
-        if xtbml.is_xml(content):
-            parts = [_from_xml(name, content, encoding)]
-        else:
-            grids = read_grids(name, content, options)
-            parts = [_from_cells(name, grid.cells, grid.sheet or "", decimal) for grid in grids]
+        grids = read_grids(name, content, options)
+        parts = [_from_cells(name, grid.cells, grid.sheet or "", decimal) for grid in grids]
     if not (found := [part for part in parts if len(part)]):
         raise DataError(f"Found no scale in {name}. It needs a column headed 'age', or years across the top.")
     return _as_array(name, pd.concat(found), sex).assign_attrs(source=PurePath(name).name)
-
-
-def _is_labelled(frame: pd.DataFrame) -> bool:
-    return any(frame.index.names) or "age" not in map(plain, frame.columns)
 
 
 def _from_xml(name: str, content: bytes, encoding: str | None) -> pd.DataFrame:
@@ -108,7 +98,9 @@ def _from_cells(name: str, cells: np.ndarray, sheet: str, decimal: str | None) -
     is_year, is_age = (labels >= _YEARS[0]) & (labels <= _YEARS[1]), (labels >= 0) & (labels <= MAX_AGE)
     for top in range(len(cells) - 1):
         header, body = [plain(cell) for cell in cells[top]], slice(top + 1, None)
-        keys = {key: header.index(word) for key, word in _keys_in(header).items()}
+        keys = {
+            key: header.index(word) for key in KEYS[:3] for word in reversed(NAMES[key]) if word in header
+        }
         if is_year[top].any() and (is_age[top + 1, : is_year[top].argmax()]).any():
             keys, across = keys | {"age": keys.get("age", int(is_age[top + 1].argmax()))}, "year"
         elif is_age[top, 1:].sum() > 1 and is_year[top + 1, 0] and not is_year[top, 0]:
@@ -140,11 +132,6 @@ def _from_cells(name: str, cells: np.ndarray, sheet: str, decimal: str | None) -
             raise DataError(f"{name} must have one column of improvements, or one for each sex or year.")
         return found[_COLUMNS]
     return pd.DataFrame(columns=_COLUMNS)
-
-
-def _keys_in(header: list[str]) -> dict[str, str]:
-    words = {"age": "(attained)?ages?|x|rowcolumn", "year": "(calendar)?years?", "sex": "sex|gender"}
-    return {key: cell for key, pattern in words.items() for cell in header if re.fullmatch(pattern, cell)}
 
 
 def _numbers(

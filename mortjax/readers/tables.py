@@ -179,7 +179,7 @@ def _read(
     for at, item in enumerate([*items, *([] if exposure is None else [exposure])], 1):
         is_exposure = at > len(items)
         own = replace(options, holds="exposure", beside_exposure=False) if is_exposure else options
-        for name, place, content in _sources(item, own):
+        for name, place, content in contents(item, own):
             layouts = [x for x in stated if _is_for(x, at, name, is_exposure, exposure is not None)]
             unused = [x for x in unused if x not in layouts]
             if options.unmatched is not None:
@@ -206,7 +206,7 @@ def _read(
     return blocks, [x | _file_key(key, used) for key, layouts in used.items() for x in layouts]
 
 
-def _sources(item: Any, options: Options) -> Iterator[tuple[str, str | None, bytes | pd.DataFrame]]:
+def contents(item: Any, options: Options) -> Iterator[tuple[str, str | None, bytes | pd.DataFrame]]:
     """Each file's name, the population that its folder stands for, and its content."""
     if isinstance(item, pd.DataFrame):
         yield _FRAME, None, item

@@ -105,3 +105,8 @@ def test_a_select_table_is_refused_by_name(published):
     with pytest.warns(mj.DataWarning):
         rates = mj.basis(mj.read_table(path, year=2015, sheet="2"))
     assert -np.expm1(-rates.sel(age=70, year=2015)) == pytest.approx(q[70])
+
+
+def test_a_scale_knows_the_names_of_ages_that_any_table_does():
+    scale = mj.read_scale(pd.DataFrame({"Alter": [60, 61], 2020: [0.02, 0.01], 2021: [0.03, 0.04]}))
+    assert scale.sel(year=2021).to_series().to_dict() == {60: 0.03, 61: 0.04}

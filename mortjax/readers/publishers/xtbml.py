@@ -47,8 +47,6 @@ def read(name: str, content: bytes, options: Options) -> Grid:
     table = _chosen(name, root.findall("Table"), options)
     about, axes = text_of(table.find("MetaData/TableDescription")), axes_of(table)
     rows = [[*labels, text_of(value)] for labels, value in values_of(table, len(axes))]
-    if not rows:
-        raise DataError(f"{name} has no values.")
     if any(text_of(step) not in ("", "0", "1") for step in table.findall("MetaData/AxisDef/Increment")):
         raise DataError(f"{name} gives only every few ages or years. Use a table that has each of them.")
     if re.search(r"\bANB\b|nearest birthday", f"{title} {about}", re.IGNORECASE):
