@@ -18,9 +18,10 @@ MAX_AGE = 150
 _SEX_WORDS = {
     "female": "f w fem female females woman women femme femmes feminin frauen weiblich mujer mujeres mulheres "
     "femmine donne vrouwen kvinnor kvinner kvinder naiset kobiety "
-    "weibliche weibliches femenino feminino 여자 여성 女 女性",
+    "weibliche weibliches weiblicher weiblichen femenino feminino 여자 여성 女 女性 fltper fltcoh",
     "male": "m male males man men homme hommes masculin manner mannlich hombre hombres varones homens maschi "
-    "uomini mannen menn mænd miehet mezczyzni mannliche mannliches masculino 남자 남성 男 男性",
+    "uomini mannen menn mænd miehet mezczyzni maenner maennlich mannliche mannliches mannlicher mannlichen "
+    "masculino 남자 남성 男 男性 mltper mltcoh",
     "total": "t b total both bothsexes all allsexes person persons allpersons people totalgender insgesamt "
     "zusammen ensemble lesdeuxsexes ambossexos totale totaal totaalmannenenvrouwen totalt badakonen "
     "beggekjønn ialt yhteensa ogołem 전체 総数",

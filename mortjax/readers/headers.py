@@ -5,6 +5,7 @@ from collections.abc import Container, Iterable
 from functools import lru_cache
 from typing import Any
 
+from mortjax.data.labels import known_sex
 from mortjax.data.words import fold
 
 # For each role, its usual names without case, accents or punctuation; the earlier wins when a table has two.
@@ -43,11 +44,9 @@ _QUANTITY_WORDS = {
     + "|".join(NAMES["exposure"][NAMES["exposure"].index("bevolkerung") :]),
     "deaths": r"deaths?|dxt|" + "|".join(NAMES["deaths"][NAMES["deaths"].index("gestorbene") :]),
 }
-_SEX_WORDS = {
-    "female": r"females?|women|flt(per|coh)|weiblich\w*|frauen|femmes|mujeres|femmine|vrouwen|kvin[nd][oe]r|mulheres",
-    "male": r"males?|men|mlt(per|coh)|mannlich\w*|manner|hommes|hombres|maschi|mannen|menn|mænd|homens",
-    "total": r"both sexes|persons|blt(per|coh)|life tables .* total",
-}
+_BOTH_SEXES = r"both sexes|persons|blt(per|coh)|life tables .* total"
+# In a sentence, these labels of a sex are other words. Their accents tell them from män, Männer and donne.
+_NO_SEX = re.compile(r"(?<![^\W_])([fmw]|man|fem|manner of|donné)(?![^\W_])", re.IGNORECASE)
 # When heads were counted.
 _KIND_WORDS = {
     "january": r"0?1(st|er)? ?(de )?(jan|enero|gennaio)[a-z]*|jan[a-z]*( ?0?1(st)?)?|"
@@ -233,13 +232,15 @@ def quantity_in(name: str) -> str | None:
 
 def sex_in(name: str) -> str | None:
     """The one sex that a title or a file name mentions."""
-    found = [sex for sex, pattern in _SEX_WORDS.items() if re.search(rf"\b({pattern})\b", words(name))]
-    return found[0] if len(found) == 1 else None
+    found = {*map(known_sex, words(_NO_SEX.sub("", name)).split())} - {None, "total"}
+    found |= {"total" for _ in re.finditer(rf"\b({_BOTH_SEXES})\b", words(name))}
+    return found.pop() if len(found) == 1 else None
 
 
 def place_in_sheet(name: str) -> str | None:
     """What is left of a sheet's name without its quantity and sex: ``UK`` in ``UK male deaths``."""
-    patterns = "|".join([*_QUANTITY_WORDS.values(), *_SEX_WORDS.values(), "number of|mid.?year"])
+    sexes = filter(sex_in, re.findall(r"[^\W_]+", name))
+    patterns = "|".join([*_QUANTITY_WORDS.values(), *sexes, _BOTH_SEXES, "number of|mid.?year"])
     return re.sub(rf"\b({patterns})\b", "", name.replace("_", " "), flags=re.IGNORECASE).strip(" ,-") or None
 
 

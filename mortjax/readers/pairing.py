@@ -89,13 +89,16 @@ def _stem(block: Block) -> str:
 
 def _sexes(blocks: list[Block], asked: tuple[str, ...] | None) -> Sequence[str | None]:
     sexes = {block.sex for block in blocks}
-    if None in sexes and (len(sexes) > 2 if asked is None else len(asked) > 1):
-        unknown = next(block for block in blocks if block.sex is None)
+    chosen: Any = asked or (["total"] if "total" in sexes else [*sorted(filter(None, sexes))] or [None])
+    unknown = next((block.source for block in blocks if block.sex is None), None)
+    if unknown and len(asked or sexes - {None}) > 1:
         raise DataError(
-            f"{unknown.source} does not say which sex it is for. Pass that one sex as sex=, which is 'total' if "
+            f"{unknown} does not say which sex it is for. Pass that one sex as sex=, which is 'total' if "
             "it counts both together."
         )
-    return asked or (["total"] if "total" in sexes else [*sorted(filter(None, sexes))] or [None])
+    if unknown and not asked and (sex := chosen[0]) in ("female", "male"):
+        warn(f"{unknown} names no sex, and is taken to be for {sex}s alone. If it is, pass sex={sex!r}.")
+    return chosen
 
 
 def _series(blocks: list[Block], sex: str | None, oldest: int | None) -> Series:
