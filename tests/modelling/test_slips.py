@@ -1,4 +1,4 @@
-"""Arguments of ``latent_path`` that would quietly state another model."""
+"""Slips in a user's program that would quietly state another model, or one with no single maximum."""
 
 import warnings
 from dataclasses import dataclass
@@ -67,3 +67,20 @@ def test_white_noise_and_a_known_start_may_be_written_as_zero():
         warnings.simplefilter("error", mj.ModelWarning)
         fit = mj.from_draws(model, walk_data(), {"x": [0.1], "kappa": np.zeros((1, YEARS, 2))})
     np.testing.assert_allclose(mj.fitted_rates(fit)[0, 0, 0], np.exp(OFFSET))
+
+
+@dataclass(frozen=True)
+class TwoLevels(Model):
+    on_log_rates = True
+
+    def define(self, cells):
+        drift, first, second = (numpyro.sample(name, dist.Normal(0.0, 0.1)) for name in ("drift", "a", "b"))
+        observation = Gaussian(cells.counts, OFFSET + first + second, LOADINGS, NOISE)
+        latent_path("kappa", random_walk(drift, 0.1), observation)
+
+
+@pytest.mark.slow
+def test_mle_names_the_parameters_that_only_their_sum_determines():
+    with pytest.warns(mj.ConvergenceWarning, match="does not determine 'a', 'b', and"):
+        fit = mj.fit(TwoLevels(), walk_data(), "mle")
+    assert not fit["diagnostics"]["converged"]

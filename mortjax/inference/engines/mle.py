@@ -8,6 +8,7 @@ from jax.tree_util import Partial
 from mortjax.inference.driver import Fault, converge, finished
 from mortjax.inference.job import Job
 from mortjax.inference.optimise import effects, point
+from mortjax.inference.optimise.identification import undetermined
 from mortjax.inference.optimise.marginal import PathMode, first_axes, maximiser
 from mortjax.inference.optimise.maximum import Climb, Optimum
 from mortjax.modelling.checks import check_choice, check_count
@@ -85,7 +86,8 @@ def _outcome(
     short = Fault(
         optimum.shortfall > (0.01 if in_double() else 0.1), Partial(_short_in_words, optimum.shortfall)
     )
-    return Outcome(draws, summary=summary, uncertainty=uncertainty, standard_errors=errors), [short]
+    faults = [*undetermined(job, draws, errors), short]
+    return Outcome(draws, summary=summary, uncertainty=uncertainty, standard_errors=errors), faults
 
 
 def _short_in_words(shortfall: float, _: Any) -> str:

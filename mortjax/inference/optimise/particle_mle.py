@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 from mortjax.inference.driver import Fault, finished
 from mortjax.inference.job import Job
 from mortjax.inference.optimise import point
+from mortjax.inference.optimise.identification import undetermined
 from mortjax.inference.optimise.marginal import approximate_maximum, evaluate
 from mortjax.inference.optimise.maximum import first_whitening
 from mortjax.inference.optimise.objective import Objective
@@ -118,6 +119,7 @@ def finish(job: Job, state: State, particles: int, proposal: str) -> tuple[Outco
     draws, uncertainty, errors = point.describe(job, vectors, latent, axes)
     summary = {"n_params": job.outline.n_params, **estimate_summary(info.loglik, state.penalty)}
     faults = [
+        *undetermined(job, draws, errors),
         collapse(info.ess, particles, proposal),
         Fault(~(state.shortfall < 0.5), Partial(_still_rising)),
     ]
