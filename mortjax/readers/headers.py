@@ -21,8 +21,9 @@ _NAMES = {
     "deaths": "deaths death numberofdeaths deathcount deathcounts ndeaths dxt dx ndx d gestorbene sterbefalle "
     "todesfalle deces defunciones obitos decessi morti overledenen doda døde kuolleet zgony",
     "exposure": "exposure exposures exposuretorisk exposedtorisk centralexposure personyears pyears expo "
-    "ext ex e midyearpopulation population pop nx bevolkerung bevolkerungsstand einwohner poblacion populacao "
-    "popolazione bevolking folkmangd medelfolkmangd folkemengde folketal befolkning vaesto ludnosc",
+    "ext ex e midyearpopulation meanpopulation averagepopulation population pop nx bevolkerung bevolkerungsstand "
+    "einwohner poblacion populacao popolazione bevolking folkmangd medelfolkmangd folkemengde folketal befolkning "
+    "vaesto ludnosc",
     "rate": "rate rates mx nmx mxt deathrate deathrates mortalityrate centraldeathrate tasademortalidad",
     "q": "qx nqx qxt q probdeath",
     "survivors": "lx survivors",
@@ -40,7 +41,7 @@ _QUANTITY_WORDS = {
     "survivors": r"lx|survivors|uberlebende|survivants|supervivientes|sopravviventi|sobreviventes|number surviving",
     "rate": r"c?mx|(death |mortality )?rates?",
     "life table": r"life tables?|[fmb]lt(per|coh)|sterbetafel",
-    "exposure": r"c?exposures?( to risk)?|person years|populations?( size)?|pops?|ext|"
+    "exposure": r"c?exposures?( to risk)?|exposed to risk|person years|populations?( size)?|pops?|ext|"
     + "|".join(NAMES["exposure"][NAMES["exposure"].index("bevolkerung") :]),
     "deaths": r"deaths?|dxt|" + "|".join(NAMES["deaths"][NAMES["deaths"].index("gestorbene") :]),
 }
@@ -49,13 +50,15 @@ _BOTH_SEXES = r"both sexes|persons|blt(per|coh)|life tables .* total"
 _NO_SEX = re.compile(r"(?<![^\W_])([fmw]|man|fem|manner of|donné)(?![^\W_])", re.IGNORECASE)
 # When heads were counted.
 _KIND_WORDS = {
-    "january": r"0?1(st|er)? ?(de )?(jan|enero|gennaio)[a-z]*|jan[a-z]*( ?0?1(st)?)?|"
-    r"(start|beginning)( of( the)? year)?|jahresanfang|boy",
+    "january": r"0?1(st|er|o)? ?(de )?(jan|enero|gennaio)[a-z]*|jan[a-z]*( ?0?1(st)?)?|"
+    r"(start|beginning)( of( the)? year)?|jahres(anfang|beginn)|boy",
     "december": r"31(st)? ?(de )?(de[cz]|dic)[a-z]*|dec(ember)?( ?31(st)?)?|31 12|(year )?end( of( the)? year)?|"
     r"jahresende|eoy",
     "mid_year": r"mid( ?year)?|0?1(st)? ?jul[a-z]*|july?( ?1(st)?)?|30(th)? ?june?|june? ?30|mean|average",
-    "initial": r"initial|(at )?exact age( x)?",
+    "initial": r"initial|(at )?exact age( x)?|^l ?x$",
 }
+# Only with its number is a day unmistakable, wherever it stands.
+TURN_OF_YEAR = re.compile(rf"\b(?=\d|jahres|\w+ 3?1\b)({_KIND_WORDS['january']}|{_KIND_WORDS['december']})\b")
 _TRIMMINGS = re.compile(
     rf"\b({'|'.join(_KIND_WORDS.values())}|number|no|total|counts?|observed|actual|central|resident|size|"
     r"estimates?|age specific|anzahl|antal|nombre|(in )?thousands?|000s?|per \d[\d ]*[a-z ]*|on|at|as|of|the|am|au)\b"
@@ -85,7 +88,15 @@ TOTAL = re.compile(
     r"(grand|sub)?totals?|tot|(total)?all(ages|agegroups|years|causes|races|origins)?|sum|(ins)?gesamt|zusammen|"
     r"ensemble|tous(les)?ages|todaslasedades|totale|totaal(leeftijd)?|totalt?(alder|age)?|(alder)?ialt|yhteensa|ogołem"
 )
-_UNITS = {"cent": 100, "mil": 1e3, "mille": 1e3, "thousand": 1e3, "hundred thousand": 1e5, "million": 1e6}
+_UNITS = {
+    "cent": 100,
+    "100k": 1e5,
+    "mil": 1e3,
+    "mille": 1e3,
+    "thousand": 1e3,
+    "hundred thousand": 1e5,
+    "million": 1e6,
+}
 _AGE_WORD = re.compile(r"(\w+ )?(age|alter|edad|idade|eta|leeftijd|alder)( [a-z]+){0,4}")
 _NOT_AN_AGE = re.compile(
     r"\b(all|by|mean|median|average|specific|standardi\w+|adjusted|not|un[kbs]\w+|total|code|und|oder)\b"
@@ -172,8 +183,6 @@ def says_person_years(name: str) -> bool:
 
 def kind_in(name: str) -> str | None:
     """The kind of exposure that a column's name gives."""
-    if plain(name) == "lx":
-        return "initial"
     found = [kind for kind, pattern in _KIND_WORDS.items() if re.search(rf"\b({pattern})\b", _spaced(name))]
     return next(
         (kind for kind in ("initial", "mid_year") if kind in found), found[0] if len(found) == 1 else None
@@ -182,14 +191,12 @@ def kind_in(name: str) -> str | None:
 
 def kind_in_title(title: str) -> str | None:
     """The kind of exposure in a title or file name. A date counts only if it is next to the population."""
-    people, link = (
-        _QUANTITY_WORDS["exposure"],
-        r"( (on|at|as|of|the|am|au|a|al|op|den|per|size|estimates?))* ",
-    )
+    people = _QUANTITY_WORDS["exposure"]
+    link = r"( (on|at|as|of|the|am|au|a|al|op|den|per|zu|size|estimates?|residente))* "
     for line in map(_spaced, title.splitlines()):
         for kind, when in _KIND_WORDS.items():
             for match in re.finditer(
-                rf"\b({people}){link}(?P<a>{when})\b|\b(?P<b>{when}) ({people})\b", line
+                rf"\b(wohn)?({people})(en)?{link}(?P<a>{when})\b|\b(?P<b>{when}) ({people})\b", line
             ):
                 # A bare month before a year is the date of a download.
                 if not re.match(

@@ -26,11 +26,12 @@ _OPEN_FLAG = re.compile(r"(is)?open(ended)?(age)?(interval|group)?")
 _SPAN = re.compile(
     r"n|width|age(gro?u?p)?(int(erval)?|span|width|length|to|end|max|upper|high)|(to|end|max|upper)age"
 )
+_AGE_AT_START = re.compile(r"\bage (at|on) (the )?((start|beginning) of (the )?year|1(st)? jan\w*)")
 _AGE_REACHED = re.compile(
     r"age reached( (in|during) the year)?|age attained (in|during) the year|erreichte[sm] alter|"
-    r"age (at|on) (the )?(end of (the )?year|year end|31 dec)|^(age|alder|alter|leeftijd) 31 de[cz]\w*$|"
+    r"age (at|on) (the )?(end of (the )?year|year end|31(st)? dec|dec\w* 31)|^(age|alder|alter|leeftijd) 31 de[cz]\w*$|"
     r"age atteint( dans l annee)?|difference de millesime|alder (vid|ved) arets (slut|utgang)|"
-    r"alter am jahresende|leeftijd op 31 dec|bereikte leeftijd|edad alcanzada|eta raggiunta",
+    r"alter am jahresende|leeftijd ?op ?31 ?dec|bereikte leeftijd|edad alcanzada|eta raggiunta",
     re.MULTILINE,
 )
 
@@ -120,6 +121,10 @@ def meanings(table: Table, layout: Layout, options: Options) -> Layout:
         chosen = rows_where(table, {**layout.get("where", {}), **options.where}, strict=False)
         unit = _constants(chosen).get("unit", "") * (len(held(layout)) == 1)
         scales = [table.facts.scale, *(headers.scale_in(x, quantity) for x in (name, unit, title))]
+        is_guess = quantity == "deaths" and not (options.holds or quantity in options.columns)
+        if is_guess and any(headers.scale_in(x, "rate") < 0.01 for x in (name, unit, title)):
+            cure = f"columns={{'rate': {name!r}}}" if is_named else "holds='rate'"
+            caution(table.name, f"it has the unit of a rate, but is read as deaths. For rates, pass {cure}.")
         if scale := next((x for x in scales if x != 1), None):
             found.setdefault("scale", {})[quantity] = scale
         if quantity == "exposure" and "exposure_kind" not in layout:
@@ -147,7 +152,9 @@ def _age_kind(table: Table, layout: Layout) -> Layout:
     footer = "" if layout.get("exposure_kind") == "december" else headers.words(table.footer())
     if match := _AGE_REACHED.search(footer):
         caution(table.name, f"a footnote speaks of {match[0]!r}. Its ages are read as ages last birthday.")
-    elif match := re.search(r"\bage (at )?(nearest|next) birthday", said):
+    elif match := re.search(r"\bage (at )?(nearest|next) birthday", said) or (
+        held(layout) != ["exposure"] and _AGE_AT_START.search(said)
+    ):
         caution(table.name, f"it says {match[0]!r}, and its ages are not shifted to ages last birthday.")
     elif "age" in axes and headers.is_other_age(name := _name(table, axes["age"])):
         caution(
@@ -199,7 +206,10 @@ def _exposure_kind(
 
     given = options.exposure_kind
     if given is None and stated is None and not is_person_years:
-        note(
+        has_day = headers.TURN_OF_YEAR.search(
+            "\n".join([*own_words(table, layout), headers.words(table.footer())])
+        )
+        (caution if has_day else note)(
             table.name,
             "the population is taken to be person-years, or counted at mid-year. If it was counted on "
             "1 January, on 31 December or at an exact age, say so with exposure_kind=.",

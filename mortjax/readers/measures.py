@@ -1,5 +1,6 @@
 """Which of a table's numbers to use. A life table's dx, Lx and ex are not deaths and exposure."""
 
+import re
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -12,6 +13,7 @@ from mortjax.readers.notes import caution
 from mortjax.readers.options import Options, listing
 
 _SYMBOLS = frozenset(["dx", "ndx", "d", "ex", "e", "nx"])  # counts to some, and life-table columns to others
+_COPY = re.compile(r"\.+\d+$")  # what pandas and R add to a name that repeats
 _LONGEST_LIFE = 130
 Numbers = Callable[[int], np.ndarray]
 
@@ -78,14 +80,14 @@ def _best(found: dict[str, int], named: Mapping[str, int], options: Options) -> 
 
 def _guess(source: str, quantity: str, names: Mapping[int, str]) -> int | None:
     for usual in NAMES[quantity]:
-        if found := [i for i, name in names.items() if plain(name) == usual]:
+        if found := [i for i, name in names.items() if plain(_COPY.sub("", name)) == usual]:
             if len(found) > 1 and quantity not in ("q", "survivors"):
                 raise DataError(
                     f"{source} has two columns called {names[found[0]]!r}. Say which is meant by its letter, as in "
                     f"columns={{{quantity!r}: {columns_at(found[:1])!r}}}."
                 )
-            if quantity == "q" and [names[i] for i in found].count(names[found[0]]) > 1:
-                caution(source, f"of its columns called {names[found[0]]!r}, only the first is read.")
+            if quantity == "q" and len(found) > 1:
+                caution(source, f"of its columns {listing(names[i] for i in found)}, only the first is read.")
             return found[0]
     if any(split_heading(name).sex for name in names.values()):
         return None  # "Total population" would be paired with one sex's deaths

@@ -47,3 +47,100 @@ def test_a_table_without_a_sex_joins_one_of_a_single_sex_with_a_warning():
         mj.read_table(DEATHS, PEOPLE.assign(Sex="Males"))
     np.testing.assert_allclose(rates(mj.read_table(DEATHS, PEOPLE.assign(Sex="Males"), sex="male")), RATES)
     np.testing.assert_allclose(rates(mj.read_table(DEATHS, PEOPLE.assign(Sex="Total"))), RATES)
+
+
+PER_100000 = 1e5 * RATES
+UNIT = LABELS.assign(Measure="Deaths", Unit="per 100 000 inhabitants", Value=PER_100000).to_csv(index=False)
+
+
+@pytest.mark.parametrize(
+    ("text", "cure", "how"),
+    [
+        (wide(PER_100000, "Deaths per 100 000 population"), "holds='rate'", {"holds": "rate"}),
+        (wide(PER_100000, "Gestorbene je 100 000 Einwohner"), "holds='rate'", {"holds": "rate"}),
+        (wide(PER_100000, "Taux de mortalité pour 100 000"), "holds='rate'", {"holds": "rate"}),
+        (UNIT, "columns={'rate': 'Deaths'}", {"columns": {"rate": "Deaths"}}),
+    ],
+)
+def test_deaths_in_the_unit_of_a_rate_are_warned_of(write, text, cure, how):
+    with pytest.warns(mj.DataWarning, match=f"unit of a rate.*{cure}"):
+        mj.read_table(write(text), PEOPLE)
+    np.testing.assert_allclose(rates(mj.read_table(write(text), PEOPLE, **how)), RATES)
+
+
+def test_a_column_of_deaths_is_believed_over_its_title_unless_it_has_a_unit(write):
+    titled = "Deaths and rates per 100 000\n" + TABLE.to_csv(index=False)
+    for table in (write(titled), PEOPLE.assign(**{"Deaths (per 100k)": PER_100000})):
+        np.testing.assert_allclose(rates(mj.read_table(table)), RATES)
+
+
+def head_counts(first, title="", footer=""):
+    """Counts at the three turns of the year around the deaths."""
+    rows = "".join(f"{age},19000,21000,23000\n" for age in (60, 61))
+    return f"{title}\nAge,{first},{first + 1},{first + 2}\n{rows}{footer}"
+
+
+LIVED = [20_000, 20_000, 22_000, 22_000]
+
+
+@pytest.mark.parametrize(
+    ("title", "first"),
+    [
+        ("Popolazione residente al 1° gennaio", 2018),
+        ("Popolazione al 1º gennaio", 2018),
+        ("Bevölkerung zu Jahresbeginn", 2018),
+        ("Folkmängden den 31 december", 2017),
+        ("Ständige Wohnbevölkerung am 31. Dezember", 2017),
+    ],
+)
+def test_the_day_of_a_head_count_in_its_title(write, title, first):
+    assert (
+        mj.read_table(DEATHS, write(head_counts(first, title)))["exposure"].values.ravel().tolist() == LIVED
+    )
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        {"title": "Population by age and sex on 1 January"},
+        {"title": "Population\nReference day: January 1"},
+        {"footer": "Note: figures are as of 1 January."},
+    ],
+)
+def test_a_day_that_stands_apart_from_the_population_is_warned_of(write, words):
+    path = write(head_counts(2018, **words))
+    with pytest.warns(mj.DataWarning, match="say so with exposure_kind="):
+        mj.read_table(DEATHS, path, where={"year": [2018, 2019]})
+    assert mj.read_table(DEATHS, path, exposure_kind="january")["exposure"].values.ravel().tolist() == LIVED
+    mj.read_table(DEATHS, write(wide(20_000, "Population\nDownloaded at the end of January 2024")))
+
+
+def test_the_mean_population_and_the_initial_exposed_to_risk(write):
+    both = DEATHS.assign(**{"Population": 19_000, "Mean population": 20_000})
+    initial = TABLE.assign(Exposure=20_000 + TABLE["Deaths"] / 2).to_csv(index=False)
+    for table in (both, write(f"Initial exposed to risk and deaths\n{initial}")):
+        np.testing.assert_allclose(rates(mj.read_table(table)), RATES)
+
+
+def test_deaths_by_the_age_at_either_end_of_the_year():
+    with pytest.warns(mj.DataWarning, match="'age at start of year'.*not shifted"):
+        mj.read_table(TABLE.rename(columns={"Age": "Age at start of year"}))
+    for name in ("LeeftijdOp31December", "Age at December 31"):
+        with pytest.raises(mj.DataError, match="age reached"):
+            mj.read_table(TABLE.rename(columns={"Age": name}), columns={"age": name})
+
+
+@pytest.mark.parametrize("names", [("q[x]", "qx"), ("Qx", "qx"), ("qx", "qx.1"), ("qx...3", "qx...4")])
+def test_a_second_column_of_q_is_not_passed_over_in_silence(names):
+    table = LABELS.assign(**{names[0]: 0.002, names[1]: 1 - np.exp(-RATES)})
+    with pytest.warns(mj.DataWarning, match="only the first is read"):
+        mj.read_table(table)
+    np.testing.assert_allclose(rates(mj.read_table(table, columns={"q": names[1]})), RATES)
+
+
+def test_counts_whose_repeated_names_pandas_has_numbered_are_refused():
+    table = TABLE.assign(**{"Deaths.1": 160, "Exposure.1": 10_000})
+    with pytest.raises(mj.DataError, match="two columns called 'Deaths'"):
+        mj.read_table(table)
+    data = mj.read_table(table, columns={"deaths": "Deaths.1", "exposure": "Exposure.1"})
+    np.testing.assert_allclose(rates(data), 0.016)
