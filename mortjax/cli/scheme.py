@@ -1,5 +1,7 @@
 """``mortjax scheme``: from a pension scheme's records to one page and one workbook."""
 
+import datetime
+import re
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -7,9 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from mortjax.cli import options
+from mortjax.cli import options, skipping
 from mortjax.cli.process import reported, start_quickly
-from mortjax.cli.skipping import as_flags
 from mortjax.errors import DataError, DataWarning
 
 if TYPE_CHECKING:
@@ -33,6 +34,28 @@ _TERMS = {
     "guarantee": "Years that are guaranteed",
 }
 _SEXES = ["female", "male"]
+_FLAGS = {
+    "dayfirst=True": "--dayfirst",
+    "dayfirst=False": "--monthfirst",
+    "death_codes=": "--death-code",
+    "window=": "--since",
+    **{f"{name}=": f"--{name.replace('_', '-')}" for name in (*_COLUMNS, *_TERMS, "base_year")},
+}
+
+
+def as_flags(message: str) -> str:
+    """Reword a message about records, so that it names this command's options."""
+
+    def window(found: re.Match[str]) -> str:
+        return f"--since {found[1]} --date {datetime.date.fromisoformat(found[2]) + datetime.timedelta(1)}"
+
+    def codes(found: re.Match[str]) -> str:
+        return " ".join(f"--death-code {code}" for code in found[1].split(", "))
+
+    message = re.sub(r"window=\('([^']+)', '(\d{4}-\d\d-\d\d)'\)", window, message)
+    message = re.sub(r"death_codes=\[(.*?)\]", codes, message)
+    message = re.sub(rf"\b({'|'.join(_FLAGS)})(?=(\w?))", lambda x: _FLAGS[x[1]] + " " * bool(x[2]), message)
+    return skipping.as_flags(message)
 
 
 def _number_or_text(text: str | None) -> float | str | None:

@@ -133,6 +133,21 @@ def test_a_fault_is_named_and_nothing_is_written(scheme, tmp_path, change, messa
     assert result.exit_code == 1 and message in result.output and not (tmp_path / "out").exists()
 
 
+@pytest.mark.parametrize(
+    ("message", "advice"),
+    [
+        ("as in window=('2015-01-01', '2019-12-31').", "as in --since 2015-01-01 --date 2020-01-01."),
+        ("Pass dayfirst=True or dayfirst=False.", "Pass --dayfirst or --monthfirst."),
+        ("pass death_codes=['D', 'Died']", "pass --death-code 'D' --death-code 'Died'"),
+        ("Give spouse_share=, or base_year=2012.", "Give --spouse-share, or --base-year 2012."),
+    ],
+)
+def test_advice_names_options_that_the_command_has(message, advice):
+    assert command.as_flags(message) == advice
+    options = {name for one in command.scheme.params for name in (*one.opts, *one.secondary_opts)}
+    assert set(re.findall(r"--[a-z-]+", advice)) <= options
+
+
 @pytest.mark.slow
 def test_with_no_arguments_it_finds_the_simulated_level(scheme):
     result = scheme()
