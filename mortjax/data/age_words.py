@@ -21,6 +21,7 @@ _UNITS = (
 _REWRITES = [
     (re.compile(pattern), symbol)
     for pattern, symbol in (
+        (r"^\[([^,]*)\]$", r"\1"),
         (r"^(y_?|age)lt(?=\d)", "<"),
         (fold("이상|及?以上"), "+"),
         (fold("세|歳|岁|歲"), ""),

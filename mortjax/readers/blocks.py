@@ -24,7 +24,7 @@ from mortjax.readers.head_counts import between_counts
 from mortjax.readers.headers import held, place_in_title, plain
 from mortjax.readers.layout import Layout, has_years, is_whole, scale_of
 from mortjax.readers.meanings import refuse_by_size
-from mortjax.readers.notes import note
+from mortjax.readers.notes import caution, note
 from mortjax.readers.options import MAX_YEAR_SPAN, SPLIT, Options, check_cells, warn
 from mortjax.readers.probabilities import as_rates
 from mortjax.readers.proposals import Proposal
@@ -62,6 +62,14 @@ def apply_layouts(found: list[Proposal], place: str | None, options: Options) ->
 
 def _converted(table: Table, layout: Layout, options: Options) -> list[Block]:
     """The blocks of a long table, with head counts as person-years and probabilities as rates."""
+    for name in (x for x in (*options.where, *options.sum_over) if table.find(x) is None):
+        if name in options.sum_over or name not in {"heading", *table.chosen_by}:
+            if options.unmatched is None:
+                table.column(
+                    name
+                )  # which refuses it, unless it may be in another file, as causes of death are
+            caution(table.name, f"it has no column {name!r}, so all its rows are read as they are.")
+    options = replace(options, sum_over=tuple(x for x in options.sum_over if table.find(x) is not None))
     table = with_open_age(rows_where(table, options.where))
     starts, ends = _either_side_of_borders(_without_summed_sex(table, options), layout)
     blocks = list(_blocks(starts, layout, options))

@@ -89,6 +89,11 @@ def _sum(table: Table, records: pd.DataFrame, keys: list[str], over: int, triang
             f"{table.name}: {(sizes < sizes.max()).sum()} cell(s) lack some rows of {name!r}; "
             "these count as zero."
         )
+    halves = np.isclose(2 * records[columns[0]], cells[columns[0]].transform("sum"), rtol=0.005)
+    is_total = pd.Series(halves, records.index).groupby(records[f"part {over}"]).mean() > 0.9
+    if sizes.max() > 2 and is_total.sum() == 1:
+        total = {name: is_total.idxmax()}
+        warn(f"{table.name}: one row is the sum of the others, and counts twice. Pass where={total} instead.")
     if "exposure" in columns and sizes.max() > 1 and (cells["exposure"].nunique() <= 1).all():
         warn(f"{table.name}: the exposure is the same for each {name!r}, so it was counted once.")
         totals["exposure"] = cells["exposure"].first()

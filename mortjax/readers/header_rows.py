@@ -144,9 +144,10 @@ def _names_numbers(cell: str) -> bool:
 def _is_under(header: Sequence[Any], row: list[str]) -> bool:
     """Whether a row is one of data, whose counts look like years or whose labels are words such as "age"."""
     cells = [cell for cell in row if cell]
-    pairs = zip(_texts(header), row, strict=False)
-    if "x" in cells and any(key_named(name) == "age" and is_age(cell) for name, cell in pairs):
-        return True  # the x marks a hidden number
+    ages = [cell for name, cell in zip(_texts(header), row, strict=False) if key_named(name) == "age"]
+    is_alike = len(ages) == 1 and _count(row[1:]) <= _count(header[1:])  # not ages across, under their name
+    if any(map(is_age, ages)) and (is_alike or "x" in cells):
+        return True  # AR is then a place and not a year, and x a hidden number
     if any(map(key_named, cells)):
         return is_data(cells) and not is_data(header) and _count(header) > 7 and len(row) == len(header)
     is_wide = is_data(header) and any(map(key_named, _texts(header)))

@@ -118,7 +118,7 @@ def meanings(table: Table, layout: Layout, options: Options) -> Layout:
         name = " ".join(map(str, layout.get("where", {}).values())) or own
         is_named = any(map(headers.quantity_named, name.split("|"))) or quantity in options.columns
         title = _title_of_unit(table, quantity, columns, is_named)
-        chosen = rows_where(table, {**layout.get("where", {}), **options.where}, strict=False)
+        chosen = rows_where(table, {**layout.get("where", {}), **options.where})
         unit = _constants(chosen).get("unit", "") * (len(held(layout)) == 1)
         scales = [table.facts.scale, *(headers.scale_in(x, quantity) for x in (name, unit, title))]
         is_guess = quantity == "deaths" and not (options.holds or quantity in options.columns)

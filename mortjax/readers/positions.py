@@ -55,7 +55,7 @@ def positions(table: Table, found: Layout, options: Options) -> list[Layout]:
         _last_row(table, keys, [*spread]) if spread else "",
     )
 
-    table = rows_where(table, options.where, strict=False)
+    table = rows_where(table, options.where)
     if "sex" not in found and (column := _sex_column(table, keys)) is not None:
         found["sex"] = columns_at([column])
     for role, others in (("sex", {"sex"}), ("year", {"year", "born"})):

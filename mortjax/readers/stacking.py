@@ -37,7 +37,7 @@ def stacked(grid: Grid, table: Table, layout: Layout, options: Options) -> list[
         if labels is None:
             raise DataError(f"{table.name} has no row that holds nothing but a {axis}, to head a section.")
         table = _with_axis(table, axis, labels)
-    table = rows_where(rows_where(table, layout.get("where", {})), options.where, strict=False)
+    table = rows_where(rows_where(table, layout.get("where", {})), options.where)
 
     if marks := [*map(text, np.ravel(layout.get("missing", [])).tolist())]:
         for i in spent:
@@ -79,14 +79,12 @@ def constant(grid: Grid, layout: Layout, axis: str) -> str | None:
     return label
 
 
-def rows_where(table: Table, where: Mapping[str, Any], strict: bool = True) -> Table:
-    """The rows that have the wanted labels. Unless ``strict``, a column that the table lacks is passed over."""
+def rows_where(table: Table, where: Mapping[str, Any]) -> Table:
+    """The rows that have the wanted labels. A column that the table lacks is passed over."""
     for name, wanted in where.items():
-        if name not in table.chosen_by and (table.find(name) is not None or (strict and name != "heading")):
-            found = table.each(table.column(name), str)
-            values = [
-                text(value) for value in (wanted if isinstance(wanted, list | tuple | set) else [wanted])
-            ]
+        if name not in table.chosen_by and (column := table.find(name)) is not None:
+            found = table.each(column, str)
+            values = [*map(text, wanted if pd.api.types.is_list_like(wanted) else [wanted])]
             if absent := sorted(set(values) - set(found)):
                 held = listing(filter(None, np.unique(found)))
                 raise DataError(f"{table.name} has no {listing(absent)} under {name!r}; it has {held}.")

@@ -144,3 +144,51 @@ def test_counts_whose_repeated_names_pandas_has_numbered_are_refused():
         mj.read_table(table)
     data = mj.read_table(table, columns={"deaths": "Deaths.1", "exposure": "Exposure.1"})
     np.testing.assert_allclose(rates(data), 0.016)
+
+
+@pytest.mark.parametrize("label", [{"State": "AR"}, {"Frequency": "Year"}, {"Country": "X", "Kind": "Time"}])
+def test_a_label_that_is_also_a_name_of_years_does_not_make_a_row_a_header(write, label):
+    table = pd.concat([pd.DataFrame(label, TABLE.index), TABLE], axis=1)
+    for source in (table, write(table.to_csv(index=False))):
+        np.testing.assert_allclose(rates(mj.read_table(source)), RATES)
+
+
+def test_ages_across_under_the_name_age_are_still_a_header(write):
+    text = "Death rate,Age,\nYear,60,61\n2018,0.004,0.0045\n2019,0.0039,0.0044\n"
+    np.testing.assert_allclose(rates(mj.read_table(write(text), holds="rate")), RATES)
+
+
+def by_cause(**shares):
+    return pd.concat(TABLE.assign(Cause=x, Deaths=share * TABLE["Deaths"]) for x, share in shares.items())
+
+
+def test_the_advice_on_repeated_rows_serves_when_only_one_of_two_tables_has_the_column():
+    deaths = by_cause(Cancer=0.25, Other=0.75).drop(columns="Exposure")
+    with pytest.raises(mj.DataError, match=r"where={'Cause': 'Cancer'}.*sum_over='Cause'"):
+        mj.read_table(deaths, PEOPLE)
+    for how, share in (({"where": {"Cause": "Other"}}, 0.75), ({"sum_over": "Cause"}, 1)):
+        with pytest.warns(mj.DataWarning, match="no column 'Cause', so all its rows are read"):
+            np.testing.assert_allclose(rates(mj.read_table(deaths, PEOPLE, **how)), share * RATES)
+        with pytest.raises(mj.DataError, match="no column 'Cause'"):
+            mj.read_table(TABLE, **how)
+
+
+def test_a_total_under_any_name_is_not_summed_in_silence():
+    table = by_cause(Any=1, Cancer=0.25, Other=0.75)
+    with pytest.warns(mj.DataWarning) as caught:
+        mj.read_table(table, sum_over="Cause")
+    assert "counts twice. Pass where={'Cause': 'Any'}" in str(caught[0].message)
+    np.testing.assert_allclose(rates(mj.read_table(table, where={"Cause": "Any"})), RATES)
+    with pytest.warns(mj.DataWarning, match="counted once") as caught:
+        mj.read_table(by_cause(Heart=0.4, Cancer=0.25, Other=0.35), sum_over="Cause")
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize("years", [range(2019, 2020), np.array([2019]), pd.Series([2019])])
+def test_where_takes_any_list_of_labels(years):
+    np.testing.assert_allclose(rates(mj.read_table(TABLE, where={"Year": years})), RATES[2:])
+
+
+def test_ages_in_brackets():
+    data = mj.read_table(TABLE.assign(Age=["[60-64]", "[65+]"] * 2))
+    assert (data["age"].values.tolist(), data["age_width"].values.tolist()) == ([60, 65], [5, np.inf])
