@@ -1,5 +1,6 @@
 """Capital for longevity risk: over one year, in run-off, and by Solvency II's standard formula."""
 
+import functools
 import itertools
 import warnings
 from collections.abc import Callable, Iterator
@@ -12,8 +13,9 @@ import xarray as xr
 from mortjax.actuarial.revision import Batch, Revisions
 from mortjax.actuarial.schedules import SHOCK
 from mortjax.data.plausibility import check_level
-from mortjax.errors import DataError, DataWarning
+from mortjax.errors import DataError, DataWarning, MissingCovariateError, ModelWarning, warn
 from mortjax.forecasting.forecast import project
+from mortjax.forecasting.scenarios import held_still
 from mortjax.forecasting.verdict import warn_if_unsound
 from mortjax.lifetables.closure import OPEN_AGE
 from mortjax.lifetables.forces import scaled
@@ -122,12 +124,13 @@ def one_year_var(
     plan = _LARGE if group(fit, "raw")[LATENT.path].shape[-1] > _MANY_STATES else _SMALL
     numbers = np.random.default_rng(seed).integers(2**31, size=-(-max(scenarios, plan.paths) // plan.batch))
     run_off: list[xr.DataArray] = []
+    future: dict[str, Any] = {"exposure": lived, "covariates": held_still(data, longer.shape[-2])}
 
     def batches() -> Iterator[Batch]:
         """The first years' deaths, and all years' log rates less the central ones."""
         for number in numbers:
             out = project(
-                fit, longer.shape[-2], plan.batch, seed=int(number), exposure=lived, branches=plan.branches
+                fit, longer.shape[-2], plan.batch, seed=int(number), branches=plan.branches, **future
             )
             if not run_off:
                 warn_if_unsound(out)
@@ -187,7 +190,17 @@ def _central(fit: Result, value: Valuation, horizon: int | None, lag: int) -> tu
     longest = max(int(max(ages[-1], OPEN_AGE) - ages[0]) + 5, _SHORTEST_HORIZON)
     if horizon is not None:
         check_count("horizon", longest := horizon)
-    out = project(fit, longest + lag, 1, parameter_uncertainty=False, path_uncertainty=False)
+    centred = functools.partial(
+        project, fit, longest + lag, 1, parameter_uncertainty=False, path_uncertainty=False
+    )
+    try:
+        out = centred()
+    except MissingCovariateError:
+        out = centred(covariates=held_still(data_of(fit), longest + lag))
+        warn(
+            "The model's covariates are held at their last values, so this capital leaves out their risk.",
+            ModelWarning,
+        )
     central = group(out, "predictions")["rate"]
     pair = np.repeat(central.values[0], 2, axis=0)
 

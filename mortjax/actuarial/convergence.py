@@ -8,10 +8,11 @@ from mortjax.actuarial.improvement import kernel
 from mortjax.data.plausibility import warn_of_long_span, warn_of_percentage
 from mortjax.errors import DataError
 from mortjax.forecasting.forecast import project
-from mortjax.forecasting.verdict import noted_extremes, warn_if_unsound
+from mortjax.forecasting.scenarios import held_still
+from mortjax.forecasting.verdict import MOVED, noted_extremes, warn_if_unsound
 from mortjax.lifetables.kannisto import middles
 from mortjax.modelling.checks import check_count
-from mortjax.results.groups import Result, build, group, groups, record
+from mortjax.results.groups import Result, build, data_of, group, groups, record
 from mortjax.results.stored import fitted_rates
 
 _HIGHEST_LIKELY = 0.05  # long-term rate
@@ -72,7 +73,11 @@ def converge(
     warn_of_percentage("long_term", long_term, _HIGHEST_LIKELY)
     if taper is not None and not (np.shape(taper) == (2,) and taper[0] < taper[1] and taper[1] > 2):
         raise ValueError(f"taper must be two rising ages, such as (85, 110), or None, not {taper!r}.")
-    central = project(fit, horizon, 1, "fitted", parameter_uncertainty=False, path_uncertainty=False)
+    check_count("horizon", horizon)
+    held = held_still(data_of(fit), horizon)  # this forecast gives the labels, and none of the rates
+    central = project(
+        fit, horizon, 1, "fitted", covariates=held, parameter_uncertainty=False, path_uncertainty=False
+    )
     predictions = group(central, "predictions")[["rate"]]
 
     fitted = np.log(fitted_rates(fit, 200)).mean(("chain", "draw"))  # type: ignore[call-overload]
@@ -97,7 +102,8 @@ def converge(
     rates = np.reshape([one(*population) for population in each], predictions["rate"].shape)
     predictions["rate"] = predictions["rate"].copy(data=rates)
     tapering = "" if taper is None else f", tapering to zero from age {taper[0]:g} to {taper[1]:g}"
-    predictions.attrs = predictions.attrs | {
+    kept = {name: one for name, one in predictions.attrs.items() if name not in ("covariates", MOVED)}
+    predictions.attrs = kept | {
         **noted_extremes(rates),
         "projection": (
             f"The improvements of the last {window} years converge over {years} years ({cohort_years} by cohort) "

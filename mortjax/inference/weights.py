@@ -28,9 +28,15 @@ def cell_weights(weights: Any, data: xr.Dataset) -> np.ndarray | None:
         warn_of_order("weights=", weights, grid_of(data, like.dims))
     try:
         if isinstance(weights, xr.DataArray):
+            if (
+                "population" in weights.indexes
+                and "population" in like.coords
+                and "population" not in like.dims
+            ):
+                weights = weights.sel(population=like["population"].item())
             weights = weights.reindex_like(like).broadcast_like(like).transpose(*like.dims)
         array = np.broadcast_to(np.asarray(weights, float), like.shape)
-    except (TypeError, ValueError) as error:
+    except (KeyError, TypeError, ValueError) as error:
         raise DataError(
             "weights= must map years to weights, as in {2020: 0}, or broadcast to the data's "
             f"{like.dims}, of shape {like.shape}: {error}"
@@ -72,6 +78,16 @@ def is_by_year(weights: Any) -> bool:
     if isinstance(weights, pd.Series):
         return pd.api.types.is_integer_dtype(weights.index) and bool((weights.index > 1000).all())
     return isinstance(weights, Mapping)
+
+
+def labelled(weights: Any, data: xr.Dataset) -> Any:
+    """Weights for the whole of ``data`` in a form that names their years, and so suits any part of them."""
+    if is_by_year(weights):
+        cell_weights(weights, data)  # refuses other years, which a part would pass over
+        return {year.item() if isinstance(year, np.generic) else year: one for year, one in weights.items()}
+    if not isinstance(weights, xr.DataArray) and np.shape(weights)[-2:-1] == (data.sizes["year"],):
+        return observations(data).copy(data=cell_weights(weights, data))
+    return weights
 
 
 def weights_within(weights: Any, data: xr.Dataset) -> Any:

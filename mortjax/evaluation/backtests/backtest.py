@@ -37,7 +37,7 @@ from mortjax.evaluation.backtests.windows import (
     score_window,
 )
 from mortjax.forecasting.scenarios import by_year
-from mortjax.inference.weights import cell_weights, is_by_year
+from mortjax.inference.weights import labelled
 from mortjax.modelling.checks import check_choice, check_count
 from mortjax.modelling.model import Model
 from mortjax.runtime.files import atomic_path
@@ -176,13 +176,18 @@ def plan(
         Scoring(horizon, scales, level, draws, age, seed, interest),
         cut(data, origins, window, horizon),
     )
-    for _, options in _entries(models).values():
-        if is_by_year(options.get("weights")):
-            cell_weights(options["weights"], data)  # each window will pass over the years that it lacks
+    entries = _entries(models)
+    for _, options in entries.values():
+        if "weights" in options:
+            options["weights"] = labelled(options["weights"], data)
+    # pandas fills an index's table on first use, and a second thread then finds its labels repeated.
+    for shared in (data, *(options.get("weights") for _, options in entries.values())):
+        for index in getattr(shared, "indexes", {}).values():
+            index.get_indexer_for(index[:1])
     each = [data.isel(population=i) for i in range(data.sizes.get("population", 0))] or [data]
     windows = [
         Window(name, model, options, part.isel(year=past), part.isel(year=future), scoring)
-        for name, (model, options) in _entries(models).items()
+        for name, (model, options) in entries.items()
         for part in ([data] if model.joint else each)
         for past, future in cuts
     ]

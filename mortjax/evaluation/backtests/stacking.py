@@ -14,6 +14,7 @@ from mortjax.errors import DataError
 from mortjax.evaluation.backtests.means import one_scale
 from mortjax.evaluation.backtests.windows import CELL
 from mortjax.forecasting.forecast import project
+from mortjax.forecasting.scenarios import by_year
 from mortjax.forecasting.verdict import EXTREMES, MOVED, noted_extremes, warn_if_unsound
 from mortjax.modelling.checks import check_count
 from mortjax.results.groups import Result, build, data_of, group, observed_grid
@@ -82,7 +83,8 @@ def ensemble_forecast(
         By name, as from `stacking_weights` or the column ``weight`` of `compare`. A model with zero weight needs
         no fit.
     horizon, draws, seed, **options
-        As in `forecast`. The draws are shared out in proportion to the weights.
+        As in `forecast`. The draws are shared out in proportion to the weights, and each fit takes those of the
+        ``covariates`` that its data have.
 
     Returns
     -------
@@ -104,10 +106,15 @@ def ensemble_forecast(
 
     rng = np.random.default_rng(seed)
     counts = np.diff(np.round(np.append(0, shares.cumsum()) * draws)).astype(int).tolist()
-    parts = []
+    parts, scenario = [], options.get("covariates") or {}
+    known = {key for one in fits.values() for key in by_year(data_of(one))}
     for name, count in zip(shares.index, counts, strict=True):
         if count:
-            made = project(fits[name], horizon, draws=count, seed=int(rng.integers(2**31)), **options)
+            others = known - by_year(data[name]).keys()
+            own: dict[str, Any] = options | {
+                "covariates": {key: scenario[key] for key in scenario if key not in others}
+            }
+            made = project(fits[name], horizon, draws=count, seed=int(rng.integers(2**31)), **own)
             parts.append(_one_chain(group(made, "predictions"), name))
     mixed = xr.concat(parts, "draw").isel(draw=rng.permutation(draws))
     predictions = mixed.assign_coords(draw=np.arange(draws)).expand_dims(chain=[0])

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
+from mortjax.data.validation import covariates_of
 from mortjax.errors import ConvergenceWarning, DataError
 from mortjax.evaluation.backtests.stacking import mixture_weights
 from mortjax.evaluation.comparison.criteria import criteria
@@ -108,7 +109,7 @@ def _same_cells(one: Result, other: Result) -> bool:
             data["year"].values,
             data["age"].values,
             weight,
-            *(x.values[weight > 0] for x in data.values()),
+            *(x.values[weight > 0] for name, x in data.items() if name not in covariates_of(data)),
         ]
 
     left, right = cells(one), cells(other)

@@ -201,3 +201,20 @@ def test_an_annuity_has_one_row_a_window_at_its_last_horizon(small):
     design = {"origins": [2014, 2017], "window": 15, "horizon": 3, "scale": "annuity", "draws": 50}
     scores = mj.backtest(mj.models.LeeCarter(), small, age=int(small["age"][0]), **design)
     assert scores[["origin", "horizon", "cells"]].values.tolist() == [[2014, 3, 1], [2017, 2, 1]]
+
+
+@pytest.mark.parametrize("form", [np.asarray, lambda by_cell: by_cell], ids=["array", "labelled"])
+def test_weights_by_cell_reach_each_window_as_those_by_year_do(form):
+    by_cell = xr.ones_like(DATA["deaths"]).where(DATA["year"] != 2003, 0)
+    found, expected = (mj.backtest((LC, {"weights": one}), DATA, **HOW) for one in (form(by_cell), {2003: 0}))
+    assert not found["failed"].any()
+    pd.testing.assert_frame_equal(found, expected)
+
+
+def test_a_checkpoint_tells_apart_the_years_that_weights_name(tmp_path):
+    def scored(weights):
+        return mj.backtest((LC, {"weights": weights}), ONE, **HOW, checkpoint=tmp_path)
+
+    first, second = scored(pd.Series({2003: 0})), scored(pd.Series({2004: 0}))
+    assert not first.equals(second)
+    pd.testing.assert_frame_equal(scored({np.int64(2004): 0}), second)
