@@ -112,14 +112,16 @@ def is_force(rates: xr.Dataset | xr.DataArray) -> bool:
     return "rate_kind" in rates.coords and bool((rates["rate_kind"].values == FORCE).all())
 
 
-def refuse_swapped(deaths: np.ndarray, exposure: np.ndarray, ages: np.ndarray) -> None:
+def refuse_swapped(deaths: np.ndarray, exposure: np.ndarray, ages: np.ndarray, source: str = "") -> None:
     """Refuse ``([population], year, age)`` counts whose deaths outnumber their person-years."""
     young = ages < _OLDEST_AGE_WITH_LOW_RATES
     died, lived = (np.atleast_1d(np.nansum(x[..., young], axis=(-2, -1))) for x in (deaths, exposure))
     if (swapped := (died > lived) & (lived > 0) & np.isfinite(died)).any():
         first = swapped.argmax()
         raise DataError(
-            f"There are more deaths ({died[first]:,.0f}) than person-years ({lived[first]:,.0f}) below age "
+            f"{source}: "
+            * bool(source)
+            + f"There are more deaths ({died[first]:,.0f}) than person-years ({lived[first]:,.0f}) below age "
             f"{_OLDEST_AGE_WITH_LOW_RATES}. Deaths and exposure look swapped, or exposure is in thousands, "
             "or rates are per 1,000."
         )

@@ -21,7 +21,8 @@ def refuse_by_words(table: Table, layout: Layout, given: Layout) -> None:
     if has_years(given) or "age" not in layout:
         return
     if "born" in layout and "year" not in layout:
-        raise _refusal(table.name, layout, "a column is named for the year of birth")
+        cure = 'If all its rows are of one year, give that in a layout, as year = 2020 or year = "sheet"'
+        raise _refusal(table.name, layout, f"a column is named for the year of birth. {cure}")
     for said in own_words(table, layout):  # the nearest words decide
         if "period" in said.split() and "(cohort" not in table.title:
             return

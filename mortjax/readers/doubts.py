@@ -25,8 +25,8 @@ def warn_of_doubts(parts: list[tuple[Table, Layout, Layout]], blocks: list[Block
     doubts: dict[str | None, str] = {}  # each with the first table that raises it
     for table, layout, stated in parts:
         title = "\n".join(map(words, hints(table)))
-        for quantity, (columns, _) in numbers(layout, table.cells.shape[1]).items():
-            own = [*table.header[columns[0] : columns[0] + 1], *map(str, layout.get("where", {}).values())]
+        for quantity, (columns, _) in numbers(layout, len(table.header)).items():
+            own = [table.header[columns[0]], *map(str, layout.get("where", {}).values())]
             name, doubt = words(" ".join(own)), None
             made = [block for block in blocks if block.quantity == {"q": "rate"}.get(quantity, quantity)]
             if is_whole(stated) or not made:

@@ -115,6 +115,9 @@ def _refusal(table: Table, records: pd.DataFrame, keys: list[str], can_sum: bool
         f"{table.name} has several rows for age {records['age'][second]:.0f} in "
         f"{records['year'][second]:.0f} (lines {table.lines[first]} and {table.lines[second]})"
     )
+    years = {*table.each(table.roles["year"], str)[[first, second]]} if "year" in table.roles else ()
+    if len(years) > 1:
+        return DataError(f"{clash}, of {listing(sorted(years))}. Keep each whole year once, with where=.")
     differing = {}
     for column in table.others():
         labels = table.each(column, str)

@@ -70,6 +70,8 @@ def frame_grid(frame: pd.DataFrame, name: str, sheet: str | None = None, **facts
     levels = [[*map(text, frame.columns.get_level_values(i))] for i in range(frame.columns.nlevels)]
     keys = ["" if text(key) in levels[-1] else text(key) for key in frame.index.names]
     header = [[*keys, *("" if x.startswith("Unnamed: ") else x for x in level)] for level in levels]
+    if not all(map(pd.api.types.is_hashable, frame.head(200).to_numpy(object).flat)):
+        frame = frame.map(lambda x: x if pd.api.types.is_hashable(x) else str(x))  # Parquet may nest lists
     kept = np.ones(len(frame), dtype=bool)
     if frame.index.name is None and pd.api.types.is_integer_dtype(frame.index):
         # An empty row is still one of missing cells if its number could be an age or a year.

@@ -25,7 +25,7 @@ _NAMES = {
     "einwohner poblacion populacao popolazione bevolking folkmangd medelfolkmangd folkemengde folketal befolkning "
     "vaesto ludnosc",
     "rate": "rate rates mx nmx mxt deathrate deathrates mortalityrate centraldeathrate tasademortalidad",
-    "q": "qx nqx qxt q probdeath",
+    "q": "qx nqx qxt q probdeath 1000q 1000qx",
     "survivors": "lx survivors",
     "population": "popname population pop country countryname countrycode location region state geo area",
 }
@@ -164,8 +164,6 @@ def quantity_named(name: str) -> str | None:
         if found := next((quantity for quantity in QUANTITIES if core in NAMES[quantity]), None):
             is_rate = found == "deaths" and "per" in said.split() and scale_in(name, "rate") != 1
             return "rate" if is_rate else found
-    if re.fullmatch(r"1 ?000 ?qx?", said):
-        return "q"
     if re.search(r"\bn?mx\b", said):
         return "rate"
     return mentioned if (mentioned := quantity_in(name)) in ("q", "survivors") else None
@@ -194,15 +192,11 @@ def kind_in_title(title: str) -> str | None:
     people = _QUANTITY_WORDS["exposure"]
     link = r"( (on|at|as|of|the|am|au|a|al|op|den|per|zu|size|estimates?|residente))* "
     for line in map(_spaced, title.splitlines()):
-        for kind, when in _KIND_WORDS.items():
-            for match in re.finditer(
-                rf"\b(wohn)?({people})(en)?{link}(?P<a>{when})\b|\b(?P<b>{when}) ({people})\b", line
-            ):
-                # A bare month before a year is the date of a download.
-                if not re.match(
-                    r"(jan|dec|jul)[a-z]* \d{4}", line[match.start("a" if match["a"] else "b") :]
-                ):
-                    return kind
+        for kind, day in _KIND_WORDS.items():
+            # A bare month before a year is the date of a download.
+            when = rf"(?!(jan|dec|jul)[a-z]* \d{{4}})({day})"
+            if re.search(rf"\b(wohn)?({people})(en)?{link}{when}\b|\b{when} ({people})\b", line):
+                return kind
     return None
 
 

@@ -111,10 +111,6 @@ def numbers(layout: Layout, width: int) -> dict[str, tuple[list[int], list[tuple
             raise DataError(
                 f"The ranges of {quantity} differ in both rows and columns. Give each its own layout."
             )
-        if max(x.left for x in areas) >= width:
-            raise DataError(
-                f"The layout has {quantity} in {layout[quantity]}, but there are {width} columns."
-            )
         columns = {i for left, right in sides for i in range(left, int(min(right + 1, width)))}
         found[quantity] = sorted(columns), sorted(spans)
     return found

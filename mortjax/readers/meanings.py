@@ -44,19 +44,15 @@ def hints(table: Table) -> list[str]:
 def own_words(table: Table, layout: Layout) -> list[str]:
     """The words that describe a layout's numbers: in their columns' names and in labels, and then in the `hints`."""
     used = {
-        *range(3),
+        *range(len(table.header))[:3],
         *down(layout).values(),
-        *(x[0] for x, _ in numbers(layout, table.cells.shape[1]).values()),
+        *(x[0] for x, _ in numbers(layout, len(table.header)).values()),
     }
     # Beside calendar years, a column of years of birth is only a further label.
-    spare = {i for i in used if "year" in down(layout) and key_named(_name(table, i)) == "born"}
-    names = [_name(table, i) for i in used - spare] + [*map(str, layout.get("where", {}).values())]
+    spare = {i for i in used if "year" in down(layout) and key_named(table.header[i]) == "born"}
+    names = [table.header[i] for i in used - spare] + [*map(str, layout.get("where", {}).values())]
     texts = "\n".join([*names, *_constants(table).values()]), *hints(table)
     return ["\n".join(map(headers.words, re.split(r"[\n|]", text))) for text in texts]
-
-
-def _name(table: Table, column: int) -> str:
-    return table.header[column] if column < len(table.header) else ""
 
 
 def _constants(table: Table) -> dict[str, str]:
@@ -113,8 +109,8 @@ def _unknown(source: str, why: str = "") -> DataError:
 def meanings(table: Table, layout: Layout, options: Options) -> Layout:
     """The units, the kinds of exposure and of age, and the open group that a table's own words give."""
     found: Layout = {}
-    for quantity, (columns, _) in numbers(layout, table.cells.shape[1]).items():
-        own = label_in(_name(table, columns[0]), "heading", across(layout))
+    for quantity, (columns, _) in numbers(layout, len(table.header)).items():
+        own = label_in(table.header[columns[0]], "heading", across(layout))
         name = " ".join(map(str, layout.get("where", {}).values())) or own
         is_named = any(map(headers.quantity_named, name.split("|"))) or quantity in options.columns
         title = _title_of_unit(table, quantity, columns, is_named)
@@ -122,7 +118,8 @@ def meanings(table: Table, layout: Layout, options: Options) -> Layout:
         unit = _constants(chosen).get("unit", "") * (len(held(layout)) == 1)
         scales = [table.facts.scale, *(headers.scale_in(x, quantity) for x in (name, unit, title))]
         is_guess = quantity == "deaths" and not (options.holds or quantity in options.columns)
-        if is_guess and any(headers.scale_in(x, "rate") < 0.01 for x in (name, unit, title)):
+        is_rate = any(headers.scale_in(x, "rate") < 0.01 for x in (name, unit, title))
+        if is_guess and (is_rate or "rate" in map(plain, _constants(chosen).values())):
             cure = f"columns={{'rate': {name!r}}}" if is_named else "holds='rate'"
             caution(table.name, f"it has the unit of a rate, but is read as deaths. For rates, pass {cure}.")
         if scale := next((x for x in scales if x != 1), None):
@@ -156,7 +153,7 @@ def _age_kind(table: Table, layout: Layout) -> Layout:
         held(layout) != ["exposure"] and _AGE_AT_START.search(said)
     ):
         caution(table.name, f"it says {match[0]!r}, and its ages are not shifted to ages last birthday.")
-    elif "age" in axes and headers.is_other_age(name := _name(table, axes["age"])):
+    elif "age" in axes and headers.is_other_age(name := table.header[axes["age"]]):
         caution(
             table.name,
             f"{name!r} is read as the age last birthday, in years, at the time of the deaths. If it is not, add a "
@@ -223,7 +220,7 @@ def _kind_of_dates(table: Table, layout: Layout, columns: list[int], options: Op
     """The day on which heads were counted. Beside deaths, a date is only a way to write the year."""
     if len(held(layout)) > 1:
         return None
-    labels = [label_in(_name(table, i), "year", ["year"]) for i in columns]
+    labels = [label_in(table.header[i], "year", ["year"]) for i in columns]
     labels = table.labels(down(layout)["year"])[1] if "year" in down(layout) else labels
     dates = filter(None, map(split_date, [*labels, str(layout.get("year"))]))
     kinds = {_DAYS.get((min(date[1:3]), max(date[1:3]))) for date in dates if date.year > 99}

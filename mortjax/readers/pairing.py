@@ -144,18 +144,12 @@ def _series(blocks: list[Block], sex: str | None, oldest: int | None) -> Series:
 
     events, exposure = _on_one_grid(events, exposure, oldest)
     if events.quantity == "deaths":
-        _refuse_swapped(events, exposure)
+        sources = " and ".join(dict.fromkeys([events.source, exposure.source]))
+        refuse_swapped(events.values, exposure.values, events.ages, sources)
     exposure = central_exposure(events, exposure)
     if events.quantity == "rate":
         events = replace(events, values=np.where(exposure.values == 0, 0, events.values * exposure.values))
     return {"deaths": events, "exposure": exposure}
-
-
-def _refuse_swapped(events: Block, exposure: Block) -> None:
-    try:
-        refuse_swapped(events.values, exposure.values, events.ages)
-    except DataError as error:
-        raise DataError(f"{listing(dict.fromkeys([events.source, exposure.source]))}: {error}") from None
 
 
 def _lacking(block: Block, held: str, needed: str) -> DataError:

@@ -11,9 +11,9 @@ from mortjax.errors import DataError
 from mortjax.readers import publishers
 from mortjax.readers.cohorts import refuse_by_words
 from mortjax.readers.header_rows import HEADER_WITHIN, header_row, header_span, is_data, joined
-from mortjax.readers.headers import quantity_in, sex_in, text
+from mortjax.readers.headers import held, quantity_in, sex_in, text
 from mortjax.readers.headings import YEAR
-from mortjax.readers.layout import Layout, area, as_text, has_years, is_whole, matches, numbers
+from mortjax.readers.layout import Layout, area, as_text, down, has_years, is_whole, matches, numbers
 from mortjax.readers.meanings import meanings
 from mortjax.readers.notes import caution, note
 from mortjax.readers.options import Options, listing
@@ -131,6 +131,11 @@ def _headed(grid: Grid, layout: Layout, options: Options) -> Table:
         widths = (~np.equal(grid.between(first, first + HEADER_WITHIN), np.array(None))).sum(axis=1)
         header = joined(grid.between(top, top))
         header += [""] * (int(np.median(widths) if len(widths) else 0) - len(header))
+    for key in (*held(layout), *down(layout), "open", "span"):
+        if any(x and x.left >= len(header) for x in map(area, str(layout.get(key)).split(","))):
+            raise DataError(
+                f"The layout has {key} in {layout[key]}, but there are {len(header)} columns in {grid.name}."
+            )
     below = int(np.searchsorted(grid.lines, bottom, "right"))
     if below == len(grid.lines):
         raise NoTableError(f"{grid.name} has no rows of data below line {bottom:.0f}.")

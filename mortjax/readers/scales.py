@@ -2,6 +2,8 @@
 
 import os
 import re
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import PurePath
 from typing import Any, Literal
 
@@ -57,7 +59,7 @@ def read_scale(
     options = Options(sheets=None if sheet is None else (sheet,), encoding=encoding)
     name, _, content = next(contents(source, options))
     if isinstance(content, bytes) and xtbml.is_xml(content):
-        parts = [_from_xml(name, content, encoding)]
+        parts = [*_from_xml(name, content, encoding)]
     else:
         grids = read_grids(name, content, options)
         parts = [_from_cells(name, grid.cells, grid.sheet or "", decimal) for grid in grids]
@@ -66,24 +68,20 @@ def read_scale(
     return _as_array(name, pd.concat(found), sex).assign_attrs(source=PurePath(name).name)
 
 
-def _from_xml(name: str, content: bytes, encoding: str | None) -> pd.DataFrame:
+def _from_xml(name: str, content: bytes, encoding: str | None) -> Iterator[pd.DataFrame]:
     root = xtbml.parse(name, content, encoding)
     title = xtbml.text_of(root.find("ContentClassification/TableName"))
     if not xtbml.is_scale(root):
         raise DataError(
             f"{name} is {title!r}, which is no improvement scale. Read a base table with read_table."
         )
-    tables, rows = root.findall("Table"), []
-    for table in tables:
+    for table in root.findall("Table"):
         axes = xtbml.axes_of(table)
         if sorted(axes) not in (["age"], ["age", "year"]):
             raise DataError(f"{name} is by {listing(axes)}, and a scale must be by age, or by age and year.")
         sex = sex_in(xtbml.text_of(table.find("MetaData/TableDescription"))) or sex_in(title) or ""
-        for labels, element in xtbml.values_of(table, len(axes)):
-            at = dict(zip(axes, map(_label, labels), strict=True))
-            value = pd.to_numeric(xtbml.text_of(element), errors="coerce") * xtbml.unit_of(name, table)
-            rows.append((sex, at.get("year", _NO_YEAR), at["age"], value))
-    return pd.DataFrame(rows, columns=_COLUMNS)
+        rows = _from_cells(name, xtbml.cells_of(table), "", ".")
+        yield rows.assign(sex=sex, value=rows["value"] * xtbml.unit_of(name, table))
 
 
 def _label(cell: Any) -> int:
@@ -118,35 +116,25 @@ def _from_cells(name: str, cells: np.ndarray, sheet: str, decimal: str | None) -
         above = " ".join(map(text, cells[: top + 1].ravel()))
         title = " ".join(map(text, cells[:top].ravel()))
         sex = sex_in(sheet) or sex_in(title) or sex_in(PurePath(name).name) or ""
-        found = pd.DataFrame({"value": _numbers(name, cells, rows, columns, above, decimal).ravel()})
-        found = found.assign(sex=sex, year=_NO_YEAR)
+        heads: Any = [sex_in(text(x)) for x in cells[top, columns]]
+        if across == "sex" and len(columns) != 1 and not (heads and all(heads)):
+            raise DataError(f"{name} must have one column of improvements, or one for each sex or year.")
+        table = Table(name, cells[rows][:, columns], rows + 1, header=[""] * len(columns))
+        found = pd.DataFrame({"value": _numbers(table, above, decimal).ravel(), "sex": sex, "year": _NO_YEAR})
         for key, column in keys.items():
             own = [parse_sex(cell) for cell in cells[rows, column]] if key == "sex" else labels[rows, column]
             found[key] = np.repeat(own, len(columns))
-        heads: Any = (
-            labels[top, columns] if across != "sex" else [sex_in(text(x)) for x in cells[top, columns]]
-        )
-        if across != "sex" or (len(columns) and all(heads)):
-            found[across] = np.tile(heads, len(rows))
-        elif len(columns) != 1:
-            raise DataError(f"{name} must have one column of improvements, or one for each sex or year.")
+        if across != "sex" or all(heads):
+            found[across] = np.tile(heads if across == "sex" else labels[top, columns], len(rows))
         return found[_COLUMNS]
     return pd.DataFrame(columns=_COLUMNS)
 
 
-def _numbers(
-    name: str, cells: np.ndarray, rows: np.ndarray, columns: list[int], above: str, decimal: str | None
-) -> np.ndarray:
-    own = cells[np.ix_(rows, np.array(columns, int))]
-    marked = np.array([isinstance(cell, str) and cell.endswith("%") for cell in own.flat]).reshape(own.shape)
-    bare = np.array([x.rstrip("% ") if isinstance(x, str) else x for x in own.flat], object).reshape(
-        own.shape
-    )
-    if not bare.size:
-        return np.zeros(own.shape)
-    values = read_numbers(
-        Table(name, bare, rows + 1, header=[""] * len(columns)), range(len(columns)), decimal
-    )
+def _numbers(table: Table, above: str, decimal: str | None) -> np.ndarray:
+    written = table.cells.astype(str)
+    marked = np.char.endswith(written, "%")
+    bare = np.where(marked, np.char.rstrip(written, "% "), table.cells)
+    values = read_numbers(replace(table, cells=bare), range(len(table.header)), decimal)
     in_percent = re.search("%|per ?cent", above, re.IGNORECASE) and (abs(values) > _HIGHEST_LIKELY).any()
     return values / np.where(marked | bool(in_percent), 100, 1)
 

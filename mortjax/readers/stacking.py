@@ -27,10 +27,7 @@ def stacked(grid: Grid, table: Table, layout: Layout, options: Options) -> list[
     roles, ranges = down(layout), numbers(layout, len(table.header))
     roles |= {key: cells.left for key in ("open", "span") if (cells := area(layout.get(key)))}
     spent = {i for columns, _ in ranges.values() for i in columns}
-    if (last := max([*roles.values(), *spent])) >= len(table.header):
-        raise DataError(
-            f"{table.name} has {len(table.header)} columns, and the layout names one beyond them."
-        )
+    last = max([*roles.values(), *spent])
     choosing = {*map(table.column, layout.get("where", {}))}
     table = filled_in(_with_faults(replace(table, roles=roles), last), {*down(layout).values(), *choosing})
     for axis, labels in {x: sections(table, x) for x in AXES if layout.get(x) == "sections"}.items():

@@ -1,10 +1,13 @@
 """Invented tables that are worded as national agencies and actuaries word theirs."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import mortjax as mj
+from mortjax.errors import SlipWarning
 
 pytestmark = pytest.mark.filterwarnings("error::mortjax.DataWarning")
 
@@ -51,6 +54,7 @@ def test_a_table_without_a_sex_joins_one_of_a_single_sex_with_a_warning():
 
 PER_100000 = 1e5 * RATES
 UNIT = LABELS.assign(Measure="Deaths", Unit="per 100 000 inhabitants", Value=PER_100000).to_csv(index=False)
+METRIC = LABELS.assign(Measure="Deaths", Metric="Rate", Value=PER_100000).to_csv(index=False)
 
 
 @pytest.mark.parametrize(
@@ -60,6 +64,7 @@ UNIT = LABELS.assign(Measure="Deaths", Unit="per 100 000 inhabitants", Value=PER
         (wide(PER_100000, "Gestorbene je 100 000 Einwohner"), "holds='rate'", {"holds": "rate"}),
         (wide(PER_100000, "Taux de mortalité pour 100 000"), "holds='rate'", {"holds": "rate"}),
         (UNIT, "columns={'rate': 'Deaths'}", {"columns": {"rate": "Deaths"}}),
+        (METRIC, "columns={'rate': 'Deaths'}", {"columns": {"rate": "Deaths"}, "layout": {"scale": 1e-5}}),
     ],
 )
 def test_deaths_in_the_unit_of_a_rate_are_warned_of(write, text, cure, how):
@@ -192,3 +197,44 @@ def test_where_takes_any_list_of_labels(years):
 def test_ages_in_brackets():
     data = mj.read_table(TABLE.assign(Age=["[60-64]", "[65+]"] * 2))
     assert (data["age"].values.tolist(), data["age_width"].values.tolist()) == ([60, 65], [5, np.inf])
+
+
+@pytest.mark.parametrize("nested", [["a"], {"a": 1}, np.arange(2)])
+def test_a_column_of_nested_values_is_passed_over(nested):
+    np.testing.assert_allclose(rates(mj.read_table(TABLE.assign(Tags=[nested] * 4))), RATES)
+
+
+@pytest.mark.parametrize("key", ["age", "sex", "open"])
+def test_a_correction_that_names_a_column_beyond_the_table_is_refused(key):
+    with pytest.raises(mj.DataError, match=f"has {key} in Z:Z, but there are 5 columns in the DataFrame"):
+        mj.read_table(TABLE, layout={key: "Z:Z"})
+
+
+def test_numbered_age_groups_are_warned_of_and_children_in_a_famine_are_not():
+    table = pd.DataFrame({"Year": 2019, "Age group": range(1, 19), "Exposure": 20_000})
+    with pytest.warns(SlipWarning, match="numbers of age groups"):
+        mj.read_table(table.assign(Deaths=np.geomspace(4, 3000, 18)))
+    with warnings.catch_warnings(action="error"):
+        mj.read_table(table.assign(Deaths=np.geomspace(1900, 700, 18)))
+
+
+def test_a_pyramid_that_shows_years_of_birth_beside_its_ages(write):
+    sheets = {
+        str(year): [
+            [f"Population au 1er janvier {year}"],
+            ["Année de naissance", "Âge révolu", "Population"],
+            *([year - age - 1, age, count] for age in (60, 61)),
+        ]
+        for year, count in ((2018, 19_000), (2019, 21_000), (2020, 23_000))
+    }
+    with pytest.raises(mj.DataError, match='year = "sheet"'):
+        mj.read_table(DEATHS, path := write(sheets))
+    data = mj.read_table(DEATHS, path, layout={"file": path.name, "year": "sheet"})
+    assert (data["age"].values.tolist(), data["exposure"].values.ravel().tolist()) == ([60, 61], LIVED)
+
+
+def test_an_average_beside_its_years_is_named_as_the_cause(write):
+    path = write("Death rates\nAge,2018,2019,2018-2019\n60,0.004,0.0039,0.00395\n61,0.0045,0.0044,0.00445\n")
+    with pytest.raises(mj.DataError, match=r"of '2018', '2018-2019'.*where="):
+        mj.read_table(path)
+    np.testing.assert_allclose(rates(mj.read_table(path, where={"year": [2018, 2019]})), RATES)

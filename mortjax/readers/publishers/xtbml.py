@@ -45,15 +45,14 @@ def read(name: str, content: bytes, options: Options) -> Grid:
             "of dying, pass holds='q'."
         )
     table = _chosen(name, root.findall("Table"), options)
-    about, axes = text_of(table.find("MetaData/TableDescription")), axes_of(table)
-    rows = [[*labels, text_of(value)] for labels, value in values_of(table, len(axes))]
+    about, cells = text_of(table.find("MetaData/TableDescription")), cells_of(table)
     if any(text_of(step) not in ("", "0", "1") for step in table.findall("MetaData/AxisDef/Increment")):
         raise DataError(f"{name} gives only every few ages or years. Use a table that has each of them.")
     if re.search(r"\bANB\b|nearest birthday", f"{title} {about}", re.IGNORECASE):
         caution(
             name, "its ages are nearest birthday, so each is half a year younger than that age last birthday."
         )
-    survivors = code == _LIFE_TABLE and any(re.match(r"[1-9]\d", row[-1]) for row in rows)
+    survivors = code == _LIFE_TABLE and any(re.match(r"[1-9]\d", value) for value in cells[:, -1])
     facts = Facts(
         publisher="the Society of Actuaries (XTbML)",
         quantity="survivors" if survivors else "q",
@@ -61,7 +60,6 @@ def read(name: str, content: bytes, options: Options) -> Grid:
         sex=sex_in(about) or sex_in(title),
         place=title or None,
     )
-    cells = np.array([[*axes, "value"], *rows], dtype=object)
     return Grid(name, cells, np.arange(len(cells)) + 1, delimiter=",", facts=facts)
 
 
@@ -142,13 +140,15 @@ def _axis_name(axis: Element) -> str:
     return "age" if name == "attained age" else name.replace("year", "duration")
 
 
-def values_of(table: Element, depth: int) -> list[tuple[list[str], Element]]:
-    """Each value and its labels. The outer axis is on ``Axis`` elements, and the inner on ``Y``."""
-    return [
-        ([outer.get("t", ""), value.get("t", "")][-depth:], value)
+def cells_of(table: Element) -> np.ndarray:
+    """A header, and a row for each value. The outer axis is on ``Axis`` elements, and the inner on ``Y``."""
+    header = [*axes_of(table), "value"]
+    rows = (
+        [outer.get("t", ""), value.get("t", ""), text_of(value)][-len(header) :]
         for outer in table.findall("Values/Axis")
         for value in outer.iter("Y")
-    ]
+    )
+    return np.array([header, *rows], dtype=object)
 
 
 def _content_type(root: Element) -> tuple[str | None, str]:
