@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from mortjax.data.labels import infer_age_widths, parse_age, parse_year, without_shared_ends
+from mortjax.data.order import warn_of_order
 from mortjax.data.plausibility import warn_of_units
 from mortjax.data.validation import DIMS, validate
 from mortjax.errors import DataError
@@ -83,6 +84,10 @@ def from_arrays(
         coords["sex"] = ("population", list(sex))
 
     given = {"deaths": deaths, "exposure": exposure, "rate": rates}
+    for name, values in given.items():
+        warn_of_order(
+            name, values, {dim: list(coords[dim]) for dim in ("population", "age", "year") if dim in coords}
+        )
     arrays = {name: _by_year(name, values, shape) for name, values in given.items() if values is not None}
     if "rate" in arrays and "exposure" in arrays:
         arrays["deaths"] = arrays.pop("rate") * arrays["exposure"]

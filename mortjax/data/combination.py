@@ -22,22 +22,25 @@ def combine(populations: Mapping[str, xr.Dataset]) -> xr.Dataset:
     Returns
     -------
     xarray.Dataset
-        Over ``(population, year, age)``, with NaN where a population has no data.
+        Over ``(population, year, age)``, with NaN where a population has no data. A covariate is kept if all have it
+        throughout.
     """
     if not isinstance(populations, Mapping) or not populations:
         raise DataError("Give the populations by name, as in combine({'nation': nation, 'fund': fund}).")
     parts = [_single(name, data) for name, data in populations.items()]
-    if len({tuple(part.data_vars) for part in parts}) > 1:
+    if len({"deaths" in part for part in parts}) > 1:
         raise DataError("Some populations have counts and others rates alone. Read the exposures of all.")
+    shared = [name for name in parts[0].data_vars if all(name in part for part in parts)]
+    parts = [part[shared] for part in parts]
     names = pd.Index([str(name) for name in populations], dtype=object, name="population")
     stacked = xr.concat(
         parts, names, data_vars="all", coords="all", join="outer", combine_attrs="drop_conflicts"
     )
-    return validate(stacked)
+    return validate(stacked, covariates=True)
 
 
 def _single(name: str, data: xr.Dataset) -> xr.Dataset:
-    data = validate(data)
+    data = validate(data, covariates=True)
     if data.sizes.get("population", 1) > 1:
         raise DataError(
             f"{name!r} holds several populations. Give each a name, with data.sel(population=...)."

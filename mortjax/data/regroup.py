@@ -8,7 +8,7 @@ import xarray as xr
 
 from mortjax.data.labels import span_label
 from mortjax.data.plausibility import check_number
-from mortjax.data.validation import validate
+from mortjax.data.validation import covariates_of, validate
 from mortjax.errors import DataError, DataWarning
 
 
@@ -80,7 +80,7 @@ def group_years(data: xr.Dataset, width: int, *, start: int | None = None) -> xr
 
 
 def _with_counts(data: xr.Dataset) -> xr.Dataset:
-    data = validate(data)
+    data = validate(data, covariates=True)
     if "deaths" not in data:
         raise DataError("Rates cannot be grouped without their exposure. Read the matching exposures too.")
     return data
@@ -90,5 +90,14 @@ def _sum_from(data: xr.Dataset, dim: str, starts: np.ndarray) -> xr.Dataset:
     def summed(name: str) -> tuple[tuple, np.ndarray]:
         return data[name].dims, np.add.reduceat(data[name].values, starts, axis=data[name].get_axis_num(dim))
 
-    grouped = data.isel({dim: starts}).assign(deaths=summed("deaths"), exposure=summed("exposure"))
-    return validate(grouped.assign_coords({f"{dim}_width": summed(f"{dim}_width")}))
+    if lost := [name for name, one in covariates_of(data).items() if dim in one.dims]:
+        warnings.warn(
+            f"Dropped {', '.join(map(repr, lost))}, which may need a sum or a mean over each group. Add it to the "
+            "grouped data.",
+            DataWarning,
+            stacklevel=3,
+        )
+    grouped = (
+        data.drop_vars(lost).isel({dim: starts}).assign(deaths=summed("deaths"), exposure=summed("exposure"))
+    )
+    return validate(grouped.assign_coords({f"{dim}_width": summed(f"{dim}_width")}), covariates=True)

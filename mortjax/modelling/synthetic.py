@@ -115,7 +115,9 @@ def simulate(
     simulated = simulated.assign_attrs(label=f"Simulated from {type(model).__name__}")
     if not truth:
         return simulated
-    return simulated, xr.concat(truths, "population", data_vars="all") if separate else truths[0]
+    return simulated, xr.concat(
+        truths, "population", data_vars="all", coords="different", compat="equals"
+    ) if separate else truths[0]
 
 
 def _labelled(model: Model, data: xr.Dataset, made: Simulated) -> xr.Dataset:

@@ -21,6 +21,10 @@ def fit(**arguments):
     return mj.fit(mj.models.LeeCarter(), DATA, **arguments)
 
 
+def built(exposure):
+    return mj.from_arrays(100 * ONES.T, 1e4 + exposure, ages=AGES, years=YEARS)
+
+
 def forecast(exposure):
     return mj.forecast(fit(), 6, 2, exposure=1e4 * exposure)
 
@@ -36,6 +40,8 @@ def forecast(exposure):
         ),
         (lambda: fit(weights=ONES.T), "weights=.*years in place of ages"),
         (lambda: fit(weights=ONES[::-1]), "2019 in place of the year 2014"),
+        (lambda: built(ONES.T[::-1]), "exposure.*65 in place of the age 60"),
+        (lambda: built(DATA["exposure"]), "exposure.*ages in place of years"),
         (lambda: forecast(ONES.rename(lambda x: x + 5)), "exposure=.*2019 in place of the year 2020"),
     ],
 )

@@ -65,3 +65,19 @@ def test_one_year_capital_holds_a_covariate_still_and_says_so(fit):
         found = mj.one_year_var(fit, value, scenarios=10, horizon=5)
     how = {"covariates": {"cold": DATA["cold"].values[-1]}, "path_uncertainty": False}
     assert found["best_estimate"].item() == pytest.approx(value(mj.forecast(fit, 5, 1, **how)).item())
+
+
+def test_validation_takes_the_covariates_of_the_later_years(fit):
+    longer = mj.example_data(ages=(80, 91), years=(2019, 2020))
+    mild, harsh = (
+        mj.variance_split(fit, longer.assign(cold=("year", [0, level])), draws=4)["poisson"]
+        for level in (0, 2)
+    )
+    np.testing.assert_allclose((harsh / mild).sel(year=2020), np.exp(0.1))
+
+
+def test_combining_and_grouping_keep_a_covariate_or_say_why_not():
+    both = mj.combine({"a": DATA, "b": DATA.assign(cold=-DATA["cold"], extra=1.0)})
+    np.testing.assert_array_equal(mj.group_ages(both, [80, 85])["cold"], [DATA["cold"], -DATA["cold"]])
+    with pytest.warns(mj.DataWarning, match="Dropped 'cold'"):
+        assert "cold" not in mj.group_years(DATA, 5)

@@ -14,6 +14,7 @@ from mortjax.errors import DataError
 from mortjax.evaluation.backtests.scores import score_draws
 from mortjax.evaluation.diagnostics.draws import rate_draws
 from mortjax.forecasting.forecast import forecast
+from mortjax.forecasting.scenarios import by_year
 from mortjax.modelling.checks import check_choice, check_count
 from mortjax.results.groups import Result, data_of, group
 from mortjax.runtime.memory import require_memory
@@ -41,7 +42,7 @@ def validation_scores(
     fit
         A fit to deaths and exposure.
     data
-        Data that go on past the fitted years, for the scores out of sample.
+        Data that go on past the fitted years, for the scores out of sample. Any covariates take their values there.
     by
         ``"age"``, ``"year"``, both, or None for totals. Populations always have their own rows.
     level
@@ -102,12 +103,13 @@ def _samples(fit: Result, data: xr.Dataset | None, draws: int, seed: int) -> Ite
     own = data_of(fit)
     if "deaths" not in own:
         raise DataError("This fit is to rates alone. Poisson scores need deaths and exposure; use backtest.")
-    later = None if data is None else _later(validate(data), own)
+    later = None if data is None else _later(validate(data, covariates=True), own)
     require_memory(4.0 * draws * own["deaths"].size, "The validation", "Lower draws=.")
     yield _Sample("in", own.where(group(fit, "constant_data")["weight"] > 0), rate_draws(fit, draws))
     if later is not None:
-        rates = group(forecast(fit, later.sizes["year"], draws, seed=seed), "predictions")["rate"].values[0]
-        yield _Sample("out", later.where(later["exposure"] > 0), rates)
+        true = {name: one for name, one in by_year(later).items() if name in by_year(own)}
+        out = forecast(fit, later.sizes["year"], draws, seed=seed, covariates=true)
+        yield _Sample("out", later.where(later["exposure"] > 0), group(out, "predictions")["rate"].values[0])
 
 
 def _later(data: xr.Dataset, own: xr.Dataset) -> xr.Dataset:
