@@ -11,7 +11,17 @@ import numpyro.distributions as dist
 import pytest
 
 import mortjax as mj
-from mortjax.models import Dynamics, Gaussian, Model, Regimes, Volatility, latent_path, random_walk
+from mortjax.models import (
+    Dynamics,
+    Gaussian,
+    Model,
+    Observation,
+    Poisson,
+    Regimes,
+    Volatility,
+    latent_path,
+    random_walk,
+)
 from tests.toys import LOADINGS, NOISE, OFFSET, YEARS, walk_data
 
 ZERO, EYE, COLUMNS = np.zeros(2), np.eye(2), np.column_stack([np.ones(3), LOADINGS])
@@ -67,6 +77,67 @@ def test_white_noise_and_a_known_start_may_be_written_as_zero():
         warnings.simplefilter("error", mj.ModelWarning)
         fit = mj.from_draws(model, walk_data(), {"x": [0.1], "kappa": np.zeros((1, YEARS, 2))})
     np.testing.assert_allclose(mj.fitted_rates(fit)[0, 0, 0], np.exp(OFFSET))
+
+
+class Makeham(Poisson):
+    def predictor(self, states, at=slice(None)):
+        return jnp.logaddexp(super().predictor(states, at), -4.0)
+
+
+class HeavyTailed(Gaussian):
+    def cell_log_prob(self, eta, at=slice(None)):
+        return dist.StudentT(3, eta, self.sigma).log_prob(self.counts.log_rate[at])
+
+
+@dataclass(frozen=True)
+class OwnMakeham(Observation):
+    """``Makeham`` as the warning advises. Its ``site`` has the rates of ``log_prob`` times ``factor``."""
+
+    counts: Any
+    factor: float = 1.0
+
+    @property
+    def weight(self):
+        return self.counts.weight
+
+    def rate(self, path):
+        return jnp.exp(OFFSET + path * LOADINGS) + np.exp(-4)
+
+    def log_prob(self, states, at=slice(None)):
+        mean = self.counts.exposure[at] * self.rate(states)
+        return (self.weight[at] * (self.counts.events[at] * jnp.log(mean) - mean)).sum(-1)
+
+    def site(self, path):
+        return dist.Poisson(self.factor * self.counts.exposure * self.rate(path)), self.counts.events
+
+
+@dataclass(frozen=True)
+class Observed(Model):
+    observation: Any
+
+    def define(self, cells):
+        drift = numpyro.sample("drift", dist.Normal(0.0, 0.1))
+        latent_path("kappa", random_walk(drift, 0.1), self.observation(cells.counts))
+
+
+@pytest.mark.parametrize(
+    ("observation", "named"),
+    [
+        (lambda counts: Makeham(counts, OFFSET, LOADINGS), "Makeham inherits a short cut"),
+        (lambda counts: HeavyTailed(counts, OFFSET, LOADINGS, NOISE), "HeavyTailed inherits a short cut"),
+        (lambda counts: OwnMakeham(counts, 2.0), "not the log density of its site"),
+        (lambda counts: Gaussian(counts, OFFSET, LOADINGS, NOISE), "on_log_rates = True"),
+        (OwnMakeham, None),
+    ],
+)
+def test_an_observation_at_odds_with_itself_or_the_data_is_warned_of(observation, named):
+    data = walk_data()
+    data["deaths"][0, 0] = 0
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        mj.log_density(Observed(observation), data)
+    said = [str(one.message) for one in caught if one.category is mj.ModelWarning]
+    assert any(named in text for text in said) if named else not said
 
 
 @dataclass(frozen=True)
