@@ -141,6 +141,24 @@ def on_shared_ages(one: Block, other: Block, oldest: int | None) -> tuple[Block,
     return _summed(one, shared), _summed(other, shared)
 
 
+def warn_of_closed_end(closed: Block, events: Block, exposure: Block) -> None:
+    """Warn if the last age of ``closed`` was opened to match its pair, and its label or its rate denies that."""
+    is_odd = closed.is_closed
+    if events.quantity == "deaths" and len(events.ages) > 1:
+        known = ~np.isnan(events.values + exposure.values)[:, -2:]
+        died, lived = (block.values[:, -2:].sum(axis=0, where=known) for block in (events, exposure))
+        due = died[0] * lived[1] / lived[0] if lived[0] else 0  # at the rate of the age before
+        # An open group's deaths are about as many as the people at its first age.
+        is_odd |= due > 100 and not 0.6 * due < died[1] < max(3 * due, 0.4 * lived[1])
+    if is_odd:
+        first, last = events.ages[[0, -1]]
+        caution(
+            closed.source,
+            f"its last age, {span_label(last, closed.age_widths[-1])}, is paired with {last}+, but seems to leave out "
+            f"older people. Pass ages=({first}, {last - 1}); or, if it has them, layout='{{open = true}}'.",
+        )
+
+
 def _can_sum(block: Block, bounds: np.ndarray) -> bool:
     inside = (block.ages >= bounds[0]) & (block.ages < bounds[-1])
     return block.quantity != "rate" or inside.sum() == len(bounds) - 1

@@ -22,6 +22,10 @@ class Block:
     ignored: tuple[str, ...] = ()  # columns
     kind: str = "central"  # of exposure, as the source gave it; "force" for rates that were probabilities
     final_age: float = np.inf  # of such rates: from here on, one that is missing stands for q = 1
+    is_closed: bool = False  # the label of the last age says where it ends, as 65-69 does
+    among_sexes: bool = False  # its table has males and females, even if only one was read
+    areas: tuple[str, ...] = ()  # the parts of a country that all its rows name
+    title: str = ""  # with the names of its sheet, its file and those parts
     breaks: np.ndarray | None = None  # a mask of the cells that start a new series
 
 

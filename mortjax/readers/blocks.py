@@ -21,9 +21,10 @@ from mortjax.readers.cohorts import by_calendar_year, refuse_by_shape, without_p
 from mortjax.readers.doubts import warn_of_doubts
 from mortjax.readers.duplicates import one_row_per_cell
 from mortjax.readers.head_counts import between_counts
-from mortjax.readers.headers import held, place_in_title, plain
-from mortjax.readers.layout import Layout, has_years, is_whole, scale_of
-from mortjax.readers.meanings import refuse_by_size
+from mortjax.readers.headers import REGION, TOTAL, held, place_in_title, plain
+from mortjax.readers.headings import split_heading
+from mortjax.readers.layout import Layout, across, has_years, is_whole, scale_of
+from mortjax.readers.meanings import hints, refuse_by_size
 from mortjax.readers.notes import caution, note
 from mortjax.readers.options import MAX_YEAR_SPAN, SPLIT, Options, check_cells, warn
 from mortjax.readers.probabilities import as_rates
@@ -48,26 +49,37 @@ def apply_layouts(found: list[Proposal], place: str | None, options: Options) ->
                 alike[*about, frozenset(part.roles)].append((part, table, layout, stated))
 
     for (sex, named, country, *_), parts in alike.items():
-        _, _, layout, stated = parts[0]
-        blocks = _converted(one_table([part for part, *_ in parts]), layout, options)
+        _, table, layout, stated = parts[0]
+        blocks = _converted(long := one_table([part for part, *_ in parts]), layout, options)
+        scope = _scope(long, table, layout, options)
         if not (is_whole(stated) or has_years(stated)):
             refuse_by_shape(blocks, layout)
         for block in blocks:
             if not is_whole(stated):
                 refuse_by_size(block, layout, options)
             own: dict[str, Any] = {} if block.place else {"place": named, "country": country}
-            yield replace(block, sex=block.sex or sex, **own)
+            yield replace(block, sex=block.sex or sex, **own, **scope)
         warn_of_doubts([part[1:] for part in parts], blocks, options)
+
+
+def _scope(long: Table, table: Table, layout: Layout, options: Options) -> dict[str, Any]:
+    """Whom a table covers, to be compared with the table that it is paired with."""
+    sexes = long.labels(long.roles["sex"])[1] if "sex" in long.roles else []
+    sexes = [*sexes, *(split_heading(name).sex for name in table.header if "sex" in across(layout))]
+    among_sexes = {"female", "male"} <= {*map(known_sex, sexes)}
+    is_stated = str(layout.get("population")).startswith("=")
+    places = [long.distinct(x) for x in long.header if REGION.fullmatch(plain(x)) and not is_stated]
+    areas = tuple(x[0] for x in places if len(x) == 1 and not TOTAL.fullmatch(plain(x[0])))
+    title = " ".join([*hints(table), *areas, *map(str, options.where.values())])
+    return {"among_sexes": among_sexes, "areas": areas, "title": title}
 
 
 def _converted(table: Table, layout: Layout, options: Options) -> list[Block]:
     """The blocks of a long table, with head counts as person-years and probabilities as rates."""
-    for name in (x for x in (*options.where, *options.sum_over) if table.find(x) is None):
-        if name in options.sum_over or name not in {"heading", *table.chosen_by}:
-            if options.unmatched is None:
-                table.column(
-                    name
-                )  # which refuses it, unless it may be in another file, as causes of death are
+    for name in (*(x for x in options.where if x not in {"heading", *table.chosen_by}), *options.sum_over):
+        if options.unmatched is None:  # with several files it may be in another, as causes of death are
+            table.column(name)  # which refuses it
+        elif table.find(name) is None:
             caution(table.name, f"it has no column {name!r}, so all its rows are read as they are.")
     options = replace(options, sum_over=tuple(x for x in options.sum_over if table.find(x) is not None))
     table = with_open_age(rows_where(table, options.where))
@@ -127,7 +139,7 @@ def _blocks(table: Table, layout: Layout, options: Options) -> Iterator[Block]:
                 table.name,
                 f"years that are {year_widths[0]} apart are taken to start periods of that length.",
             )
-        age_widths = infer_age_widths(ages, age_widths)
+        is_closed, age_widths = bool(np.isfinite(age_widths[-1])), infer_age_widths(ages, age_widths)
         age_widths[-1] = np.inf if layout.get("open") is True else age_widths[-1]
         check_cells(size := size + len(years) * len(ages), table.name, SPLIT)
         absent += len(years) * len(ages) - len(rows)
@@ -140,15 +152,13 @@ def _blocks(table: Table, layout: Layout, options: Options) -> Iterator[Block]:
             values[cell], breaks[cell] = rows[quantity] * scale, rows.get("break", False)
             kind = layout.get("exposure_kind", "central") if quantity == "exposure" else "central"
             axes, about = (years, year_widths, ages, age_widths), (named.get("sex"), named.get("population"))
-            yield Block(
-                quantity, values, *axes, table.name, *about, ignored=ignored, kind=kind, breaks=breaks
-            )
+            block = Block(quantity, values, *axes, table.name, *about, ignored=ignored, kind=kind)
+            yield replace(block, is_closed=is_closed, breaks=breaks)
     if absent:
-        bias = " If rows were left out for having few deaths, the rates are too high." * (
-            "deaths" in table.roles
-        )
         warn(
-            f"{table.name} has no row for {absent} cell(s) of age and year; they are treated as missing.{bias}"
+            f"{table.name} has no row for {absent} cell(s) of age and year; they are treated as missing."
+            + " If rows were left out for having few deaths, the rates are too high."
+            * ("deaths" in table.roles)
         )
 
 

@@ -3,9 +3,9 @@
 import re
 
 from mortjax.readers.block import Block
-from mortjax.readers.headers import NOT_MORTALITY, says_person_years, words
+from mortjax.readers.headers import NOT_MORTALITY, held, quantity_named, says_person_years, words
 from mortjax.readers.layout import Layout, as_text, is_whole, numbers, scale_of
-from mortjax.readers.meanings import hints
+from mortjax.readers.meanings import hints, own_words
 from mortjax.readers.notes import caution
 from mortjax.readers.options import Options
 from mortjax.readers.table import Table
@@ -14,6 +14,14 @@ _OF_DYING = re.compile(r"mx|qx|death|dying|mortalit(?!y improvement)")
 _YEARS = r"([2-9]|[1-9]\d|two|three|five|ten) years?"
 _OVER_YEARS = re.compile(
     rf"\b({_YEARS} ((death|mortality) )?(probabilit|qx?\b)\w*|(within|next) {_YEARS}|(5|10) ?qx)\b"
+)
+# The subject of a title, and not what "rates with standard errors" or "rates are the ratio of" adds to it.
+_DERIVED = re.compile(
+    r"(?<!and )(?<!with )(?<!the )(?<!their )(?<!see )\b(standard (error|deviation)s?|variances?|ratios?|cumulative|"
+    r"(lower|upper)( 9\d)?( confidence)? (limit|bound)s?|^(lower|upper)$)\b(?! (are|is)\b)"
+)
+_OTHER_YEAR = re.compile(
+    r"\byears? (end(ed|ing)|to)( in| on)?( 3[01](st|th)?)? (march|june|september)\b|\bjune years?\b"
 )
 
 
@@ -38,6 +46,10 @@ def warn_of_doubts(parts: list[tuple[Table, Layout, Layout]], blocks: list[Block
                 doubt = _of_another_rate(f"{name}\n{title}")
             elif quantity == "q":
                 doubt = _of_several_years(made, f"{name}\n{title}")
+            if quantity != "exposure" and not (options.holds or any(map(quantity_named, own))):
+                doubt = doubt or _of_a_statistic(table, quantity)
+            if held(layout) == ["deaths"] and not options.exposure_kind:
+                doubt = doubt or _of_other_months(table, layout)
             doubts.setdefault(doubt, table.name)
     for doubt in filter(None, doubts):
         caution(doubts[doubt], doubt)
@@ -60,6 +72,22 @@ def _of_another_rate(said: str) -> str | None:
         return None
     return (
         f"it speaks of {other[0]!r}, but its rates are read as death rates. If they are, pass holds='rate'."
+    )
+
+
+def _of_a_statistic(table: Table, quantity: str) -> str | None:
+    lines = map(words, "\n".join(hints(table)).splitlines())
+    if not (other := next(filter(None, map(_DERIVED.search, lines)), None)):
+        return None
+    return f"it says {other[0]!r}, but is read as plain {quantity}. If it is that, pass holds={quantity!r}."
+
+
+def _of_other_months(table: Table, layout: Layout) -> str | None:
+    if not (year := _OTHER_YEAR.search("\n".join(own_words(table, layout)))):
+        return None
+    return (
+        f"it says {year[0]!r}, but its years are paired as calendar years. If the exposure is for the same months, "
+        "pass exposure_kind='central'. If it is the head count on their last day, pass exposure_kind='december'."
     )
 
 

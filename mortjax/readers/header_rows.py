@@ -149,7 +149,9 @@ def _is_under(header: Sequence[Any], row: list[str]) -> bool:
     if any(map(is_age, ages)) and (is_alike or "x" in cells):
         return True  # AR is then a place and not a year, and x a hidden number
     if any(map(key_named, cells)):
-        return is_data(cells) and not is_data(header) and _count(header) > 7 and len(row) == len(header)
+        is_pivot = key_named(row[0]) and row[0] == header[0]  # whose index is named in each row of its header
+        is_long = _count(header) > 7 and len(row) == len(header) and not is_pivot
+        return is_long and is_data(cells) and not is_data(header)
     is_wide = is_data(header) and any(map(key_named, _texts(header)))
     return is_wide or bool(re.match(r"[\d<]", cells[0]) and row[0]) or any(map(is_age, cells))
 
@@ -169,7 +171,7 @@ def _continues(header: Sequence[Any], row: Sequence[Any]) -> bool:
         return True
     if len(held) < 2:
         return False
-    if all(map(is_age, held)) and not label and "age" not in map(key_named, names):
+    if all(map(is_age, held)) and label in ("", names[at]) and "age" not in map(key_named, names):
         return "year" in map(key_named, names) and not any(map(is_age, names))
     if all(map(YEAR.fullmatch, held)):
         return not any(map(YEAR.search, names)) and _count(names) > 1 and any(map(_names_numbers, names))

@@ -58,7 +58,11 @@ _KIND_WORDS = {
     "initial": r"initial|(at )?exact age( x)?|^l ?x$",
 }
 # Only with its number is a day unmistakable, wherever it stands.
-TURN_OF_YEAR = re.compile(rf"\b(?=\d|jahres|\w+ 3?1\b)({_KIND_WORDS['january']}|{_KIND_WORDS['december']})\b")
+TURN = rf"\b(?=\d|jahres|\w+ 3?1\b)({_KIND_WORDS['january']}|{_KIND_WORDS['december']})\b"
+OTHER_DAY = re.compile(  # a span, or the date of something other than a head count
+    r"\b(boundar|gebietsstand|updated|extracted|published|released|downloaded|retrieved|mean of|average of)"
+    rf"\w*( \w+){{0,4}} {TURN}( and {TURN})?|{TURN}( \d{{4}})?( to| through| bis)? {TURN}"
+)
 _TRIMMINGS = re.compile(
     rf"\b({'|'.join(_KIND_WORDS.values())}|number|no|total|counts?|observed|actual|central|resident|size|"
     r"estimates?|age specific|anzahl|antal|nombre|(in )?thousands?|000s?|per \d[\d ]*[a-z ]*|on|at|as|of|the|am|au)\b"
@@ -68,6 +72,7 @@ NOT_MORTALITY = re.compile(
     r"(lapse|withdrawal|surrender|employment|participation|marriage|divorce|migration|incidence|prevalence|survival) "
     r"(rat|probabilit)\w+"
 )
+STATUS = re.compile(r"^[pr]$|\b(provisional|preliminary|revised|final)\b", re.IGNORECASE)
 HMD_COHORTS = re.compile(r"\b(cohort \d+x\d+|c(mx|exposures)|[fmb]ltcoh)\b")
 _BORN = (
     r"years? of birth|birth (year|cohort)|annee de naissance|geburtsjahr(gang)?|fodelsear|fodselsar|geboortejaar|"
@@ -104,6 +109,11 @@ _NOT_AN_AGE = re.compile(
 _OTHER_AGE = re.compile(
     r"\b(issue|entry|inception|purchase|retirement|diagnosis|onset|baseline|mother|maternal|father|spouse|nearest|"
     r"next|a?nb|id|index|mid(point)?|months?|weeks?|days?|end|upper|max|to$)\b"
+)
+REGION = re.compile(  # the names of columns for parts of a country
+    r"(regi[oa]+[ne]*|state|area|place|location|count?y|city|town|district|municip\w+|provin[cz]\w*|prefecture|"
+    r"[ck]anton|departement|[ck]omm?un[ae]?|gemeinde|gemeente|(land)?kreis|bezirk|bundesland|ort|fylke|lan|"
+    r"localauthority|territory|geography)(name|ofresidence)?"
 )
 _ABOUT_A_NUMBER = re.compile(
     r"\b(margin|error|se|lower|upper|confidence|ci|standardi[sz]ed|adjusted|flags?|log(it)?|ln|cumulative|ratio$)\b"
@@ -197,6 +207,8 @@ def kind_in_title(title: str) -> str | None:
             when = rf"(?!(jan|dec|jul)[a-z]* \d{{4}})({day})"
             if re.search(rf"\b(wohn)?({people})(en)?{link}{when}\b|\b{when} ({people})\b", line):
                 return kind
+        if re.match(r"population by [a-z ]*age (at|on) (31(st)? dec|dec\w* 31)", line):
+            return "december"
     return None
 
 
@@ -223,7 +235,7 @@ def quantity_in(name: str) -> str | None:
     """The one quantity that a title or a file name mentions."""
     said = words(name)
     found = [quantity for quantity in _QUANTITY_WORDS if mentions(said, quantity)]
-    if len(found) > 1 and (who := re.search("(total|civilian) population", said)):  # in HMD's titles
+    if len(found) > 1 and (who := re.search("(total|civilian) population|exposed to risk", said)):  # who died
         return quantity_in(said.replace(who[0], ""))
     if "q" in found and ("survivors" in found or re.search(r"\bmx\b", said)):
         return "life table"
@@ -234,7 +246,8 @@ def quantity_in(name: str) -> str | None:
 def sex_in(name: str) -> str | None:
     """The one sex that a title or a file name mentions."""
     found = {*map(known_sex, words(_NO_SEX.sub("", name)).split())} - {None, "total"}
-    found |= {"total" for _ in re.finditer(rf"\b({_BOTH_SEXES})\b", words(name))}
+    said = re.sub(r"(000|\bunits?) persons", "", words(name)) if found else words(name)  # a unit is no sex
+    found |= {"total" for _ in re.finditer(rf"\b({_BOTH_SEXES})\b", said)}
     return found.pop() if len(found) == 1 else None
 
 

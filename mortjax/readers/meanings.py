@@ -7,6 +7,7 @@ from pathlib import PurePath
 import numpy as np
 
 from mortjax.data.dates import split_date
+from mortjax.data.labels import is_age, parse_age
 from mortjax.errors import DataError
 from mortjax.readers import headers
 from mortjax.readers.block import Block
@@ -16,12 +17,13 @@ from mortjax.readers.headings import label_in
 from mortjax.readers.layout import Layout, across, columns_at, down, numbers
 from mortjax.readers.notes import caution, note
 from mortjax.readers.numbers import is_endless, looks_numeric, rough_numbers
-from mortjax.readers.options import Options
+from mortjax.readers.options import Options, listing
 from mortjax.readers.refusals import NoTableError
 from mortjax.readers.stacking import rows_where
 from mortjax.readers.table import Table
 
 _DAYS = {(1, 1): "january", (12, 31): "december", (6, 30): "mid_year", (1, 7): "mid_year"}
+_IN_THOUSANDS = re.compile(r"(\bin |[(\[]|^|: )(thousands|'?000s?)\b(?! of [^p])", re.IGNORECASE)
 _OPEN_FLAG = re.compile(r"(is)?open(ended)?(age)?(interval|group)?")
 _SPAN = re.compile(
     r"n|width|age(gro?u?p)?(int(erval)?|span|width|length|to|end|max|upper|high)|(to|end|max|upper)age"
@@ -113,13 +115,15 @@ def meanings(table: Table, layout: Layout, options: Options) -> Layout:
         own = label_in(table.header[columns[0]], "heading", across(layout))
         name = " ".join(map(str, layout.get("where", {}).values())) or own
         is_named = any(map(headers.quantity_named, name.split("|"))) or quantity in options.columns
-        title = _title_of_unit(table, quantity, columns, is_named)
+        title = _title_of_unit(table, layout, quantity, columns, is_named)
         chosen = rows_where(table, {**layout.get("where", {}), **options.where})
         unit = _constants(chosen).get("unit", "") * (len(held(layout)) == 1)
         scales = [table.facts.scale, *(headers.scale_in(x, quantity) for x in (name, unit, title))]
         is_guess = quantity == "deaths" and not (options.holds or quantity in options.columns)
-        is_rate = any(headers.scale_in(x, "rate") < 0.01 for x in (name, unit, title))
-        if is_guess and (is_rate or "rate" in map(plain, _constants(chosen).values())):
+        is_count = re.search(r"numbers? of deaths(?! per).*rates", headers.words(title))
+        is_rate = any(headers.scale_in(x, "rate") < 0.01 for x in (name, unit, title * (not is_count)))
+        is_rate |= len(held(layout)) == 1 and "rate" in map(plain, _constants(chosen).values())
+        if is_guess and is_rate:
             cure = f"columns={{'rate': {name!r}}}" if is_named else "holds='rate'"
             caution(table.name, f"it has the unit of a rate, but is read as deaths. For rates, pass {cure}.")
         if scale := next((x for x in scales if x != 1), None):
@@ -138,7 +142,7 @@ def _age_kind(table: Table, layout: Layout) -> Layout:
     """The key for ages that are reached in the year. Any other sign that they are not last birthday is warned of."""
     said, axes = "\n".join(own_words(table, layout)), down(layout)
     of_counts = layout.keys() & COUNTS and triangle_column(table, axes) is None
-    of_counts = of_counts and not any(key_named(name) == "born" for name in table.header[1:])
+    of_counts = of_counts and "born" not in map(key_named, np.delete(table.header, axes.get("age", 0)))
     if match := _AGE_REACHED.search(said) or (
         of_counts and "born" not in layout and headers.BY_BIRTH.search(said)
     ):
@@ -159,7 +163,19 @@ def _age_kind(table: Table, layout: Layout) -> Layout:
             f"{name!r} is read as the age last birthday, in years, at the time of the deaths. If it is not, add a "
             """column that is. If it is, pass layout='{age_kind = "last_birthday"}'.""",
         )
+    elif ages := _inner_ages(table.labels(axes["age"])[1] if "age" in axes else table.header):
+        caution(
+            table.name,
+            f"its ages {listing(ages, 3)} are taken to start their groups. If they are midpoints or upper ends, "
+            """write the groups as in 60-64. If not, pass layout='{age_kind = "last_birthday"}'.""",
+        )
     return {}
+
+
+def _inner_ages(labels: list[str]) -> list[int]:
+    """Bare ages, if they are those in the middle or at the end of the usual groups of five or ten years."""
+    ages = sorted({age for age, width in map(parse_age, filter(is_age, labels)) if np.isnan(width)})
+    return ages if len(ages) > 2 and {*np.diff(ages)} <= {5, 10} and ages[0] % 5 in (2, 4) else []
 
 
 def _span_column(table: Table, layout: Layout) -> int | None:
@@ -174,15 +190,23 @@ def _span_column(table: Table, layout: Layout) -> int | None:
     return None
 
 
-def _title_of_unit(table: Table, quantity: str, columns: list[int], is_named: bool) -> str:
+def _title_of_unit(table: Table, layout: Layout, quantity: str, columns: list[int], is_named: bool) -> str:
     """The lines of a title that may give the unit of some columns."""
     lines = table.title.splitlines()
+    if is_named and quantity in COUNTS and all(headers.scale_in(x, quantity) == 1 for x in table.header):
+        return "\n".join(x for x in lines if _IN_THOUSANDS.search(x) and _is_about(x, quantity, layout))
     if not any(headers.scale_in(line, quantity) < 1 for line in lines):
         return table.title * (not is_named)
     is_large = (rough_numbers(table.cells[:200, columns[:5]].ravel()) > 1).any()
     if is_named:  # a name without a unit is believed, unless no probability could be so large
         return "\n".join(x for x in lines if quantity == "q" and is_large and headers.mentions(x, "q"))
     return "\n".join(x for x in lines if is_large or "births" not in x.casefold())  # a life table's radix
+
+
+def _is_about(line: str, quantity: str, layout: Layout) -> bool:
+    """Whether a line's unit is that of a count. In "Deaths and population (thousands)" it may not be the deaths'."""
+    named = {x for x in QUANTITIES if headers.mentions(line, x)}
+    return quantity in (named or COUNTS) and (quantity == "exposure" or named <= layout.keys())
 
 
 def _exposure_kind(
@@ -203,10 +227,8 @@ def _exposure_kind(
 
     given = options.exposure_kind
     if given is None and stated is None and not is_person_years:
-        has_day = headers.TURN_OF_YEAR.search(
-            "\n".join([*own_words(table, layout), headers.words(table.footer())])
-        )
-        (caution if has_day else note)(
+        said = "\n".join([*own_words(table, layout), headers.words(table.footer())])
+        (caution if re.search(headers.TURN, headers.OTHER_DAY.sub("", said)) else note)(
             table.name,
             "the population is taken to be person-years, or counted at mid-year. If it was counted on "
             "1 January, on 31 December or at an exact age, say so with exposure_kind=.",
@@ -222,7 +244,7 @@ def _kind_of_dates(table: Table, layout: Layout, columns: list[int], options: Op
         return None
     labels = [label_in(table.header[i], "year", ["year"]) for i in columns]
     labels = table.labels(down(layout)["year"])[1] if "year" in down(layout) else labels
-    dates = filter(None, map(split_date, [*labels, str(layout.get("year"))]))
+    dates = filter(None, map(split_date, [*labels, str(layout.get("year", table.sheet))]))
     kinds = {_DAYS.get((min(date[1:3]), max(date[1:3]))) for date in dates if date.year > 99}
     if len(kinds) > 1 and kinds & {"january", "december"} and not options.exposure_kind:
         raise DataError(

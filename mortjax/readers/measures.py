@@ -13,7 +13,7 @@ from mortjax.readers.notes import caution
 from mortjax.readers.options import Options, listing
 
 _SYMBOLS = frozenset(["dx", "ndx", "d", "ex", "e", "nx"])  # counts to some, and life-table columns to others
-_COPY = re.compile(r"\.+\d+$")  # what pandas and R add to a name that repeats
+_COPY = re.compile(r"\.+\d\d?$")  # what pandas and R add to a name that repeats
 _LONGEST_LIFE = 130
 Numbers = Callable[[int], np.ndarray]
 
@@ -24,6 +24,7 @@ def choose_measures(
     """The position of each quantity to read. Those in ``named`` win over any guess from ``names``."""
     free = {i: name for i, name in names.items() if i not in named.values()}
     free = {i: name for i, name in free.items() if plain(name) != "lx" or _is_survivors(name, numbers(i))}
+    candidates = free
 
     def guesses(*quantities: str) -> dict[str, int]:
         return {q: i for q in quantities if q not in named and (i := _guess(source, q, free)) is not None}
@@ -60,7 +61,26 @@ def choose_measures(
         and _are_decrements(numbers(counts["deaths"]), numbers(found["survivors"]))
     ):
         found |= counts
-    return _best(found, named, options)
+    best = _best(found, named, options)
+    for quantity, read in best.items():
+        if quantity not in named:
+            _warn_of_twins(source, quantity, read, candidates)
+    return best
+
+
+def _stem(name: str) -> str:
+    """What a name shares with its copies. Actuaries write qx for men and qy for women."""
+    return re.sub(r"^(n?[qmlde])y$", r"\1x", plain(_COPY.sub("", name)))
+
+
+def _warn_of_twins(source: str, quantity: str, read: int, names: Mapping[int, str]) -> None:
+    if twins := [i for i, name in names.items() if i != read and _stem(name) == _stem(names[read])]:
+        other = columns_at(twins[:1]) if names[twins[0]] == names[read] else names[twins[0]]
+        caution(
+            source,
+            f"of its columns {listing(names[i] for i in (read, *twins))}, only the first is read. They may be "
+            f"for different sexes. Say which is meant, as in columns={{{quantity!r}: {other!r}}}.",
+        )
 
 
 def _best(found: dict[str, int], named: Mapping[str, int], options: Options) -> dict[str, int]:
@@ -80,19 +100,17 @@ def _best(found: dict[str, int], named: Mapping[str, int], options: Options) -> 
 
 def _guess(source: str, quantity: str, names: Mapping[int, str]) -> int | None:
     for usual in NAMES[quantity]:
-        if found := [i for i, name in names.items() if plain(_COPY.sub("", name)) == usual]:
+        if found := [i for i, name in names.items() if plain(name) == usual]:
             if len(found) > 1 and quantity not in ("q", "survivors"):
                 raise DataError(
                     f"{source} has two columns called {names[found[0]]!r}. Say which is meant by its letter, as in "
                     f"columns={{{quantity!r}: {columns_at(found[:1])!r}}}."
                 )
-            if quantity == "q" and len(found) > 1:
-                caution(source, f"of its columns {listing(names[i] for i in found)}, only the first is read.")
             return found[0]
     if any(split_heading(name).sex for name in names.values()):
         return None  # "Total population" would be paired with one sex's deaths
     found = [i for i, name in names.items() if quantity_named(name) == quantity]
-    if len(found) > 1 and quantity != "survivors":
+    if len({_stem(names[i]) for i in found}) > 1 and quantity != "survivors":
         raise DataError(
             f"{source} has several columns that could hold {quantity}: {listing(names[i] for i in found)}. "
             f"Choose one with columns={{{quantity!r}: ...}}."

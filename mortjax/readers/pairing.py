@@ -1,8 +1,10 @@
 """Matching deaths with their exposure, for each population and sex."""
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import permutations
 from pathlib import PurePath
 from typing import Any
 
@@ -11,9 +13,10 @@ import numpy as np
 from mortjax.data.validation import refuse_swapped
 from mortjax.data.words import name_key, one_spelling
 from mortjax.errors import DataError
-from mortjax.readers.age_groups import on_shared_ages
+from mortjax.readers.age_groups import on_shared_ages, warn_of_closed_end
 from mortjax.readers.block import Block
 from mortjax.readers.head_counts import central_exposure
+from mortjax.readers.headers import words
 from mortjax.readers.options import Options, listing, warn
 from mortjax.readers.probabilities import unit_advice
 
@@ -24,6 +27,8 @@ Series = dict[str, Block]
 def pair_blocks(blocks: list[Block], options: Options) -> dict[tuple[str, str | None], Series]:
     """The series of each chosen population and sex."""
     by_place = _by_place(_with_places(blocks))
+    if len(by_place) == 1:
+        _warn_of_areas(blocks)
     spelt = {name_key(place): place for place in by_place}
     places = [
         place if place in by_place else spelt.get(name_key(place), place) for place in options.places or ()
@@ -35,6 +40,19 @@ def pair_blocks(blocks: list[Block], options: Options) -> dict[tuple[str, str | 
         for place in places or _complete(by_place)
         for sex in _sexes(by_place[place], options.sexes)
     }
+
+
+def _warn_of_areas(blocks: list[Block]) -> None:
+    """Warn if one of the tables that make up a population is of a region that another does not name."""
+    for one, other in permutations({block.quantity: block for block in blocks}.values(), 2):
+        said = {*words(f"{other.place} {other.title}").split()}
+        for area in one.areas:
+            if not {*(re.findall(r"[^\W\d]+", words(area)) or words(area).split())} <= said:  # less its code
+                warn(
+                    f"{one.source} is for {area!r}, but is paired with {other.source}, which does not name it. If "
+                    f"""they are of one place, pass layout='{{population = "={area}"}}'."""
+                )
+                return
 
 
 def _by_place(blocks: list[Block]) -> dict[str, list[Block]]:
@@ -96,8 +114,12 @@ def _sexes(blocks: list[Block], asked: tuple[str, ...] | None) -> Sequence[str |
             f"{unknown} does not say which sex it is for. Pass that one sex as sex=, which is 'total' if "
             "it counts both together."
         )
-    if unknown and not asked and (sex := chosen[0]) in ("female", "male"):
-        warn(f"{unknown} names no sex, and is taken to be for {sex}s alone. If it is, pass sex={sex!r}.")
+    if unknown and (sex := chosen[0]) in ("female", "male"):
+        doubt = f"{unknown} names no sex, and is taken to be for {sex}s alone."
+        if not asked:
+            warn(f"{doubt} If it is, pass sex={sex!r}.")
+        elif {"female", "male"} <= sexes or any(block.among_sexes for block in blocks):
+            warn(f"{doubt} If it is, say so in its title or a column. If it counts both, pass sex='total'.")
     return chosen
 
 
@@ -142,7 +164,10 @@ def _series(blocks: list[Block], sex: str | None, oldest: int | None) -> Series:
     if exposure is None:
         return {"rate": events}
 
+    closed = [block for block in (events, exposure) if np.isfinite(block.age_widths[-1])]
     events, exposure = _on_one_grid(events, exposure, oldest)
+    if closed and np.isinf(events.age_widths[-1]) and (oldest is None or oldest >= events.ages[-1]):
+        warn_of_closed_end(closed[0], events, exposure)
     if events.quantity == "deaths":
         sources = " and ".join(dict.fromkeys([events.source, exposure.source]))
         refuse_swapped(events.values, exposure.values, events.ages, sources)

@@ -11,6 +11,7 @@ from mortjax.readers.headers import (
     KEYS,
     NAMES,
     QUANTITIES,
+    STATUS,
     TOTAL,
     held,
     is_other_age,
@@ -140,7 +141,7 @@ def _keys(table: Table, named: dict[str, int], stated: dict[str, int], options: 
         keys["year"] = 0
     if "born" in keys.keys() - stated.keys() and not any(map(YEAR.fullmatch, table.labels(keys["born"])[1])):
         del keys["born"]  # it names the row of years, or groups that are no years
-    if {"age", "year"} <= keys.keys() and "born" not in stated:
+    if "age" in keys and ("year" in keys or options.year) and "born" not in stated:
         keys.pop("born", None)  # it may still tell Lexis triangles apart
     return keys
 
@@ -168,19 +169,26 @@ def _spread(table: Table, headings: dict[int, Heading]) -> dict[int, Heading]:
     """The columns that are each of one year, or of one age."""
     spread = {i: heading for i, heading in headings.items() if heading.label}
     if any(not heading.rest for heading in spread.values()):  # so "Change since 2010" is no column of data
-        return {i: h for i, h in spread.items() if not h.rest or is_year_heading(table.header[i])}
+        kept = {i: h for i, h in spread.items() if not h.rest or is_year_heading(table.header[i])}
+        years = {heading.label for heading in kept.values()}
+        return kept | {i: h for i, h in spread.items() if STATUS.fullmatch(h.rest) and h.label not in years}
     return spread if len(spread) > 1 or any(is_year_heading(table.header[i]) for i in spread) else {}
 
 
 def _warn_of_odd_columns(table: Table, keys: Mapping[str, int], spread: Mapping[int, Heading]) -> None:
     """Warn of numbers among the columns of years or ages whose own heading is none, as when it is mistyped."""
     end = max(spread) + 2 * ("age" not in keys) if spread else 0  # an open group may follow the last age
+    last = max((heading.label for heading in spread.values()), default="")
+    later = (i for i, name in enumerate(table.header) if (year := YEAR.search(name)) and year[0][:4] > last)
+    end = max([end, *(i + 1 for i in later if last.isdigit() and "age" in keys)])  # as "Projected 2020" is
     among = range(len(table.header))[max(keys.values(), default=0) + 1 : end]
     other = re.compile(f"total|all|sum|code|^({TOTAL.pattern})$")
     named = (i for i in among if i not in spread and not other.search(plain(table.header[i])))
     if odd := [i for i in named if not is_flag(table.header[i]) and holds_numbers(table.cells[:, i])]:
         caution(
-            table.name, f"left out the numbers in {columns_at(odd)}, which have no year or age above them."
+            table.name,
+            f"left out the numbers in {columns_at(odd)}, which have no year or age above them. To read them, "
+            "head each with its year or age alone.",
         )
 
 

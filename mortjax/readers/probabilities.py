@@ -44,7 +44,10 @@ def as_rates(block: Block) -> Block:
 def unit_advice(block: Block) -> str:
     """The layout that undoes the likeliest unit of rates or probabilities that are too large."""
     quantity = "q" if block.kind == FORCE else block.quantity
-    unit = 100_000 if np.nanmax(block.values) > (1000 if quantity == "q" else 10_000) else 1000
+    usual = np.minimum(0.0003 + 0.008 * np.exp(0.095 * (block.ages - 60)), 0.7) + 0.01 * (block.ages == 0)
+    # Sums lean on the oldest ages, where populations differ least.
+    level = np.nansum(block.values) / (usual * ~np.isnan(block.values)).sum()
+    unit = 100_000 if level > 15_000 else 100 if 30 < level < 200 and np.nanmax(block.values) <= 100 else 1000
     return f"If they are per {unit:,}, pass layout='{as_text([{'scale': {quantity: 1 / unit}}])}'."
 
 

@@ -23,6 +23,7 @@ from mortjax.readers.suppression import hidden_ranges
 from mortjax.readers.table import Table
 
 _TRUE = re.compile(r"t(rue)?|y(es)?|ja?|oui|s[ií]|wahr|vrai|open|[x+*]|1([.,]0*)?", re.IGNORECASE)
+_PROJECTED = re.compile(r"proje[ck]|forecast|prognos|proyec", re.IGNORECASE)
 _UNSTATED = re.compile(
     r"(age|alter)?(notstated|ns|u|unk(nown)?|unspecified|unbekannt|inconnu)(age)?|ohneangabe|noconsta|desconocida|"
     r"ignorado|nonindicat[ao]|onbekend|okand|uoppgitt|uoplyst|tuntematon"
@@ -70,6 +71,10 @@ def read_records(table: Table, layout: Layout, options: Options) -> tuple[Table,
     if "population" in frame:
         frame["population"] = _merged_spellings(table.name, frame)
     warn_of_one_part(table)
+    projected = frame["year"][table.each(time, lambda label: bool(_PROJECTED.search(label)))]
+    if (first := projected.min()) > frame["year"].min() and options.wants(first):
+        cure = f"Leave them out of a fit with years=({frame['year'].min():.0f}, {first - 1:.0f})."
+        caution(table.name, f"the years from {first:.0f} are labelled as projections. {cure}")
     is_partial = labelled_partial(table, time) | frame["year"].isin(table.facts.partial_years).to_numpy()
     kept = whole_years(table.name, frame, is_partial) & (frame["age"] >= 0).to_numpy()
     return table.rows(kept), frame[kept].reset_index(drop=True)

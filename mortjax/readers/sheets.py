@@ -14,7 +14,6 @@ from mortjax.readers.options import Options
 from mortjax.readers.table import Table
 
 _WORD = re.compile(r"[^\W\d_]+")
-_STATUS = re.compile(r"^[pr]$|\b(provisional|preliminary|revised|final)\b", re.IGNORECASE)
 
 
 def contexts(file: str, tables: list[tuple[Table, list[Layout]]], options: Options) -> list[Layout]:
@@ -32,9 +31,11 @@ def contexts(file: str, tables: list[tuple[Table, list[Layout]]], options: Optio
     found: list[Layout] = []
     for i, (table, layouts) in enumerate(tables):
         sex = sexes[i] or next(filter(None, map(headers.sex_in, hints(table))), table.facts.sex)
+        if sheets[i].upper() == "M" and "female" not in sexes and headers.sex_in(table.title) == "female":
+            sex = "female"  # M is for mujeres
         year: Any = titled[i].pop() if by_title else options.year
         if (period := YEAR.search(names[i])) and (undated[i] or _lies_in(table, layouts[0], period[0])):
-            year, names[i] = "sheet", _STATUS.sub("", YEAR.sub("", names[i])).strip(" _-")
+            year, names[i] = "sheet", headers.STATUS.sub("", YEAR.sub("", names[i])).strip(" _-")
         found.append({"sex": sex, "year": year if undated[i] else None})
 
     held = [{key for layout in layouts for key in headers.held(layout)} for _, layouts in tables]

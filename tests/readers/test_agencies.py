@@ -143,10 +143,10 @@ def test_a_second_column_of_q_is_not_passed_over_in_silence(names):
     np.testing.assert_allclose(rates(mj.read_table(table, columns={"q": names[1]})), RATES)
 
 
-def test_counts_whose_repeated_names_pandas_has_numbered_are_refused():
+def test_counts_whose_repeated_names_pandas_has_numbered_are_warned_of():
     table = TABLE.assign(**{"Deaths.1": 160, "Exposure.1": 10_000})
-    with pytest.raises(mj.DataError, match="two columns called 'Deaths'"):
-        mj.read_table(table)
+    with pytest.warns(mj.DataWarning, match="only the first is read"):
+        np.testing.assert_allclose(rates(mj.read_table(table)), RATES)
     data = mj.read_table(table, columns={"deaths": "Deaths.1", "exposure": "Exposure.1"})
     np.testing.assert_allclose(rates(data), 0.016)
 

@@ -198,7 +198,7 @@ def test_ambiguous_numbers(file):
         (frame().drop(columns="Exposure").to_csv(), "matching exposures"),
         (frame().drop(columns="Year").to_csv(), "no year column"),
         (frame(Sex="x").to_csv(), "Unknown sex 'x'"),
-        (frame().drop(columns="Exposure").rename(columns={"Deaths": "rate"}).to_csv(), "per 1,000"),
+        (frame().drop(columns="Exposure").rename(columns={"Deaths": "rate"}).to_csv(), "per 100,000"),
         ("year,age,deaths,exposure\n", "no rows of data"),
         ("a,b\n1,2\n", "columns="),
         ("", "empty"),
