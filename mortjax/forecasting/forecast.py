@@ -13,7 +13,7 @@ from mortjax.data.order import grid_of, warn_of_order
 from mortjax.data.plausibility import warn_of_long_span
 from mortjax.data.validation import covariates_of, observations, observed_rates
 from mortjax.errors import DataError
-from mortjax.forecasting.fitted_years import greatest_move
+from mortjax.forecasting.fitted_years import explaining, greatest_move
 from mortjax.forecasting.jump_off import JUMP_OFFS, graduated
 from mortjax.forecasting.scenarios import continued
 from mortjax.forecasting.verdict import MOVED, noted_extremes, warn_if_unsound
@@ -157,7 +157,7 @@ def project(
         fixed = {name: value for name, value in part.cells.fixed.items() if name not in ended}
         return part, replace(part.cells.extended(horizon), others=timeless, fixed=fixed), ahead
 
-    with runtime.precision(precision):
+    with runtime.precision(precision), explaining(stored.model, horizon):
         model, ended = carried_on(fit, stored, horizon)
         moved = {} if in_zoo(model) else {MOVED: greatest_move(model, *lengthened(0))}
 
@@ -177,7 +177,8 @@ def project(
             deaths[..., :end, :] = paths.draw(rngs[0], *(x[..., :end, :] for x in given))
             deaths[:, np.isnan(lived)] = np.nan
             found["deaths"] = deaths
-        whole.put(members, {name: array[None] for name, array in (found | paths.series).items()})
+        found |= {name: one for name, one in paths.series.items() if name not in found}
+        whole.put(members, {name: array[None] for name, array in found.items()})
         return _limited(rate)[1] if jump_off == "graduated" else extremes
 
     # Only small populations gain by a stack, which must leave room for a whole chunk of draws.

@@ -27,7 +27,7 @@ from mortjax.modelling.primitives import RAW
 from mortjax.modelling.priors import Restricted, elementwise
 from mortjax.modelling.probit import Probit
 from mortjax.modelling.protocols import in_zoo
-from mortjax.modelling.slips import slips
+from mortjax.modelling.slips import slips, unstorable
 from mortjax.runtime.compile import compiled_lightly
 from mortjax.statespace.system import Latent, System
 
@@ -327,7 +327,7 @@ def unconstrain(cells: Cells, values: Values, *, model: Model) -> tuple[Array, V
     return (
         jnp.concatenate(pieces),
         possible,
-        {} if in_zoo(model) else slips(run.dynamics, run.system),
+        {} if in_zoo(model) else slips(run.dynamics, run.system) | unstorable(run.values, cells.constants),
         Outline(
             run.system.shape,
             run.system.likelihood,

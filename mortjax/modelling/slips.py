@@ -1,8 +1,9 @@
-"""Arguments of ``latent_path`` that would quietly state another model than the one meant.
+"""Slips in a user's program that would quietly state another model than the one meant, or lose its fit.
 
 They are looked for as a fit starts, and not in each run, so that a saved result can always be run again.
 """
 
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
@@ -24,6 +25,7 @@ from mortjax.statespace.system import System
 
 #: Warnings, each with whether the present values call for it.
 Slips = dict[str, Any]
+_TAKEN = "chain", "draw", "year", "latent_path"
 _CANNOT = NotImplementedError, TypeError, ValueError
 
 
@@ -38,6 +40,22 @@ def slips(dynamics: Any, system: System) -> Slips:
         with suppress(*_CANNOT):  # a model with an estimator of its own needs no slopes
             found |= _of_own_observation(observation, system.steps.simulate(jnp.zeros(system.shape)))
     return found
+
+
+def unstorable(names: Iterable[str], constants: dict[str, Any]) -> Slips:
+    """Names of sites, and constants, that a result cannot hold. That would otherwise show only after the fit."""
+    found = {
+        f"A result has no place for a site named {name!r}, so saving or forecasting will fail. Rename it, or "
+        "give handlers.scope another divider than '/'.": True
+        for name in names
+        if "/" in name or name in _TAKEN
+    }
+    return found | {
+        f"prepare must return arrays, and {name!r} is a dict, so this fit cannot be saved or forecast. Give each of "
+        "its arrays a name of its own.": True
+        for name, value in constants.items()
+        if isinstance(value, dict)
+    }
 
 
 def warn_of_slips(found: Slips) -> None:

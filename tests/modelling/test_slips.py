@@ -79,6 +79,46 @@ def test_white_noise_and_a_known_start_may_be_written_as_zero():
     np.testing.assert_allclose(mj.fitted_rates(fit)[0, 0, 0], np.exp(OFFSET))
 
 
+@dataclass(frozen=True)
+class Named(Model):
+    """A walk with the given names, and a trend from ``prepare`` if it ``has_trend``."""
+
+    drift: str = "drift"
+    reported: str = "level"
+    has_trend: bool = False
+    on_log_rates = True
+
+    def prepare(self, cells, data):
+        return {"trend": np.zeros((cells.n_years, 1))}
+
+    def define(self, cells):
+        offset = OFFSET + (cells.constants["trend"] if self.has_trend else 0)
+        walk = random_walk(numpyro.sample(self.drift, dist.Normal(0.0, 0.1)), 0.1)
+        kappa = latent_path("kappa", walk, Gaussian(cells.counts, offset, LOADINGS, NOISE))
+        numpyro.deterministic(self.reported, kappa)
+
+
+def central_forecast(model):
+    fit = mj.from_draws(model, walk_data(), {"drift": [0.0], "kappa": np.zeros((1, YEARS, 1))})
+    return mj.forecast(fit, 2, 1, path_uncertainty=False)["predictions"]
+
+
+@pytest.mark.filterwarnings("ignore::mortjax.ForecastWarning")
+def test_a_site_named_rate_does_not_replace_the_forecast():
+    np.testing.assert_allclose(central_forecast(Named(reported="rate"))["rate"][0, 0, -1], np.exp(OFFSET))
+
+
+def test_a_constant_that_ends_with_the_data_is_explained():
+    with pytest.raises((TypeError, ValueError), match="Arrays from prepare keep their length"):
+        central_forecast(Named(has_trend=True))
+
+
+@pytest.mark.parametrize("name", ["men/drift", "year"])
+def test_a_name_that_cannot_be_stored_is_warned_of_before_the_fit(name):
+    with pytest.warns(mj.ModelWarning, match=f"no place for a site named '{name}'"):
+        mj.log_density(Named(drift=name), walk_data())
+
+
 class Makeham(Poisson):
     def predictor(self, states, at=slice(None)):
         return jnp.logaddexp(super().predictor(states, at), -4.0)
