@@ -69,7 +69,7 @@ def _scope(long: Table, table: Table, layout: Layout, options: Options) -> dict[
     among_sexes = {"female", "male"} <= {*map(known_sex, sexes)}
     is_stated = str(layout.get("population")).startswith("=")
     places = [long.distinct(x) for x in long.header if REGION.fullmatch(plain(x)) and not is_stated]
-    areas = tuple(x[0] for x in places if len(x) == 1 and not TOTAL.fullmatch(plain(x[0])))
+    areas = tuple(x[0] for x in places if len(x) == 1 and not TOTAL.fullmatch(plain(x[0].split(" ")[0])))
     title = " ".join([*hints(table), *areas, *map(str, options.where.values())])
     return {"among_sexes": among_sexes, "areas": areas, "title": title}
 

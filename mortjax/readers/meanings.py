@@ -23,7 +23,10 @@ from mortjax.readers.stacking import rows_where
 from mortjax.readers.table import Table
 
 _DAYS = {(1, 1): "january", (12, 31): "december", (6, 30): "mid_year", (1, 7): "mid_year"}
-_IN_THOUSANDS = re.compile(r"(\bin |[(\[]|^|: )(thousands|'?000s?)\b(?! of [^p])", re.IGNORECASE)
+_IN_THOUSANDS = re.compile(  # a line that speaks of nothing else, such as sums assured
+    r"((\d{4}|table \d+|all|figures|numbers?|values|data|counts|units?|are|in|of|and|by|age|sex|year|resident|"
+    r"deaths?|populations?|exposures?) )*(thousands|000s?)( of (persons|people))?"
+)
 _OPEN_FLAG = re.compile(r"(is)?open(ended)?(age)?(interval|group)?")
 _SPAN = re.compile(
     r"n|width|age(gro?u?p)?(int(erval)?|span|width|length|to|end|max|upper|high)|(to|end|max|upper)age"
@@ -194,7 +197,7 @@ def _title_of_unit(table: Table, layout: Layout, quantity: str, columns: list[in
     """The lines of a title that may give the unit of some columns."""
     lines = table.title.splitlines()
     if is_named and quantity in COUNTS and all(headers.scale_in(x, quantity) == 1 for x in table.header):
-        return "\n".join(x for x in lines if _IN_THOUSANDS.search(x) and _is_about(x, quantity, layout))
+        return "\n".join(x for x in lines if _gives_unit(x, quantity, layout))
     if not any(headers.scale_in(line, quantity) < 1 for line in lines):
         return table.title * (not is_named)
     is_large = (rough_numbers(table.cells[:200, columns[:5]].ravel()) > 1).any()
@@ -203,10 +206,11 @@ def _title_of_unit(table: Table, layout: Layout, quantity: str, columns: list[in
     return "\n".join(x for x in lines if is_large or "births" not in x.casefold())  # a life table's radix
 
 
-def _is_about(line: str, quantity: str, layout: Layout) -> bool:
-    """Whether a line's unit is that of a count. In "Deaths and population (thousands)" it may not be the deaths'."""
-    named = {x for x in QUANTITIES if headers.mentions(line, x)}
-    return quantity in (named or COUNTS) and (quantity == "exposure" or named <= layout.keys())
+def _gives_unit(line: str, quantity: str, layout: Layout) -> bool:
+    """Whether a line puts a count in thousands. "Deaths and population (thousands)" does not, above deaths alone."""
+    named = {x for x in COUNTS if headers.mentions(line, x)}
+    is_meant = quantity in (named or COUNTS) and (quantity == "exposure" or named <= layout.keys())
+    return is_meant and bool(_IN_THOUSANDS.fullmatch(headers.words(line)))
 
 
 def _exposure_kind(

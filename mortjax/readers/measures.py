@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from mortjax.errors import DataError
-from mortjax.readers.headers import COUNTS, NAMES, held, plain, quantity_named
+from mortjax.readers.headers import COUNTS, NAMES, held, plain, quantity_named, scale_in
 from mortjax.readers.headings import split_heading
 from mortjax.readers.layout import columns_at
 from mortjax.readers.notes import caution
@@ -68,9 +68,9 @@ def choose_measures(
     return best
 
 
-def _stem(name: str) -> str:
-    """What a name shares with its copies. Actuaries write qx for men and qy for women."""
-    return re.sub(r"^(n?[qmlde])y$", r"\1x", plain(_COPY.sub("", name)))
+def _stem(name: str) -> tuple[str, float]:
+    """The name and unit that copies share. Actuaries write qx for men and qy for women."""
+    return re.sub(r"^(n?[qmlde])y$", r"\1x", plain(_COPY.sub("", name))), scale_in(name, "q")
 
 
 def _warn_of_twins(source: str, quantity: str, read: int, names: Mapping[int, str]) -> None:

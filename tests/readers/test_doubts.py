@@ -71,7 +71,7 @@ def test_tables_that_agree_on_their_place(write):
         write(wide(20_000), "oslo.csv"),
     ):
         assert_rates(mj.read_table(DEATHS.assign(Municipality="0301 Oslo"), people))
-    assert_rates(mj.read_table(DEATHS.assign(Country="Norway", Region="Total", Source="A"), PEOPLE))
+    assert_rates(mj.read_table(DEATHS.assign(Country="Norway", Region="All regions", Source="A"), PEOPLE))
 
 
 @pytest.mark.parametrize(
@@ -118,6 +118,8 @@ def test_a_last_year_with_a_word_before_it(write):
         ("All figures in thousands", 1000, 1000),
         ("Deaths and population ('000)", 1000, 1000),
         ("Population in thousands", 1, 1000),
+        ("Sums assured (000s)", 1, 1),
+        ("Amounts in thousands", 1, 1),
         ("Population rounded to the nearest thousand", 1, 1),
         ("Life insurers' experience, amounts in thousands of dollars", 1, 1),
     ],
@@ -146,7 +148,7 @@ def test_a_unit_in_a_title_that_is_for_another_column_or_table(write):
 )
 def test_a_title_that_names_a_statistic_of_the_rates(write, title, holds):
     path = write(wide(RATES if holds == "rate" else 1 - np.exp(-RATES), title))
-    with pytest.warns(mj.DataWarning, match=f"is read as plain.*holds='{holds}'"):
+    with pytest.warns(mj.DataWarning, match=f"is read as a plain.*holds='{holds}'"):
         mj.read_table(path)
     assert_rates(mj.read_table(path, holds=holds))
 
@@ -167,6 +169,11 @@ def test_the_first_of_two_like_columns_is_read_with_a_warning(role, names):
         assert_rates(mj.read_table(table))
     assert_rates(mj.read_table(table, columns={role: names[0]}))
     assert_rates(mj.read_table(table, columns={role: names[1]}), RATES / 2)
+
+
+def test_the_same_probabilities_in_another_unit_raise_no_doubt():
+    q = 1 - np.exp(-RATES)
+    assert_rates(mj.read_table(LABELS.assign(**{"qx": q, "qx (%)": 100 * q})))
 
 
 def test_a_number_after_a_name_does_not_always_mark_a_copy():

@@ -121,7 +121,7 @@ def test_a_life_tables_deaths_per_radix_are_no_rates():
 def test_a_bare_rate_under_a_title_of_something_else_is_warned_of(write, title):
     table = LABELS.assign(Rate=RATES)
     path = write(f"{title}\n{table.to_csv(index=False)}")
-    with pytest.warns(mj.DataWarning, match="its rates are read as death rates.*holds='rate'"):
+    with pytest.warns(mj.DataWarning, match="is read as a plain table of mortality.*holds='rate'"):
         mj.read_table(path)
     np.testing.assert_allclose(rates(mj.read_table(path, holds="rate")), RATES)
     path = write(f"{title}\n{table.rename(columns={'Rate': 'Death rate'}).to_csv(index=False)}")
