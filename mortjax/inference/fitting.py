@@ -76,7 +76,8 @@ class Fitting:
         warn_of_idle_priors(model, self.method)
         self.data = validate(data, covariates=True)
         self.fixed, self.weights = fixed_values(fixed), cell_weights(weights, self.data)
-        warn_of_parameters("fixed", fixed, model.dims, self.data)
+        if fixed:
+            warn_of_parameters("fixed", fixed, model.dims, self.data)
         self.separate = is_separate(model, self.data)
         self.count = self.data.sizes["population"] if self.separate else 1
         self.settings: dict[str, Any] = {"method": self.method, "seed": int(seed), "precision": precision}
