@@ -18,6 +18,7 @@ from mortjax.modelling.cells import Cells
 from mortjax.modelling.checks import check_choice, check_count
 from mortjax.modelling.model import Estimate, Model, Values
 from mortjax.modelling.primitives import RAW, latent_path
+from mortjax.models.baselines.series import warn_of_gaps
 from mortjax.runtime.pure import xp
 from mortjax.statespace.dynamics import Dynamics
 from mortjax.statespace.families import Poisson
@@ -160,10 +161,17 @@ class LexisStateSpace(Model):
 
     def two_stage(self, cells: Cells, seed: int) -> Estimate:
         """EPCA, and a least-squares VAR of its scores."""
-        converged, n_params = cells.constants["epca"]
-        return Estimate(
-            self.start(cells), cells.constants["scores"], int(n_params), problem="" if converged else _NO_EPCA
-        )
+        warn_of_gaps(cells.year_weight, "Use method='mle'.")
+        (converged, n_params), scores = cells.constants["epca"], cells.constants["scores"]
+        values, weight = self.start(cells), measured_steps(cells.year_weight[None])
+        # The scores lie far from zero, so the transition and the drift must each be fitted given the other.
+        before, after, root = scores[:-1], scores[1:], np.sqrt(weight)[:, None]
+        if "transition" in cells.fixed:
+            transition = np.broadcast_to(cells.fixed["transition"], values["transition"].shape)
+            values["drift"] = np.average(after - before @ transition.T, 0, weight)
+        elif "drift" in cells.fixed:
+            values["transition"] = np.linalg.lstsq(root * before, root * (after - cells.fixed["drift"]))[0].T
+        return Estimate(values, scores, int(n_params), problem="" if converged else _NO_EPCA)
 
     def cautions(self, cells: Cells, draws: Values) -> list[str]:
         found = [] if cells.constants["epca"][0] else [_NO_EPCA]

@@ -94,6 +94,11 @@ def test_moments_that_no_distribution_has_still_give_possible_rates():
     assert rates.min() > 1e-12 and rates.max() < 30
 
 
+def test_hyndman_ullah_warns_if_no_years_are_adjacent(old):
+    with pytest.warns(mj.ModelWarning, match="fitted to interpolated years"):
+        mj.fit(HyndmanUllah(), old, weights=dict.fromkeys(range(1996, 2019, 2), 0))
+
+
 def test_refusals(old):
     with pytest.raises(mj.DataError, match="reach 65"):
         mj.fit(MaximumEntropy(), mj.example_data(ages=(20, 50)))

@@ -108,6 +108,21 @@ def test_a_singular_covariance_is_survived():
     assert 0 < found["correlation_slope_cholesky_raw"][1, 1] < 1e-4
 
 
+def test_two_stage_fits_the_drift_and_the_transition_given_the_other(small):
+    walk, decay = (
+        mj.fit(LexisStateSpace(1), small, "two_stage", fixed=fixed)["posterior"].squeeze()
+        for fixed in ({"transition": 1.0}, {"drift": 0.0})
+    )
+    kappa = walk["kappa"].values
+    assert float(walk["drift"]) == pytest.approx(np.diff(kappa).mean())
+    assert float(decay["transition"]) == pytest.approx(kappa[1:] @ kappa[:-1] / (kappa[:-1] @ kappa[:-1]))
+
+
+def test_two_stage_warns_if_no_years_are_adjacent(small):
+    with pytest.warns(mj.ModelWarning, match="fitted to interpolated years"):
+        mj.fit(LexisStateSpace(1), small, "two_stage", weights=dict.fromkeys(small["year"].values[1::2], 0))
+
+
 def test_explosive_dynamics_are_warned_of(small):
     with pytest.warns(mj.ModelWarning, match="explosive: transition has an eigenvalue of modulus 1.500"):
         fit = mj.fit(LexisStateSpace(1), small, "two_stage", fixed={"transition": 1.5})

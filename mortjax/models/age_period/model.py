@@ -255,9 +255,14 @@ class Bilinear(Model):
                     f"method='two_stage' cannot hold {name!r} fixed. Use method='mle' or 'nuts'."
                 )
         for part in fit.parts:
-            if isinstance(var := part.component.dynamics, VAR) and not var.is_estimable(
-                part.series, fit.seen(part)
-            ):
+            if not isinstance(var := part.component.dynamics, VAR):
+                continue
+            if not self.layout.alpha and ("drift" in cells.fixed) != ("transition" in cells.fixed):
+                raise ValueError(
+                    "With no alpha, a VAR's drift and transition set the level of the rates together, so "
+                    "method='two_stage' cannot hold just one of them fixed. Hold both, or use method='mle'."
+                )
+            if not var.is_estimable(part.series, fit.seen(part)):
                 _warn(
                     f"There are too few years to estimate a full VAR of {part.series.size} series, so only "
                     "its diagonal is estimated. Pass VAR(diagonal=True) to ask for that, or fit more years."

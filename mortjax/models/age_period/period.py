@@ -128,18 +128,18 @@ class RandomWalk(PeriodDynamics):
 
     def fit(self, series: Series, kappa: np.ndarray, seen: np.ndarray) -> Fitted:
         kind, steps = self._kind(series), np.diff(kappa)
-        # Gaps were bridged by straight lines: they add to the drift's span, and say nothing of the noise.
+        # Gaps were bridged by straight lines, so they add to the drift's span.
         years = np.tile(seen.max(0), (series.size, 1)) if series.contrast else seen
-        weight = step_weights(years) * _inside(years)
+        weight = drift_steps(years)
         average = {"own": np.eye(series.size), "common": np.full((1, series.size), 1 / series.size)}.get(kind)
         drift = 0.0 if average is None else average @ np.average(steps, -1, weight + 0 * steps, keepdims=True)
-        values, noise = _fit_noise(series, _weighted(steps - drift, measured_steps(seen)), kind == "own")
+        values, noise = _fit_noise(series, scaled_errors(steps - drift, seen, kind == "own"))
         if average is None:
             return Fitted(values, {})
         values[series.name("drift")] = np.reshape(
             drift, kappa.shape[:-2] + (series.shape if kind == "own" else ())
         )
-        span = (step_weights(seen) * _inside(seen)).sum(-1).min()
+        span = drift_steps(seen).sum(-1).min()
         return Fitted(values, {series.name("drift"): average @ noise @ average.T / span})
 
 
@@ -153,7 +153,7 @@ class VAR(PeriodDynamics):
         Whether each effect depends only on its own past. The noise is correlated either way.
     intercept : bool
         Whether to estimate a constant, reported as ``drift``. Without one the effects revert to zero,
-        which is their mean over the fitted years.
+        which is their mean from the first to the last year with data.
     """
 
     diagonal: bool = False
@@ -198,7 +198,7 @@ class VAR(PeriodDynamics):
         )
 
     def fit(self, series: Series, kappa: np.ndarray, seen: np.ndarray) -> Fitted:
-        basis, used, sides = series.basis, measured_steps(seen), (kappa[..., :-1], kappa[..., 1:])
+        basis, used, sides = series.basis, _noise_steps(seen), (kappa[..., :-1], kappa[..., 1:])
         means = [np.average(side, -1, used, keepdims=True) * self.intercept for side in sides]
         before, after = (_weighted(side - mean, used) for side, mean in zip(sides, means, strict=True))
         if full := not self.diagonal and self.is_estimable(series, seen):
@@ -209,9 +209,9 @@ class VAR(PeriodDynamics):
             matrix = (basis.T * slopes[..., None, :]) @ basis
         shrink = self._shrinkage(matrix)
         matrix, transition = shrink * matrix, shrink * (basis @ matrix @ basis.T)
-        values, noise = _fit_noise(
-            series, after - transition @ before, self.intercept + (series.states if full else 1)
-        )
+        errors = sides[1] - means[1] - transition @ (sides[0] - means[0])
+        spent = self.intercept + (series.states if full else 1)
+        values, noise = _fit_noise(series, scaled_errors(errors, seen, spent))
         if series.states == 1:
             values[series.name("transition", in_states=True)] = matrix[..., 0, 0]
         elif self.diagonal:
@@ -271,6 +271,25 @@ def _inside(seen: np.ndarray) -> np.ndarray:
     return (seen.cumsum(-1) > 0)[:, :-1] & (seen[:, ::-1].cumsum(-1) > 0)[:, -2::-1]
 
 
+def drift_steps(seen: np.ndarray) -> np.ndarray:
+    """The weight (m, T - 1) of each step in a drift, for years with the weights ``seen`` (m, T)."""
+    return step_weights(seen) * _inside(seen)
+
+
+def _noise_steps(seen: np.ndarray) -> np.ndarray:
+    return measured_steps(seen) * _inside(seen).any(0)
+
+
+def scaled_errors(errors: np.ndarray, seen: np.ndarray, spent: int) -> np.ndarray:
+    """From the errors (..., m, T - 1) of a fit of ``spent`` parameters, a factor (..., m, n) of their covariance.
+
+    Bridged steps are used if few years are adjacent. The squares of a gap's then add up to one step's variance.
+    """
+    errors = _weighted(errors, _noise_steps(seen))
+    count = np.minimum(errors.shape[-1], np.count_nonzero(seen, -1, keepdims=True) - 1)
+    return errors / np.sqrt(np.maximum(count - spent, 1))
+
+
 def _weighted(steps: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """Those of ``steps`` (..., T - 1) that have weight, scaled to one variance."""
     return (steps * np.sqrt(weight))[..., weight > 0]
@@ -302,13 +321,12 @@ def _sample_noise(series: Series, unit: Any, step: int) -> Any:
     return factor
 
 
-def _fit_noise(series: Series, residuals: np.ndarray, spent: int) -> tuple[Values, np.ndarray]:
-    """The noise's sites and covariance (..., m, m) from residuals (..., m, n).
+def _fit_noise(series: Series, residuals: np.ndarray) -> tuple[Values, np.ndarray]:
+    """The noise's sites and covariance (..., m, m) from `scaled_errors`.
 
     The factor comes from a QR decomposition, which a singular covariance does not trouble.
     """
-    d, n = series.states, residuals.shape[-1]
-    residuals = residuals / np.sqrt(max(n - spent, 1))
+    d = series.states
     rows = np.concatenate([residuals.mT @ series.basis, np.zeros((*residuals.shape[:-2], d, d))], axis=-2)
     factor = np.linalg.qr(rows).R.mT
     factor = factor * np.where(np.diagonal(factor, axis1=-2, axis2=-1) < 0, -1, 1)[..., None, :]

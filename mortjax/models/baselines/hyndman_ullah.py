@@ -13,7 +13,7 @@ from mortjax.modelling.checks import check_count
 from mortjax.modelling.default_priors import DRIFT_SD, NOISE_MEAN, SHOCK_MEAN, level_prior
 from mortjax.modelling.model import Estimate, Values
 from mortjax.modelling.primitives import RAW, latent_path
-from mortjax.models.baselines.series import LAGS, choose_arima
+from mortjax.models.baselines.series import LAGS, choose_arima, warn_of_gaps
 from mortjax.models.baselines.splines import smoothed_log_rates
 from mortjax.models.baselines.tables import Extrapolation, filled, leading_components
 from mortjax.statespace.dynamics import Dynamics
@@ -79,6 +79,7 @@ class HyndmanUllah(Extrapolation):
         """Smooth each year, take the components, and choose a time series for each score."""
         self._refuse_fixed(cells)
         years, k = cells.year_weight, self._count(cells)
+        warn_of_gaps(years, "Use SmoothTrend().")
         curves = filled(smoothed_log_rates(cells), np.broadcast_to(years[:, None] > 0, cells.weight.shape))
         alpha = np.average(curves, 0, years)
         beta = leading_components(curves - alpha, years, k)

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from mortjax.errors import ModelWarning, warn
+from mortjax.models.age_period.period import drift_steps, scaled_errors
 from mortjax.statespace.weights import measured_steps
 
 LAGS = 3
@@ -23,11 +25,21 @@ class Walk(NamedTuple):
 
 def random_walk(scores: np.ndarray, years: np.ndarray) -> Walk:
     """Fit ``scores (year, d)``, whose years have these weights."""
-    weight, steps = measured_steps(years[None]), np.diff(scores, axis=0)
+    weight, steps = drift_steps(years[None])[0], np.diff(scores, axis=0)
     drift = np.average(steps, 0, weight)
-    covariance = (weight * (steps - drift).T) @ (steps - drift) / (np.count_nonzero(weight) - 1)
-    covariance += _LEAST_VARIANCE * np.eye(len(drift))
+    errors = scaled_errors((steps - drift).T, years[None], 1)
+    covariance = errors @ errors.T + _LEAST_VARIANCE * np.eye(len(drift))
     return Walk(drift, covariance, covariance / weight.sum())
+
+
+def warn_of_gaps(years: np.ndarray, cure: str) -> None:
+    """Warn if an autoregression on years with these weights must rest on interpolated ones."""
+    if np.count_nonzero(measured_steps(years[None])) >= np.count_nonzero(years):
+        warn(
+            "Few of the years with data are adjacent, so the time series is fitted to interpolated years, and "
+            f"its intervals are too narrow. {cure}",
+            ModelWarning,
+        )
 
 
 class Autoregression(NamedTuple):

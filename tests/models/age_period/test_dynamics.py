@@ -2,8 +2,11 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 
+from mortjax.bilinear.constraints import bridge
 from mortjax.models import ARIMA, VAR, RandomWalk
 from mortjax.models.age_period.period import Series
+from mortjax.models.baselines.series import random_walk
+from mortjax.models.baselines.tables import filled
 
 OWN, CONTRAST = Series(3, False, "", "population"), Series(3, True, "", "population")
 SEEN = np.ones((3, 60), bool)
@@ -28,6 +31,18 @@ def test_random_walks_take_the_mean_and_covariance_of_the_steps(kappa):
     np.testing.assert_allclose(covariance(own.values), np.cov(steps))
     np.testing.assert_allclose(own.covariance["drift"], np.cov(steps) / 59)
     assert RandomWalk("common").fit(OWN, kappa, SEEN).values["drift"] == pytest.approx(steps.mean())
+
+
+def test_a_walk_seen_every_fifth_year_has_a_fifth_of_the_variance_of_its_steps(kappa):
+    seen = (np.arange(60) % 5 == 0) & SEEN
+    steps = np.diff(kappa[:, ::5])
+    found = RandomWalk().fit(OWN, bridge(kappa, seen[0]), seen)
+    np.testing.assert_allclose(covariance(found.values), np.cov(steps) / 5)
+    np.testing.assert_allclose(found.covariance["drift"], np.cov(steps) / 5 / 55)
+    # The baselines hold the last value through the empty years at the end.
+    walk = random_walk(filled(kappa.T, seen.T), seen[0])
+    np.testing.assert_allclose(walk.drift, steps.mean(1) / 5)
+    np.testing.assert_allclose(walk.covariance, np.cov(steps) / 5)
 
 
 @pytest.mark.parametrize("intercept", [False, True])
