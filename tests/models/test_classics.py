@@ -187,6 +187,20 @@ def test_missing_years_and_an_age_without_deaths_are_filled(data):
     assert mj.criteria(fit)["n_params"] == 119 - 4 - 2
 
 
+@pytest.mark.filterwarnings("ignore::mortjax.errors.ModelWarning")
+@pytest.mark.parametrize("model", [APC(clip=3), LeeCarter(dynamics=VAR())], ids=label)
+def test_where_the_empty_years_lie_only_shifts_the_forecast(data, model):
+    early = data.copy(deep=True)
+    early["deaths"][-2:] = np.nan
+    late = early.roll(year=2)
+    np.testing.assert_allclose(central(mj.fit(model, early))[:-2], central(mj.fit(model, late))[2:], 1e-6)
+
+
+def test_two_stage_does_not_hold_half_of_a_var_that_sets_the_level(data):
+    with pytest.raises(ValueError, match="cannot hold just one of them"):
+        mj.fit(CBD(dynamics=VAR(intercept=True)), data, fixed={"transition": np.eye(2)})
+
+
 def test_an_age_too_sparse_for_a_trend_takes_its_neighbours(data):
     thin = data.copy(deep=True)
     thin["deaths"][:, 20] = np.eye(51)[0] * 3

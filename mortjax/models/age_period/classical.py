@@ -13,6 +13,7 @@ from mortjax.bilinear.working import Table
 from mortjax.modelling.cells import Cells
 from mortjax.modelling.model import Values
 from mortjax.modelling.primitives import RAW
+from mortjax.models.age_period.cohort import ARIMA
 from mortjax.models.age_period.layout import Layout, Part
 from mortjax.statespace.weights import year_weights
 
@@ -111,7 +112,14 @@ class Classical:
     def identified(self, effects: Effects, like: Effects | None = None) -> Effects:
         """The optimiser's effects as they are reported: filled in where no data bear, and constrained."""
         structure = self.problem.structure
-        effects = standardise(structure, self._filled(effects), like)
+        # Empty years at either end take no part, or they would move the level to which a VAR reverts.
+        years = np.flatnonzero(self.seen_years.any(0))
+        first, end, count = years[0], years[-1] + 1, self.seen_years.shape[1]
+        effects = self._filled(effects)
+        effects = standardise(structure, effects._replace(kappa=effects.kappa[..., first:end]), like)
+        inside = np.arange(count).clip(first, end - 1)
+        kappa = bridge(effects.kappa[..., inside - first], inside == np.arange(count))
+        effects = effects._replace(kappa=kappa)
         if not self.layout.tied:
             return effects
         common = effects.kappa.mean(-3, keepdims=True)
@@ -152,9 +160,10 @@ class Classical:
             for part in self.parts
         ]
         if self.layout.cohort:
-            gamma = values["gamma" + RAW] = effects.gamma[..., 0, self.cohorts]
-            known = np.flatnonzero(self.seen_cohorts)
-            fits.append(self.layout.cohort.dynamics.fit(gamma[..., known[0] : known[-1] + 1]))
+            gamma, process = effects.gamma[..., 0, self.cohorts], self.layout.cohort.dynamics
+            first, last = np.flatnonzero(self.seen_cohorts)[[0, -1]]
+            fits.append(process.fit(gamma[..., first : last + 1]))
+            values["gamma" + RAW] = _continued(process, fits[-1].values, gamma, last)
         for fit in fits:
             values |= fit.values
             covariance |= fit.covariance
@@ -202,6 +211,15 @@ class Classical:
         if _largest_term(effects) >= _RUNAWAY_TERM:
             return f"The likelihood has no finite maximum: it rises as terms grow and cancel. {cure}"
         return f"The likelihood was still rising after {int(found.steps)} Newton steps. {cure}"
+
+
+def _continued(process: ARIMA, values: Values, gamma: np.ndarray, last: int) -> np.ndarray:
+    """Cohort effects (..., n), with those after the ``last`` that has data at their forecast's mean."""
+    gamma, drift = gamma.copy(), values.get("drift_gamma", 0.0)
+    for c in range(last + 1, gamma.shape[-1]):
+        before = gamma[..., c - 1] - process.differences * gamma[..., c - 2] - drift
+        gamma[..., c] = process.differences * gamma[..., c - 1] + drift + values["transition_gamma"] * before
+    return gamma
 
 
 def _largest_term(effects: Effects) -> np.ndarray:

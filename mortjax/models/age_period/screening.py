@@ -29,14 +29,16 @@ def screen(
         return weight
 
     check_equal_steps(cells)
-    index = cohort_index(cells.n_years, cells.n_ages)
-    count = index.max() + 1
+    # Empty years at either end must not shield the thin cohorts beside them from the clip.
+    years = np.flatnonzero(weight.any(-1).reshape(-1, cells.n_years).any(0))
+    first, last = years[[0, -1]] if clip and years.size else (0, cells.n_years - 1)
+    index, count = cohort_index(cells.n_years, cells.n_ages), last - first + cells.n_ages
     if count - 2 * clip < _FEWEST_COHORTS:
         raise DataError(
             f"The data span {count} cohorts, and clip={clip} must leave at least {_FEWEST_COHORTS}. "
             "Widen ages= or years=, or lower clip."
         )
-    weight = weight * ((index >= clip) & (index < count - clip))
+    weight = weight * ((index >= first + clip) & (index < first + count - clip))
     if cohort:
         cell_count, deaths = (cohort_sums(weight * x) for x in (1, cells.deaths))
         if (empty := (cell_count > 0) & (deaths == 0)).any():
