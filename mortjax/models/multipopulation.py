@@ -161,6 +161,16 @@ class LiLee(_MultiPopulation):
         trend = Component((Factor("shared", "shared"),), self.dynamics)
         return Layout((trend, Component((factor,), dynamics, SPECIFIC, tied)))
 
+    def cautions(self, cells: Cells, draws: Values) -> list[str]:
+        found, seen = super().cautions(cells, draws), cells.weight.any(-1)
+        if self.loadings == "shared" and self.quasi_constraint and not seen[:, seen.any(0)][:, [0, -1]].all():
+            found.append(
+                "Some population lacks the first or the last year. The quasi constraint then infers its rates "
+                "from the others' patterns by age, which can put its forecast far off. Fit the years that "
+                "all of them have, or use loadings='same_as_trend'."
+            )
+        return found
+
 
 def _as_maximum(fit: Classical, scheme: Iteration, run: Run) -> Maximum:
     return Maximum(fit.merged(scheme.as_effects(run.blocks)), np.inf, run.stopped, run.passes)
