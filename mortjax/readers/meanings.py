@@ -230,7 +230,13 @@ def _exposure_kind(
         stated = stated or ("january" if is_hmd and "year" in down(layout) and not is_named else None)
 
     given = options.exposure_kind
-    if given is None and stated is None and not is_person_years:
+    if given is None and stated is None and _is_base_of_q(table, layout, columns):
+        caution(
+            table.name,
+            "its q is deaths over exposure, as if that were initial exposure, but it is read as person-years. Say "
+            "which, with exposure_kind='initial' or exposure_kind='central'.",
+        )
+    elif given is None and stated is None and not is_person_years:
         said = "\n".join([*own_words(table, layout), headers.words(table.footer())])
         (caution if re.search(headers.TURN, headers.OTHER_DAY.sub("", said)) else note)(
             table.name,
@@ -240,6 +246,17 @@ def _exposure_kind(
     if given and stated and stated != given and {stated, given} != {"central", "mid_year"}:
         caution(table.name, f"its exposure looks like {stated!r}, but is read as exposure_kind={given!r}.")
     return given or stated or "central"
+
+
+def _is_base_of_q(table: Table, layout: Layout, columns: list[int]) -> bool:
+    """Whether a column of q is the deaths over this exposure, much more nearly than if it were central."""
+    deaths = numbers(layout, len(table.header)).get("deaths", ([], []))[0]
+    chances = [i for i, name in enumerate(table.header) if headers.quantity_named(name) == "q"]
+    if not len(deaths) == len(columns) == len(chances) == 1:
+        return False
+    died, lived, q = (rough_numbers(table.cells[:200, i]) for i in (*deaths, *columns, *chances))
+    ratio = died / np.where((lived > 0) & np.isfinite(q), lived, np.nan)
+    return bool(np.nansum(abs(q - ratio)) < np.nansum(ratio**2) / 8)
 
 
 def _kind_of_dates(table: Table, layout: Layout, columns: list[int], options: Options) -> str | None:

@@ -270,3 +270,12 @@ def test_years_of_birth_beside_the_ages_of_one_year(write):
 def test_a_population_by_its_age_on_the_last_day_of_the_year(write):
     rows = "Age,2017,2018,2019\n60,19000,21000,19000\n61,19000,21000,19000\n"
     assert_rates(mj.read_table(DEATHS, write(f"Population by sex and age at December 31\n{rows}")))
+
+
+def test_a_q_that_is_deaths_over_exposure_may_mean_initial_exposure():
+    table = TABLE.rename(columns={"Deaths": "Dx", "Population": "Ex"})
+    with pytest.warns(mj.DataWarning, match="q is deaths over exposure.*exposure_kind='initial'"):
+        mj.read_table(table.assign(qx=RATES))
+    assert_rates(mj.read_table(table.assign(qx=RATES), exposure_kind="initial"), RATES / (1 - RATES / 2))
+    assert_rates(mj.read_table(table.assign(qx=RATES), exposure_kind="central"))
+    assert_rates(mj.read_table(table.assign(qx=1 - np.exp(-RATES))))
