@@ -143,6 +143,16 @@ def test_nuts_agrees_with_mle(log_rates):
         assert float(draws.std()) == pytest.approx(error, rel=0.2)
 
 
+@pytest.mark.filterwarnings("ignore:The closed-form trends need a full table")
+def test_intervals_do_not_start_from_a_year_that_was_left_out(log_rates):
+    data = as_data(log_rates)
+    data["deaths"][-1] *= 0.4
+    found = IntegratedLeeCarter.intervals(mj.fit(ENDPOINTS, data, weights={2020: 0}), 1)
+    expected = log_rates[-2] + 2 * (log_rates[-2] - log_rates[0]) / 72
+    # The start is a fitted rate, which lacks the noise of 0.03 at each age.
+    np.testing.assert_allclose(np.log(found["rate"].sel(bound="centre"))[0], expected, atol=0.15)
+
+
 def test_intervals_follow_the_paper_and_do_not_widen(log_rates):
     fit = mj.fit(ENDPOINTS, as_data(log_rates))
     at, found = point(fit), IntegratedLeeCarter.intervals(fit, 10, level=0.98)

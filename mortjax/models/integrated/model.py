@@ -194,8 +194,8 @@ class IntegratedLeeCarter(Model):
         -------
         xarray.Dataset
             The crude ``rate (bound, [population], year, age)`` and ``kappa (bound, [population], year)``,
-            where ``bound`` is ``"lower"``, ``"centre"`` or ``"upper"``. An age with no log rate in the last
-            year starts from its fitted one.
+            where ``bound`` is ``"lower"``, ``"centre"`` or ``"upper"``. An age with no log rate or no weight
+            in the last year starts from its fitted one.
         """
         check_count("horizon", horizon)
         if not 0 < level < 1:
@@ -209,7 +209,8 @@ class IntegratedLeeCarter(Model):
         names = "posterior", "constant_data", "observed_grid" if "observed_grid" in fit else "observed_data"
         posterior, constant, data = (xr.Dataset(dict(fit[name].data_vars)) for name in names)
         data, at = data.assign(constant), posterior.mean(("chain", "draw")).isel(year=-1, drop=True)
-        last, steps = observed_rates(data).isel(year=-1, drop=True), np.arange(1, horizon + 1)
+        last = observed_rates(data).where(constant["weight"] > 0).isel(year=-1, drop=True)
+        steps = np.arange(1, horizon + 1)
         start = last.where(last > 0, np.exp(at["alpha"] + at["beta"] * at["kappa"]))
         ahead = xr.DataArray(steps, {"year": int(data["year"][-1]) + int(data["year_width"][-1]) * steps})
         reach = (
