@@ -1,7 +1,7 @@
 """What mortjax 0.1.0 left behind when it was stopped must resume. Never write the files in ``released`` again.
 
-The data are simulated. Each checkpoint but ``priors`` is from the middle of its run, and ``finished`` is the
-job's folder.
+The data are simulated. Each checkpoint but ``priors`` and ``empty-years`` is from the middle of its run, and
+``finished`` is the job's folder.
 """
 
 import shutil
@@ -79,6 +79,16 @@ def test_a_checkpoint_of_format_3_keeps_the_coordinates_of_its_ar_coefficient(tm
     model = mj.models.LeeCarter(dynamics=mj.models.VAR(intercept=True))
     fit = mj.fit(model, data, "nuts", checkpoint=path, **SHORT)
     assert_goes_on(fit["posterior"]["transition"].values, 0.8078375532223256)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mortjax.ConvergenceWarning")
+def test_a_checkpoint_keeps_its_rates_though_its_clip_and_constraints_counted_empty_years(tmp_path):
+    path, data = shutil.copy(RELEASED / "empty-years.npz", tmp_path), mj.read_table(RELEASED / "table.csv")
+    fit = mj.fit(
+        mj.models.LeeCarter(clip=1), data, "nuts", weights={2018: 0, 2019: 0}, checkpoint=path, **SHORT
+    )
+    assert mj.fitted_rates(fit).values[-1, -1, 0, 1] == pytest.approx(0.006716321153515999, rel=1e-6)
 
 
 def test_a_finished_window_is_kept_though_its_models_defaults_have_changed(tmp_path, monkeypatch):

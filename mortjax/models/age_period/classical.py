@@ -35,13 +35,21 @@ class Classical:
 
     ``loadings`` holds the fixed age functions. What the user holds fixed replaces the estimated effects.
     The ``sparse`` ages (P, X) have too few deaths for a loading of their own, and take their neighbours'.
+    The constraints cover the years in ``span``.
     Of a stack, deaths and effects have a first axis of members, and all that follows from the weights is shared.
     """
 
     def __init__(
-        self, layout: Layout, family: str, clip: int, cells: Cells, loadings: Effects, sparse: np.ndarray
+        self,
+        layout: Layout,
+        family: str,
+        clip: int,
+        cells: Cells,
+        loadings: Effects,
+        sparse: np.ndarray,
+        span: range,
     ) -> None:
-        self.layout, self.family, self.sparse = layout, family, sparse
+        self.layout, self.family, self.sparse, self.span = layout, family, sparse, span
         members, first = cells.counts.weight.shape[:-2], (0,) * cells.stacked
         deaths, self.exposure, weight = (
             a.reshape(*members, -1, cells.n_years, cells.n_ages)
@@ -112,9 +120,7 @@ class Classical:
     def identified(self, effects: Effects, like: Effects | None = None) -> Effects:
         """The optimiser's effects as they are reported: filled in where no data bear, and constrained."""
         structure = self.problem.structure
-        # Empty years at either end take no part, or they would move the level to which a VAR reverts.
-        years = np.flatnonzero(self.seen_years.any(0))
-        first, end, count = years[0], years[-1] + 1, self.seen_years.shape[1]
+        first, end, count = self.span.start, self.span.stop, self.seen_years.shape[1]
         effects = self._filled(effects)
         effects = standardise(structure, effects._replace(kappa=effects.kappa[..., first:end]), like)
         inside = np.arange(count).clip(first, end - 1)

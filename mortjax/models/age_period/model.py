@@ -98,9 +98,13 @@ class Bilinear(Model):
         return found | ({"cohort": birth_years(data)} if self.layout.cohort else {})
 
     def select(self, cells: Cells, data: xr.Dataset) -> np.ndarray:
-        return screen(
-            cells, data, super().select(cells, data), self.family, self.clip, self.layout.cohort is not None
-        )
+        weight, has_cohort = super().select(cells, data), self.layout.cohort is not None
+        return screen(cells, data, weight, self.family, self.clip, has_cohort, self._span(weight))
+
+    def _span(self, weight: np.ndarray) -> range:
+        """The first to the last year with data. Empty ones beyond would use up ``clip``, and move a VAR's level."""
+        years = np.flatnonzero(weight.any(-1).reshape(-1, weight.shape[-2]).any(0))
+        return range(years[0], years[-1] + 1) if years.size else range(weight.shape[-2])
 
     def prepare(self, cells: Cells, data: xr.Dataset) -> Values:
         # Every method needs the classical fit: it is where they start, and what their constraints refer to.
@@ -108,7 +112,9 @@ class Bilinear(Model):
         sparse = np.zeros(functions.beta_cohort.shape, bool)
         limit = np.where(np.array(cells.ages) > 100, 2.0, RUNAWAY_RANGE)  # centenarians' rates barely move
         while True:
-            fit = Classical(self.layout, self.family, self.clip, cells, functions, sparse)
+            fit = Classical(
+                self.layout, self.family, self.clip, cells, functions, sparse, self._span(cells.weight)
+            )
             problem, structure = fit.problem, fit.problem.structure
             starts = planned_starts(structure, self.family, problem.table, fit.held, problem.projector)
             found, heights = problem.search(starts)
@@ -243,8 +249,10 @@ class Bilinear(Model):
         """The fit that `prepare` made."""
         effects = anchors.stored_effects(cells)
         dispersion, converged, steps = cells.constants["outcome"].T
-        shared = take((effects, cells.constants["sparse"]), (0,) * cells.stacked)
-        fit = Classical(self.layout, self.family, self.clip, cells, *shared)
+        loadings, sparse = take((effects, cells.constants["sparse"]), (0,) * cells.stacked)
+        fit = Classical(
+            self.layout, self.family, self.clip, cells, loadings, sparse, self._span(cells.weight)
+        )
         return fit, Maximum(effects, dispersion, converged > 0, steps)
 
     def _estimate(self, cells: Cells, fit: Classical, found: Maximum, heights: np.ndarray) -> Estimate:
@@ -257,7 +265,7 @@ class Bilinear(Model):
         for part in fit.parts:
             if not isinstance(var := part.component.dynamics, VAR):
                 continue
-            if not self.layout.alpha and ("drift" in cells.fixed) != ("transition" in cells.fixed):
+            if var.intercept and not self.layout.alpha and len({"drift", "transition"} & {*cells.fixed}) == 1:
                 raise ValueError(
                     "With no alpha, a VAR's drift and transition set the level of the rates together, so "
                     "method='two_stage' cannot hold just one of them fixed. Hold both, or use method='mle'."

@@ -14,9 +14,9 @@ _FEWEST_COHORTS = 8
 
 
 def screen(
-    cells: Cells, data: xr.Dataset, weight: np.ndarray, family: str, clip: int, cohort: bool
+    cells: Cells, data: xr.Dataset, weight: np.ndarray, family: str, clip: int, cohort: bool, span: range
 ) -> np.ndarray:
-    """Zero the weights of clipped cohorts, and of cells that would send an estimate to infinity."""
+    """Zero the weights of the cohorts clipped from ``span``, and of cells that would send an estimate to infinity."""
     if family == "binomial" and (excess := (weight > 0) & (cells.deaths > 2 * cells.exposure)).any():
         set_apart(cells, excess)
         youngest = np.array(cells.ages)[excess.reshape(-1, cells.n_ages).any(0)][0]
@@ -29,16 +29,14 @@ def screen(
         return weight
 
     check_equal_steps(cells)
-    # Empty years at either end must not shield the thin cohorts beside them from the clip.
-    years = np.flatnonzero(weight.any(-1).reshape(-1, cells.n_years).any(0))
-    first, last = years[[0, -1]] if clip and years.size else (0, cells.n_years - 1)
-    index, count = cohort_index(cells.n_years, cells.n_ages), last - first + cells.n_ages
+    span = span if clip else range(cells.n_years)
+    index, count = cohort_index(cells.n_years, cells.n_ages) - span.start, len(span) + cells.n_ages - 1
     if count - 2 * clip < _FEWEST_COHORTS:
         raise DataError(
             f"The data span {count} cohorts, and clip={clip} must leave at least {_FEWEST_COHORTS}. "
             "Widen ages= or years=, or lower clip."
         )
-    weight = weight * ((index >= first + clip) & (index < first + count - clip))
+    weight = weight * ((index >= clip) & (index < count - clip))
     if cohort:
         cell_count, deaths = (cohort_sums(weight * x) for x in (1, cells.deaths))
         if (empty := (cell_count > 0) & (deaths == 0)).any():

@@ -40,6 +40,13 @@ class PlainCoordinates(Model):
             super().run(cells)
 
 
+class EveryYear(Bilinear):
+    """A mixin for revisions up to 2, whose clip and constraints counted the empty years at either end."""
+
+    def _span(self, weight: np.ndarray) -> range:
+        return range(weight.shape[-2])
+
+
 class VagueDYSM(DYSM):
     """A mixin that starts the states from the paper's prior."""
 

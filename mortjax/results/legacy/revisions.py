@@ -31,7 +31,7 @@ def _twin(kind: type, revision: int) -> type:
     from mortjax.models.age_period.model import Bilinear
     from mortjax.results.legacy import priors, trend  # they import most of the zoo
 
-    mixins: list[Any] = [trend.UniformSmoothTrend, trend.UniformCoherentTrend]
+    mixins: list[Any] = [trend.UniformSmoothTrend, trend.UniformCoherentTrend, priors.EveryYear]
     mixins += [priors.PlainCoordinates] * (issubclass(kind, Bilinear) or not is_ours(kind))
     mixins += [priors.VagueDYSM, priors.VaguePriors] * (revision == 1)
     mixins = [mixin for mixin in mixins if issubclass(kind, mixin.__base__)]
