@@ -45,9 +45,11 @@ def warn_of_units(data: xr.Dataset) -> None:
 
 def warn_of_numbered_groups(data: xr.Dataset) -> None:
     """Warn if a table's ages are those of children and its rates those of a whole life, as in groups 1 to 18."""
-    ages, rates = data["age"].values, observed_rates(data).values
-    oldest = rates[..., -1][~np.isnan(rates[..., -1])]
-    if not (len(oldest) and 5 <= ages[-1] <= min(len(ages), 25)):
+    ages = data["age"].values
+    if not 5 <= ages[-1] <= min(len(ages), 25):
+        return
+    rates = observed_rates(data).values
+    if not len(oldest := rates[..., -1][~np.isnan(rates[..., -1])]):
         return
     # Famine kills young children too, and war lasts few years.
     if (rate := np.median(oldest)) > max(0.03, 10 * np.median(np.nan_to_num(rates[..., 2]))):

@@ -117,11 +117,9 @@ def refuse_swapped(deaths: np.ndarray, exposure: np.ndarray, ages: np.ndarray, s
     young = ages < _OLDEST_AGE_WITH_LOW_RATES
     died, lived = (np.atleast_1d(np.nansum(x[..., young], axis=(-2, -1))) for x in (deaths, exposure))
     if (swapped := (died > lived) & (lived > 0) & np.isfinite(died)).any():
-        first = swapped.argmax()
+        first, where = swapped.argmax(), f"{source}: " if source else ""
         raise DataError(
-            f"{source}: "
-            * bool(source)
-            + f"There are more deaths ({died[first]:,.0f}) than person-years ({lived[first]:,.0f}) below age "
+            f"{where}There are more deaths ({died[first]:,.0f}) than person-years ({lived[first]:,.0f}) below age "
             f"{_OLDEST_AGE_WITH_LOW_RATES}. Deaths and exposure look swapped, or exposure is in thousands, "
             "or rates are per 1,000."
         )

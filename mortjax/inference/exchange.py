@@ -16,7 +16,7 @@ from mortjax.inference.review import with_ignored_bounds
 from mortjax.modelling.cells import Cells
 from mortjax.modelling.checks import check_count
 from mortjax.modelling.draws import Draws
-from mortjax.modelling.handlers import given
+from mortjax.modelling.handlers import given, in_support
 from mortjax.modelling.model import Model, Values
 from mortjax.modelling.primitives import INNOVATIONS
 from mortjax.modelling.priors import elementwise
@@ -59,10 +59,9 @@ def _possible(values: Values, cells: Cells, *, model: Model) -> Values:
     """Whether each draw is within its prior's bounds. Joint constraints are left, since float32 draws miss them."""
 
     def one(values: Values) -> Values:
-        priors = {name: elementwise(prior) for name, prior in given(model, cells, values).priors.items()}
-        return {
-            name: prior.support(values[name]).all() for name, prior in priors.items() if not prior.event_shape
-        }
+        priors = given(model, cells, values).priors
+        names = [name for name, prior in priors.items() if not elementwise(prior).event_shape]
+        return {name: in_support(priors[name], values[name]) for name in names}
 
     return jax.vmap(one)(values)
 

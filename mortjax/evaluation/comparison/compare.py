@@ -109,7 +109,7 @@ def _same_cells(one: Result, other: Result) -> bool:
             data["year"].values,
             data["age"].values,
             weight,
-            *(x.values[weight > 0] for name, x in data.items() if name not in covariates_of(data)),
+            *(x.values[weight > 0] for x in data.drop_vars(list(covariates_of(data))).values()),
         ]
 
     left, right = cells(one), cells(other)
