@@ -14,6 +14,7 @@ DATA = mj.example_data(ages=(60, 99), years=(1960, 2019))
 RATES = DATA["deaths"] / DATA["exposure"]
 TABLE = RATES.isel(year=-1, drop=True)
 AXES = {"ages": DATA["age"].values, "years": DATA["year"].values}
+SQUARE = AXES | {"years": range(1960, 2000)}
 
 
 @pytest.mark.parametrize(
@@ -25,6 +26,9 @@ AXES = {"ages": DATA["age"].values, "years": DATA["year"].values}
         (lambda: mj.from_arrays(DATA["deaths"].T, 12 * DATA["exposure"].T, **AXES), "divide months by 12"),
         (lambda: mj.life_table(DATA.assign(exposure=12 * DATA["exposure"])), "divide months by 12"),
         (lambda: mj.from_arrays(rates=RATES.values.T / 12, **AXES), "divide months by 12"),
+        (lambda: mj.from_arrays(rates=RATES.values[:40], **SQUARE), "ages and years are not swapped"),
+        (lambda: mj.from_arrays(rates=RATES.values.T[::-1], **AXES), "order of their labels"),
+        (lambda: mj.from_arrays(rates=np.exp(-RATES.values.T), **AXES), "not of survivors"),
         (lambda: mj.annuity(TABLE, 65, {12: 0.02, 360: 0.03}), "maturity=360 is a number of years"),
         (lambda: mj.annuity(TABLE, 65, 0.5), "interest=0.5 means 50%.*pass 0.005"),
         (lambda: mj.assurance(TABLE, 65, {1: 0.25, 10: 0.75}), "pass 0.0075"),
@@ -40,6 +44,30 @@ AXES = {"ages": DATA["age"].values, "years": DATA["year"].values}
 def test_what_is_unlikely_is_warned_of(call, advice):
     with pytest.warns(mj.DataWarning, match=advice):
         call()
+
+
+@pytest.mark.parametrize(
+    ("name", "factor"), [("deaths", 10), ("deaths", 0), ("exposure", 1e-3), ("exposure", 10)]
+)
+def test_a_mistyped_cell_is_named(name, factor):
+    data = DATA.copy(deep=True)
+    data[name].loc[{"year": 2000, "age": 70}] *= factor
+    with pytest.warns(mj.DataWarning, match="at age 70 in 2000 .* 1 such cell"):
+        mj.read_table(data[["deaths", "exposure"]].reset_coords(drop=True).to_dataframe().reset_index())
+
+
+@pytest.mark.filterwarnings("error::mortjax.DataWarning")
+@pytest.mark.parametrize("share", [1, 1e-2, 1e-4])
+def test_neither_chance_nor_a_wide_group_of_children_passes_for_a_slip(share):
+    whole = mj.example_data(ages=(0, 99), years=(1960, 2019))
+    for data in (whole, mj.group_ages(whole, [0, 1, 45])):
+        deaths = np.random.default_rng(0).poisson(share * data["deaths"].T)
+        ages = [
+            f"{age}-{age + width - 1:.0f}"
+            for age, width in zip(data["age"].values, data["age_width"].values, strict=True)
+        ]
+        found = mj.from_arrays(deaths, share * data["exposure"].values.T, ages=ages, years=data["year"])
+        assert found["deaths"].sum() == deaths.sum()
 
 
 @pytest.mark.parametrize(

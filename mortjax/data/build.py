@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from mortjax.data.age_pattern import warn_of_age_pattern
 from mortjax.data.labels import infer_age_widths, parse_age, parse_year, without_shared_ends
 from mortjax.data.order import warn_of_order
 from mortjax.data.plausibility import warn_of_units
@@ -94,6 +95,7 @@ def from_arrays(
     variables = {name: (DIMS[-len(shape) :], values) for name, values in arrays.items()}
     data = validate(xr.Dataset(variables, coords, {"label": label} if label else {}))
     warn_of_units(data)
+    warn_of_age_pattern(data)
     return data
 
 

@@ -43,22 +43,6 @@ def warn_of_units(data: xr.Dataset) -> None:
         )
 
 
-def warn_of_numbered_groups(data: xr.Dataset) -> None:
-    """Warn if a table's ages are those of children and its rates those of a whole life, as in groups 1 to 18."""
-    ages = data["age"].values
-    if not 5 <= ages[-1] <= min(len(ages), 25):
-        return
-    rates = observed_rates(data).values
-    if not len(oldest := rates[..., -1][~np.isnan(rates[..., -1])]):
-        return
-    # Famine kills young children too, and war lasts few years.
-    if (rate := np.median(oldest)) > max(0.03, 10 * np.median(np.nan_to_num(rates[..., 2]))):
-        _warn(
-            f"The ages end at {ages[-1]}, where the death rate is {rate:.2g}, as in old age. If they are the "
-            "numbers of age groups, replace them with labels such as 5-9 and 85+."
-        )
-
-
 def _lowest_rates(years: np.ndarray, ages: np.ndarray) -> np.ndarray:
     """About the lowest national rates ``(year, age)`` from age 40 to 99, and zero at other ages."""
     in_2020 = np.where((ages >= 40) & (ages < 100), 0.003 * np.exp(0.105 * (ages - 60)), 0)

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mortjax.data.age_pattern import warn_of_age_pattern
 from mortjax.data.labels import span_label
-from mortjax.data.plausibility import warn_of_numbered_groups, warn_of_units
+from mortjax.data.plausibility import warn_of_units
 from mortjax.data.selection import Span, population_name, within
 from mortjax.data.validation import DIMS, FORCE, validate
 from mortjax.errors import DataError
@@ -93,7 +94,7 @@ def assemble(
     data = xr.Dataset({name: (DIMS, values) for name, values in arrays.items()}, coords, attrs)
     data = validate(data if keep_dimension or len(names) > 1 else data.isel(population=0, drop=True))
     warn_of_units(data)
-    warn_of_numbered_groups(data)
+    warn_of_age_pattern(data)
     return data
 
 
