@@ -65,7 +65,8 @@ OTHER_DAY = re.compile(  # a span, or the date of something other than a head co
 )
 _TRIMMINGS = re.compile(
     rf"\b({'|'.join(_KIND_WORDS.values())}|number|no|total|counts?|observed|actual|central|resident|size|"
-    r"estimates?|age specific|anzahl|antal|nombre|(in )?thousands?|000s?|per \d[\d ]*[a-z ]*|on|at|as|of|the|am|au)\b"
+    r"estimates?|age specific|anzahl|antal|nombre|(in )?(thousands?|hundreds|millions)|1?000s|000|"
+    r"per \d[\d ]*[a-z ]*|on|at|as|of|the|am|au)\b"
 )
 NOT_MORTALITY = re.compile(
     r"expectancy|lifexp|esperanza|lebenserwartung|esperance|improvement|projection scale|fertility|"
@@ -101,6 +102,14 @@ _UNITS = {
     "thousand": 1e3,
     "hundred thousand": 1e5,
     "million": 1e6,
+}
+_COUNTED = r"(^|(population|exposure|death|person|figure|number)s? )(in |x ?)?"  # as money is not
+_MULTIPLES = {
+    1e6: rf"{_COUNTED}millions(?! of (?!pe))",
+    1e5: rf"{_COUNTED}(hundred(s of)? thousands|100000s)",
+    1e4: rf"{_COUNTED}(ten(s of)? thousands|10000s)",
+    1e3: r"thousands?|1?000s|000|(in|x) ?1000|tausend|milliers",
+    1e2: rf"{_COUNTED}(hundreds(?! of (?!pe))|00s|x ?100)",
 }
 _AGE_WORD = re.compile(r"(\w+ )?(age|alter|edad|idade|eta|leeftijd|alder)( [a-z]+){0,4}")
 _NOT_AN_AGE = re.compile(
@@ -213,11 +222,11 @@ def kind_in_title(title: str) -> str | None:
 
 
 def scale_in(name: str, quantity: str) -> float:
-    """What to multiply by, if a name says that counts are in thousands or that rates are per 1,000."""
+    """What to multiply by, if a name says that counts are in thousands, say, or that rates are per 1,000."""
     said = re.sub(r"(?<=\d) (?=000)", "", _spaced(re.sub(r"[*\u00d7](?= ?10)", " x ", name)))
     if quantity in ("deaths", "exposure"):
-        return (
-            1e3 if re.search(r"(?<!per )\b(thousands?|000s?|(in|x) 1000|tausend|milliers)\b", said) else 1.0
+        return next(
+            (size for size, unit in _MULTIPLES.items() if re.search(rf"(?<!per )\b({unit})\b", said)), 1.0
         )
     if match := re.search(r"\b(?:per|pour|por|je|pro|pr|x) (10{2,6})\b|^(1000) ?q", said):
         return 1 / int(match[1] or match[2])

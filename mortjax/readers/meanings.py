@@ -25,7 +25,7 @@ from mortjax.readers.table import Table
 _DAYS = {(1, 1): "january", (12, 31): "december", (6, 30): "mid_year", (1, 7): "mid_year"}
 _IN_THOUSANDS = re.compile(  # a line that speaks of nothing else, such as sums assured
     r"((\d{4}|table \d+|all|figures|numbers?|values|data|counts|units?|are|in|of|and|by|age|sex|year|resident|"
-    r"deaths?|populations?|exposures?) )*(thousands|000s?)( of (persons|people))?"
+    r"deaths?|populations?|exposures?) )*(thousands|hundreds|millions|000s?)( of (persons|people))?"
 )
 _OPEN_FLAG = re.compile(r"(is)?open(ended)?(age)?(interval|group)?")
 _SPAN = re.compile(

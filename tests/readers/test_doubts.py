@@ -279,3 +279,29 @@ def test_a_q_that_is_deaths_over_exposure_may_mean_initial_exposure():
     assert_rates(mj.read_table(table.assign(qx=RATES), exposure_kind="initial"), RATES / (1 - RATES / 2))
     assert_rates(mj.read_table(table.assign(qx=RATES), exposure_kind="central"))
     assert_rates(mj.read_table(table.assign(qx=1 - np.exp(-RATES))))
+
+
+@pytest.mark.parametrize(
+    ("unit", "size"),
+    [("hundreds", 1e2), ("x100", 1e2), ("1000s", 1e3), ("tens of thousands", 1e4), ("in millions", 1e6)],
+)
+def test_a_population_in_any_round_multiple(unit, size):
+    table = DEATHS.assign(**{(name := f"Population ({unit})"): 20_000 / size})
+    assert_rates(mj.read_table(table, columns={"exposure": name}))
+
+
+def test_millions_of_money_are_no_unit_of_deaths(write):
+    data = mj.read_table(
+        write(wide(TABLE["Deaths"], "Deaths on policies with millions of pounds assured")), PEOPLE
+    )
+    assert_rates(data)
+
+
+def test_commutation_columns_are_warned_of_and_a_closed_group_is_read_as_advised():
+    alive = 1e4 * np.exp(-0.01 * np.arange(7) ** 1.1)
+    table = pd.DataFrame({"Year": 2019, "Age": range(60, 66), "Dx": -np.diff(alive), "Nx": alive[:-1]})
+    with pytest.warns(mj.DataWarning, match="commutation columns.*exposure_kind='initial'"):
+        mj.read_table(table)
+    assert_rates(
+        mj.read_table(table, exposure_kind="initial"), -2 * np.diff(alive) / (alive[1:] + alive[:-1])
+    )
