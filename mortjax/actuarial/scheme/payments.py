@@ -15,6 +15,7 @@ LONGEST = 500  # years
 _EXTINCT = 20.0
 _PAYMENTS_AT_ONCE = 120_000
 _ROUNDING = 1e-6  # of a payment interval
+_HALF_A_DAY = 0.5 / 372  # in a year of twelve long months
 
 
 class Payments(NamedTuple):
@@ -103,7 +104,7 @@ def payments(book: Book, rows: np.ndarray) -> Iterator[Payments]:
     members, count = book.members.take(rows), book.frequency
     (age, spouse_age), years = ages_of(book, members), years_to_follow(book, members)
     tables = book.table(members.own_table[0]), book.table(members.spouse_table[0])
-    first = np.ceil(np.maximum(members.retirement_age - age, 0) * count - _ROUNDING).astype(int)
+    first = _first_payment(book, members, age)
     certain = np.ceil(members.guarantee * count - _ROUNDING).astype(int)
     to_spouse = members.spouse_share * members.married
     size = max(_PAYMENTS_AT_ONCE // (years.max() * max(count, 4)), 1)
@@ -116,6 +117,19 @@ def payments(book: Book, rows: np.ndarray) -> Iterator[Payments]:
             spouse_alive = np.exp(-hazard(book, tables[1], spouse_age[part], span, offsets(book)))
         due = _due(book, first[part], members.escalation[part], members.revaluation[part], span)
         yield Payments(rows[part], due, first[part], certain[part], alive, spouse_alive, to_spouse[part])
+
+
+def _first_payment(book: Book, members: Members, age: np.ndarray) -> np.ndarray:
+    """How many payment dates come before each member's retirement."""
+    if 12 % book.frequency == 0:
+        # Payments fall on the valuation's day of the month, and months are not twelfths of a year.
+        days = np.append(members.birth, book.day).astype("datetime64[D]")
+        months = days.astype("datetime64[M]")
+        place = months.astype(int) + (days - months).astype(int) / 31
+        if days[-1] + 1 == months[-1] + 1:  # from one month's end to the others
+            place[-1] = months[-1].astype(int) + 30 / 31
+        age = (place[-1] - place[:-1]) / 12
+    return np.ceil(np.maximum(members.retirement_age - age - _HALF_A_DAY, 0) * book.frequency).astype(int)
 
 
 def _due(

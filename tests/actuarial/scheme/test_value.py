@@ -30,6 +30,8 @@ def loop(table, rates, date, frequency):
     """Expected payments ``(member, draw, payment)``, one member at a time."""
     date, times = pd.Timestamp(date), np.arange(180 * frequency) / frequency
     time, found = date.year + (date.day_of_year - 1) / (365 + date.is_leap_year), []
+    dates = pd.DatetimeIndex([date + pd.DateOffset(months=n) for n in range(0, 600, 12 // frequency)])
+    dates += pd.offsets.MonthEnd(0) if date.is_month_end else pd.Timedelta(0)
     for one in table.itertuples():
         birthdays = np.datetime64(one.dob, "M") + 12 * np.arange(130) + np.timedelta64(one.dob.day - 1, "D")
         age = np.interp(np.datetime64(date, "D").astype(int), birthdays.astype(int), np.arange(130))
@@ -37,7 +39,8 @@ def loop(table, rates, date, frequency):
         spouse = survival(
             rates["male" if one.sex == "female" else "female"], age + one.spouse_age_gap, time, times
         )
-        first = np.argmax(age + times >= one.retirement_age - 1e-9)
+        retires = one.dob + pd.DateOffset(months=round(12 * one.retirement_age))
+        first = np.argmax(dates >= retires)
         since = (np.arange(len(times)) - first) / frequency
         due = (
             one.pension
@@ -91,6 +94,24 @@ def test_it_matches_annuity_and_joint_annuity(frequency):
     )
     couple = mj.joint_annuity(rates["male"], rates["female"], (60, 57), CURVE, 1, 0.5, **how, **same)
     np.testing.assert_allclose(value(spouse_share=0.5, spouse_age_gap=-3)["liability"], couple, rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("dob", "age", "frequency", "missed"),
+    [
+        ("1960-07-31", 65, 12, 4),
+        ("1960-08-31", 65, 12, 5),
+        ("1960-09-01", 65, 12, 6),
+        ("1960-12-31", 65, 4, 3),
+        ("1960-10-01", 65, 2, 2),
+        ("1959-05-31", 66.1667, 12, 4),
+    ],
+)
+def test_a_pension_starts_on_the_first_calendar_payment_date_from_retirement(dob, age, frequency, missed):
+    nobody_dies = schemes.law().where(schemes.law()["age"] > 70, 0)
+    one = pd.DataFrame({"dob": [dob], "sex": "M", "pension": frequency})
+    how = {"date": "2025-03-31", "retirement_age": age, "frequency": frequency, **COLUMNS}
+    assert mj.value(one, nobody_dies, 0, **how)["cash_flow"][0] == pytest.approx(frequency - missed)
 
 
 def test_the_standard_ultimate_life_table():
