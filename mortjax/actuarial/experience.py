@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 from scipy.special import gammaincinv, ndtri
 
 from mortjax.actuarial.tables import Source, assign, by_population, warn_of_other_sex
@@ -67,7 +68,7 @@ def experience(
         to 1. ``attrs`` hold the account of the records and the audit trail.
     """
     check_level(level)
-    groups = [] if by is None else [by] if isinstance(by, str) else list(by)
+    groups: list[Any] = [] if by is None else list(by) if is_list_like(by) else [by]
     if len(set(groups)) < len(groups):
         raise ValueError(f"by= names a group twice: {groups}.")
     sources = {name: Source.of(one) for name, one in by_population(expected).items()}

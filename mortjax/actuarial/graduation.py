@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pandas.api.types import is_list_like
 
 from mortjax.actuarial import schedules
 from mortjax.actuarial.experience import AGES, expected_forces, sums
@@ -68,7 +69,7 @@ def graduate(
         A fit of `models.Graduation`, for `fitted_rates`, `basis`, `residuals` and the rest. Its populations are the
         factors' levels, joined by ``", "``.
     """
-    columns = [] if factors is None else [factors] if isinstance(factors, str) else list(factors)
+    columns: list[Any] = [] if factors is None else list(factors) if is_list_like(factors) else [factors]
     sources = (
         {} if reference is None else {name: Source.of(x) for name, x in by_population(reference).items()}
     )

@@ -117,3 +117,12 @@ def test_a_placeholder_for_a_birth_and_a_table_for_the_other_sex():
         pytest.warns(match="row 7, 'sex' is not"),
     ):
         mj.experience(table, schemes.law().assign_coords(sex="male"), **STUDY)
+
+
+def test_a_column_may_be_named_by_a_number():
+    table = schemes.records(np.random.default_rng(2), 200)
+    named = mj.experience(table, schemes.law(), by="band", **STUDY)
+    numbered = mj.experience(table.rename(columns={"band": 0}), schemes.law(), by=0, **STUDY)
+    np.testing.assert_array_equal(numbered, named)
+    with pytest.raises(mj.DataError, match="has no column 0"):
+        mj.graduate(table, factors=0, **STUDY)
