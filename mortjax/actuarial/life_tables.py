@@ -72,7 +72,7 @@ def life_table(
         raise ValueError(f"radix must be a positive number, not {radix}.")
     if age is not None:
         check_number("age", age, 65)
-    rates, grid, (start,) = _schedules(rates, age, kind, year, closure)
+    rates, grid, (start,) = _schedules(rates, schedules.as_rates(rates), age, kind, year, closure)
     ages, widths = grid.groups
 
     require_memory(
@@ -121,20 +121,23 @@ def life_expectancy(
     rates, kind, year, sex, infant, closure
         As in `life_table`.
     age
-        An exact age, by default the first. A list keeps an ``age`` dimension.
+        An exact age, by default the first. Above the rates' last, it is that of the closure.
+        A list keeps an ``age`` dimension.
 
     Returns
     -------
     xarray.DataArray
         Over the rates' other dimensions. A cohort has one ``year``, that of its start.
     """
-    if kind == "cohort" and np.asarray(age).ndim:
+    source, rates = rates, schedules.as_rates(rates)
+    # Tables by groups and by single ages differ a little, and no value may depend on the other ages wanted.
+    if np.ndim(age) and (kind == "cohort" or len({*_starts_group(rates, age, closure).flat}) > 1):
         each = [
-            life_expectancy(rates, one, kind=kind, year=year, sex=sex, infant=infant, closure=closure)
+            life_expectancy(source, one, kind=kind, year=year, sex=sex, infant=infant, closure=closure)
             for one in np.asarray(age)
         ]
         return xr.concat(each, "age").transpose(..., "age")
-    rates, grid, positions = _schedules(rates, age, kind, year, closure)
+    rates, grid, positions = _schedules(source, rates, age, kind, year, closure)
     wanted = np.asarray(rates["age"].values[0] if age is None else age)
 
     years = np.empty((rates.size // rates.sizes["age"], len(positions)))
@@ -149,15 +152,13 @@ def life_expectancy(
 
 
 def _schedules(
-    source: Any, age: Any, kind: str, year: int | None, closure: Closure
+    source: Any, rates: xr.DataArray, age: Any, kind: str, year: int | None, closure: Closure
 ) -> tuple[xr.DataArray, Grid, list[int]]:
     """The rates of each table, their grid, and the position of each wanted age."""
-    rates = schedules.as_rates(source)
     wanted = np.ravel(rates["age"].values[0] if age is None else age)
     if not wanted.size or wanted.dtype.kind not in "iuf":
         raise ValueError(f"age must be a whole age or a list of them, not {age!r}.")
-    end = rates["age"].values[-1] + rates["age_width"].values[-1]
-    is_split = kind != "period" or bool((~np.isin(wanted, rates["age"]) & (wanted < end)).any())
+    is_split = kind != "period" or not _starts_group(rates, wanted, closure).all()
     rates = schedules.of_period(rates, year) if kind == "period" else rates
     grid = schedules.checked_grid(rates, closure, is_split)
     if is_split:
@@ -172,7 +173,13 @@ def _schedules(
         coords = schedules.single_age_coords(ages, is_open=not (grid.is_truncated or grid.ends))
         rates = lives.lengthened(paths.of_first(), len(ages)).rename(time="age").assign_coords(coords)
         grid = schedules.grid_of(rates, "truncate")
-    return rates, grid, [schedules.from_age(rates, one) for one in wanted]
+    closed = xr.DataArray(grid.groups[0], {"age": grid.groups[0]})
+    return rates, grid, [schedules.from_age(closed, one) for one in wanted]
+
+
+def _starts_group(rates: xr.DataArray, ages: Any, closure: Closure) -> np.ndarray:
+    """Whether the closed table has a group that starts at each age. Any other needs a table by single ages."""
+    return np.isin(ages, schedules.grid_of(rates, closure).groups[0])
 
 
 def _in_blocks(

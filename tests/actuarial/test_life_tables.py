@@ -98,6 +98,21 @@ def test_missing_rates_are_reported():
     assert np.isnan(years.sel(year=1980, age=0))
 
 
+def test_ages_above_the_last_follow_the_closure():
+    cut, whole = schedule(logistic(range(91))), schedule(logistic(range(111)), open_ended=True)
+    np.testing.assert_allclose(
+        mj.life_expectancy(cut, [0, 95, 110, 115]),
+        [*mj.life_expectancy(whole, [0, 95]), *[1 / logistic(110)] * 2],
+    )
+
+
+def test_one_life_expectancy_does_not_depend_on_the_other_ages_wanted():
+    grouped = mj.group_ages(mj.example_data(years=(2018, 2019)), [0, 1, *range(5, 90, 5)])
+    together = mj.life_expectancy(grouped, [67, 0, 65])
+    for age in (0, 65, 67):
+        xr.testing.assert_equal(together.sel(age=age), mj.life_expectancy(grouped, age))
+
+
 def test_cohort_follows_the_diagonal():
     values = np.random.default_rng(1).uniform(0.01, 0.4, (3, 12, 10))
     rates = schedule(values, range(80, 90), open_ended=True, years=np.arange(2020, 2032))
@@ -138,7 +153,7 @@ def test_life_expectancy_needs_less_memory_than_its_rates():
         (lambda rates: mj.life_table(np.log(rates)), "log rates"),
         (lambda rates: mj.life_table(rates.sel(age=[0, 1, 3])), "do not follow on"),
         (lambda rates: mj.life_table(rates.values), "'age' coordinate"),
-        (lambda rates: mj.life_expectancy(rates, 95), "starts at 95"),
+        (lambda rates: mj.life_expectancy(rates, 95, closure="truncate"), "age 95 is not"),
         (lambda rates: mj.life_table(rates, closure="none"), "Unknown closure"),
         (lambda rates: mj.life_table(rates, infant="none"), "Unknown rule"),
     ],
