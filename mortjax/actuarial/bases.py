@@ -50,7 +50,8 @@ def basis(
         Central death rates by age, as from `read_table`; a file that it reads; or a fit, as from `graduate`.
         Rates for several years give those of ``base_year``. Without that or ``improvements`` they keep their own.
     base_year
-        The year to which the table applies; by default its own, or the first of several.
+        The year to which the table applies; by default its own, or the first of several. That of a period of
+        several years is its middle one.
     improvements
         None; a yearly fall in q, such as 0.015; a scale from `read_scale` or its file, whose last year and nearest age
         hold beyond it; or the result of `forecast` or `converge`, whose improvements are taken draw by draw.
@@ -92,10 +93,9 @@ def basis(
     options["table"] = origin(table.attrs) | origin(rates.attrs)
     keeps_own_years = base_year is None and improvements is None and rates.sizes.get("year", 0) > 1
     if keeps_own_years:
-        base, improvements = rates.isel(year=0), rates.rename("rate")
+        base, base_year, improvements = rates.isel(year=0), int(rates["year"][0]), rates.rename("rate")
     else:
-        base = _of_base_year(rates, base_year)
-    base_year = int(base["year"]) if base_year is None else base_year
+        base, base_year = _of_base_year(rates, base_year)
 
     grid = schedules.checked_grid(base, closure)
     given = grid.single_ages
@@ -163,15 +163,17 @@ def _check(multiplier: Any, age_shift: Any) -> None:
         )
 
 
-def _of_base_year(rates: xr.DataArray, base_year: int | None) -> xr.DataArray:
-    """The base table, with its year as a scalar coordinate."""
+def _of_base_year(rates: xr.DataArray, base_year: int | None) -> tuple[xr.DataArray, int]:
+    """The base table, and its year."""
+    if "year" not in rates.coords:
+        if base_year is None:
+            raise ValueError("Say to which year the table applies, as in base_year=2012.")
+        return rates, base_year
+    first, step = int(rates["year"].min()), int(np.max(rates.coords.get("year_width", 1)))
+    year = first + (step - 1) // 2 if base_year is None else base_year
     if rates.sizes.get("year", 0) > 1:
-        return rates.isel(year=0) if base_year is None else schedules.of_period(rates, base_year)
-    if "year" in rates.coords:
-        return rates.isel(year=0, missing_dims="ignore")
-    if base_year is None:
-        raise ValueError("Say to which year the table applies, as in base_year=2012.")
-    return rates
+        return schedules.of_period(rates, year - (year - first) % step), year
+    return rates.isel(year=0, missing_dims="ignore"), year
 
 
 def _recorded(source: Any) -> Any:

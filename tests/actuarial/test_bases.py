@@ -176,3 +176,10 @@ def test_rates_and_improvements_that_pass_for_each_other():
         mj.basis(schemes.law(), 2020, falling().sel(age=slice(90)).rename(None))
     with pytest.warns(mj.DataWarning, match=r"rename\('improvement'\)"):
         mj.basis(schemes.law(), 2021, mj.improvement(falling()).rename("rate"))
+
+
+def test_a_table_for_several_years_applies_to_the_middle_one():
+    periods = xr.concat([schemes.law(), schemes.law(level=0.9)], "year")
+    periods = periods.assign_coords(year=[2014, 2017], year_width=("year", [3, 3]))
+    for rates in (mj.basis(periods.isel(year=[1]), improvements=0.02), mj.basis(periods, 2018, 0.02)):
+        assert q(rates.sel(year=2020, age=70)) == pytest.approx(q(periods[1].sel(age=70).item()) * 0.98**2)
