@@ -100,7 +100,7 @@ def _members_options(command: Any) -> Any:
 @click.option(
     "--improvements", multiple=True, metavar="RATE|FILE", help="A rate, or a scale; or one for each sex."
 )
-@click.option("--base-year", type=int, help="The year of a table that does not state one.")
+@click.option("--base-year", type=int, help="That of the base table, if not the reference's last.")
 @click.option("--population", help="The reference's population, if it has several.")
 @click.option("--death-code", "death_codes", multiple=True, help="A status that means death.")
 @click.option("--dayfirst/--monthfirst", default=None, help="The order in dates such as 01/02/2020.")

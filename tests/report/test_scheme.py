@@ -9,6 +9,7 @@ from click.testing import CliRunner
 import mortjax as mj
 from mortjax.cli import main
 from mortjax.cli import scheme as command
+from mortjax.report.scheme import work
 from mortjax.report.scheme.membership import read_membership
 from tests import schemes
 from tests.report.browsing import check_page
@@ -107,6 +108,36 @@ def members(**columns):
 @pytest.mark.filterwarnings("ignore:.*two digits")
 def test_the_entry_settles_the_century_and_the_order_of_a_birth(dob, start, born):
     assert members(dob=[dob], start=[start]).in_force.frame["dob"].item() == pd.Timestamp(born)
+
+
+@pytest.mark.parametrize(
+    ("improvements", "chosen", "year", "base_year"),
+    [(None, None, 2025, 2021), (0.01, None, 2025, 2019), (0.01, None, 2020, 2019), (0.01, 2015, 2025, 2015)],
+)
+def test_given_improvements_start_before_a_pandemic(monkeypatch, improvements, chosen, year, base_year):
+    monkeypatch.setattr(work, "first_sound", lambda *_: (None, []))
+    nation = mj.example_data(ages=(60, 100), years=(2000, 2019))
+    nation = nation.assign_coords(year=nation["year"].values + 2)
+    nation["deaths"] = nation["deaths"].where(nation["year"] < 2020, 1.2 * nation["deaths"])
+    given = work.Assumptions(0.02, 12, {}, improvements=improvements, base_year=chosen)
+    assert work._trend(nation, year, given, print)[1] == base_year
+    with pytest.raises(mj.DataError, match="no table for 2001"):
+        work._trend(nation, 2001, given, print)
+
+
+def test_the_nation_is_fitted_from_a_member_who_is_younger_than_the_spouse():
+    terms = {"spouse_share": 0.5, "spouse_age_gap": 3}
+    assert work._youngest(members(dob=["1980-10-01"]), terms, mj.example_data()) == 40
+
+
+def test_the_base_year_chooses_among_a_few_tables(scheme):
+    table = pd.read_csv("table.csv")
+    pd.concat([table.assign(year=2015), table.assign(year=2016, qx=table["qx"] / 2)]).to_csv(
+        "two.csv", index=False
+    )
+    pd.DataFrame({"dob": ["1955-01-01"], "sex": "M", "pension": 1}).to_csv("one.csv", index=False)
+    assert scheme("one.csv", "--reference", "two.csv", *TABLE[2:]).exit_code == 0
+    assert sheet("Table")[2][70] == pytest.approx(-np.expm1(-schemes.law().sel(age=70).item()) * 0.99**5)
 
 
 def test_no_doubtful_member_is_dropped_in_silence():

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mortjax.actuarial import schedules
 from mortjax.actuarial.bases import basis
 from mortjax.actuarial.experience import compared
 from mortjax.actuarial.graduation import prepared
+from mortjax.actuarial.schedules import as_rates
 from mortjax.actuarial.scheme.members import TERMS, read_births, read_terms, valuation_day
 from mortjax.actuarial.scheme.risk import capital
 from mortjax.actuarial.scheme.valuation import value
@@ -87,18 +87,19 @@ def run_scheme(
 
     trend, improvements, risk = None, given.improvements, None
     if data.sizes["year"] >= _FEWEST_YEARS_OF_A_NATION:
-        trend, choices = _trend(data.sel(age=slice(_youngest(membership, terms, data), None)), given, say)
+        data = data.sel(age=slice(_youngest(membership, terms, data), None))
+        trend, base_year, choices = _trend(data, year, given, say)
         past, ahead = (
             x.mean(DRAWS) for x in (fitted_rates(trend.fit), trend.forecast["predictions"]["rate"])
         )
         table = xr.concat([past, ahead], "year").sel(year=slice(max(year, int(past["year"][-1]))))
-        base_year = int(table["year"].sel(year=slice(min(year, int(past["year"][-1]))))[-1])
         improvements, risk = (
             (trend.forecast, None) if improvements is None else (improvements, trend.forecast)
         )
     else:
-        base_year = int(data["year"][-1]) if given.base_year is None else given.base_year
-        table = basis(schedules.as_rates(data).isel(year=-1), base_year, improvements)
+        tables = as_rates(data if given.base_year else data.isel(year=[-1]))
+        table = basis(tables, given.base_year, improvements)
+        base_year = int(table["base_year"])
         reason = "A table says nothing of how sure its improvements are, so the capital leaves out the trend."
         choices = [Choice("Reference", f"A table for {base_year}", reason, "--reference, --base-year")]
         if improvements is None:
@@ -150,18 +151,30 @@ def _youngest(membership: Membership, terms: Mapping[str, Any], data: xr.Dataset
     gap = read_terms(records, {"spouse_share": 1.0, "spouse_age_gap": 0.0, **terms}, None)[0][
         "spouse_age_gap"
     ]
-    needed = [_YOUNGEST_FITTED, (days / 365.25 + gap).min() - 1]
+    needed = [_YOUNGEST_FITTED, (days / 365.25 + np.minimum(gap, 0)).min() - 1]
     if membership.study is not None:
         needed.append((membership.study.lives.entry - membership.study.lives.birth).min() / 365.25 - 1)
     ages = data["age"].values
     return int(ages[ages <= min(needed) // 5 * 5].max(initial=ages[0]))
 
 
-def _trend(data: xr.Dataset, given: Assumptions, say: Callable[[str], None]) -> tuple[Attempt, list[Choice]]:
+def _trend(
+    data: xr.Dataset, year: int, given: Assumptions, say: Callable[[str], None]
+) -> tuple[Attempt, int, list[Choice]]:
+    """The nation's forecast for a valuation in ``year``, and the year of the base table."""
     if data.sizes.get("population", 1) > 2:
         raise DataError("The reference holds several populations. Choose one with --population.")
     scope = choose_scope(data, Given())
     candidate, step = shortlist(scope.fitted)[0][0], int(data["year_width"][0])
+    latest = min(year, given.base_year or year)
+    # A forecast's improvements undo a pandemic. Any others would keep it in the table for ever.
+    odd = () if given.improvements is None else scope.skipped
+    if not (starts := [one for one in scope.fitted["year"].values if one <= latest and one not in odd]):
+        raise DataError(
+            f"The reference is fitted to {extent(scope.fitted, 'year')}, and has no table for {latest}. Give a later "
+            "--date or --base-year, or an earlier reference."
+        )
+    base_year = min(int(starts[-1]) + (step - 1) // 2, latest)
     horizon = min(_HORIZON // step, 2 * scope.fitted.sizes["year"])
     best = first_sound([candidate], scope, horizon, Settings(draws=given.draws, seed=given.seed), say)[0]
     fitted = (
@@ -169,7 +182,10 @@ def _trend(data: xr.Dataset, given: Assumptions, say: Callable[[str], None]) -> 
     )
     left_out = scope.left_out(candidate.absorbs)
     reason = f"Years left out: {left_out.chosen.lower()}. Run mortjax report on these data to see the evidence for it."
-    return best, [Choice("Reference", fitted, reason, "--reference")]
+    chosen = Choice(
+        "Reference", f"{fitted}, with the base year {base_year}", reason, "--reference, --base-year"
+    )
+    return best, base_year, [chosen]
 
 
 def _improvements(given: Any, trend: Attempt | None) -> tuple[str, str]:
