@@ -45,7 +45,7 @@ _QUANTITY_WORDS = {
     + "|".join(NAMES["exposure"][NAMES["exposure"].index("bevolkerung") :]),
     "deaths": r"deaths?|dxt|" + "|".join(NAMES["deaths"][NAMES["deaths"].index("gestorbene") :]),
 }
-_BOTH_SEXES = r"both sexes|persons|blt(per|coh)|life tables .* total"
+_BOTH_SEXES = r"both sexes|persons|blt(per|coh)|life tables .* total(?!.*males?\b)"
 # In a sentence, these labels of a sex are other words. Their accents tell them from män, Männer and donne.
 _NO_SEX = re.compile(r"(?<![^\W_])([fmw]|man|fem|manner of|donné)(?![^\W_])", re.IGNORECASE)
 # When heads were counted.
@@ -254,6 +254,8 @@ def quantity_in(name: str) -> str | None:
 
 def sex_in(name: str) -> str | None:
     """The one sex that a title or a file name mentions."""
+    if re.search(r"\bunisex\b|(male|gender|sex) blend", words(name)):  # as in "40% Male Blend"
+        return "total"
     found = {*map(known_sex, words(_NO_SEX.sub("", name)).split())} - {None, "total"}
     said = re.sub(r"(000|\bunits?) persons", "", words(name)) if found else words(name)  # a unit is no sex
     found |= {"total" for _ in re.finditer(rf"\b({_BOTH_SEXES})\b", said)}

@@ -79,7 +79,7 @@ def _from_xml(name: str, content: bytes, encoding: str | None) -> Iterator[pd.Da
         axes = xtbml.axes_of(table)
         if sorted(axes) not in (["age"], ["age", "year"]):
             raise DataError(f"{name} is by {listing(axes)}, and a scale must be by age, or by age and year.")
-        sex = sex_in(xtbml.text_of(table.find("MetaData/TableDescription"))) or sex_in(title) or ""
+        sex = xtbml.sex_of(name, title, table) or ""
         rows = _from_cells(name, xtbml.cells_of(table), "", ".")
         yield rows.assign(sex=sex, value=rows["value"] * xtbml.unit_of(name, table))
 
@@ -167,6 +167,12 @@ def _as_array(name: str, rows: pd.DataFrame, sex: str | None) -> xr.DataArray:
     if float(abs(scale).median()) > _HIGHEST_LIKELY:
         warn(
             f"{name} has improvements of up to {most:.0%} a year. If they are percentages, put % in the header.",
+            SlipWarning,
+        )
+    if (scale <= 0).all() and scale.any():
+        warn(
+            f"{name} has no value above zero, so mortality never falls under it. If it writes a fall as negative, as "
+            "the Australian Life Tables do, use -read_scale(...).",
             SlipWarning,
         )
     scale = scale.isel(year=0, drop=True) if scale["year"][0] == _NO_YEAR else scale

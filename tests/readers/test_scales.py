@@ -1,3 +1,4 @@
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -110,3 +111,26 @@ def test_a_select_table_is_refused_by_name(published):
 def test_a_scale_knows_the_names_of_ages_that_any_table_does():
     scale = mj.read_scale(pd.DataFrame({"Alter": [60, 61], 2020: [0.02, 0.01], 2021: [0.03, 0.04]}))
     assert scale.sel(year=2021).to_series().to_dict() == {60: 0.03, 61: 0.04}
+
+
+def test_a_scale_that_writes_falls_as_negative_is_warned_of_and_used_as_advised(published):
+    (table, q), (path, changes) = published(1439), published(1441)
+    with pytest.warns(mj.DataWarning, match=r"use -read_scale"):
+        scale = -mj.read_scale(path)
+    rates = mj.basis(table, 2006, scale)
+    assert -np.expm1(-rates.sel(age=70, year=2016)) == pytest.approx(q[70] * (1 + changes[70]) ** 10)
+
+
+@pytest.mark.parametrize(
+    ("number", "sex", "doubt"),
+    [
+        (125, "total", None),  # 40% Male Blend
+        (519, "female", "nearest birthday"),  # Life Tables 1979-81, Total Females
+        (563, "female", "its title says female and its description male"),
+        (307, None, "next birthday, so each is a year younger"),
+    ],
+)
+def test_whom_a_published_table_is_for(published, number, sex, doubt):
+    with pytest.warns(mj.DataWarning, match=doubt) if doubt else nullcontext():
+        data = mj.read_table(published(number)[0], year=2000)
+    assert data.coords.get("sex") == sex

@@ -48,16 +48,18 @@ def read(name: str, content: bytes, options: Options) -> Grid:
     about, cells = text_of(table.find("MetaData/TableDescription")), cells_of(table)
     if any(text_of(step) not in ("", "0", "1") for step in table.findall("MetaData/AxisDef/Increment")):
         raise DataError(f"{name} gives only every few ages or years. Use a table that has each of them.")
-    if re.search(r"\bANB\b|nearest birthday", f"{title} {about}", re.IGNORECASE):
-        caution(
-            name, "its ages are nearest birthday, so each is half a year younger than that age last birthday."
-        )
+    for code_word, birthday, gap in (("ANB", "nearest", "half a year"), ("AXB", "next", "a year")):
+        if re.search(rf"\b{code_word}\b|{birthday} birthday", f"{title} {about}", re.IGNORECASE):
+            caution(
+                name,
+                f"its ages are {birthday} birthday, so each is {gap} younger than that age last birthday.",
+            )
     survivors = code == _LIFE_TABLE and any(re.match(r"[1-9]\d", value) for value in cells[:, -1])
     facts = Facts(
         publisher="the Society of Actuaries (XTbML)",
         quantity="survivors" if survivors else "q",
         scale=unit_of(name, table),
-        sex=sex_in(about) or sex_in(title),
+        sex=sex_of(name, title, table),
         place=title or None,
     )
     return Grid(name, cells, np.arange(len(cells)) + 1, delimiter=",", facts=facts)
@@ -68,6 +70,15 @@ def is_scale(root: Element) -> bool:
     code, kind = _content_type(root)
     named = text_of(root.find("ContentClassification/TableName")).startswith("Scale ")
     return code == _IMPROVEMENT or named or bool(re.search(r"projection scale|improvement", kind, re.I))
+
+
+def sex_of(name: str, title: str, table: Element) -> str | None:
+    """A table's sex. Its title wins a conflict, since some descriptions were copied from the other sex."""
+    named, described = sex_in(title), sex_in(text_of(table.find("MetaData/TableDescription")))
+    if {named, described} == {"female", "male"}:
+        caution(name, f"its title says {named} and its description {described}. It is read as {named}.")
+        return named
+    return described or named
 
 
 def unit_of(name: str, table: Element) -> float:
