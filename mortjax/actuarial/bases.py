@@ -98,6 +98,9 @@ def basis(
         base, base_year = _of_base_year(rates, base_year)
 
     grid = schedules.checked_grid(base, closure)
+    # The standard formula's shock cancels out of improvements, so it passes from their rates to the table.
+    shock = grid.shock or float(getattr(improvements, "coords", {}).get(schedules.SHOCK, 0))
+    multiplier = multiplier * (1 - shock) / (1 - grid.shock)
     given = grid.single_ages
     ages = np.arange(max(given[0] - age_shift, 0), given[-1] - min(age_shift, age_shift * _ends(grid)) + 1)
     years = np.arange(base_year, max(base_year, _LATEST_VALUATION) + len(ages) + 1)
@@ -133,6 +136,7 @@ def basis(
     found = found.assign_coords(chain=[0], draw=np.arange(values.shape[1])) if has_draws else found[0, 0]
     # A base year marks draws that are errors in the level. A forecast's first year has only the trend's.
     coords |= {} if keeps_own_years else {"base_year": base_year}
+    coords |= {schedules.SHOCK: shock} if shock else {}
     found = found.assign_coords(coords | {"year": years, "rate_kind": FORCE})
     attrs = trail(fingerprint(rates), options | {"base_year": base_year})
     return found.assign_attrs(attrs, model="basis", rates_hash=fingerprint(found))

@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 
 import mortjax as mj
+from mortjax.actuarial.schedules import SHOCK
 from tests import schemes
 
 
@@ -183,3 +184,12 @@ def test_a_table_for_several_years_applies_to_the_middle_one():
     periods = periods.assign_coords(year=[2014, 2017], year_width=("year", [3, 3]))
     for rates in (mj.basis(periods.isel(year=[1]), improvements=0.02), mj.basis(periods, 2018, 0.02)):
         assert q(rates.sel(year=2020, age=70)) == pytest.approx(q(periods[1].sel(age=70).item()) * 0.98**2)
+
+
+def test_the_standard_shock_reaches_a_table_that_takes_only_the_improvements(out):
+    """`one_year_var` lowers every q of the rates that it passes, and marks them so."""
+    rates = out["predictions"]["rate"].sel(population="male", draw=[0, 1])
+    shocked = (-np.log1p(-0.8 * q(rates))).rename("rate").assign_coords({SHOCK: 0.2})
+    found, plain = (mj.basis(schemes.law(), 2019, one) for one in (shocked, rates))
+    np.testing.assert_allclose(q(found), 0.8 * q(plain))
+    np.testing.assert_allclose(mj.assurance(found, 70, 0.02), mj.assurance(plain, 70, 0.02))
