@@ -1,12 +1,14 @@
 """A deterministic projection in which today's improvements pass into a long-term rate."""
 
+import warnings
 from numbers import Real
 
 import numpy as np
 
 from mortjax.actuarial.improvement import kernel
+from mortjax.actuarial.odd_years import odd_years
 from mortjax.data.plausibility import warn_of_long_span, warn_of_percentage
-from mortjax.errors import DataError
+from mortjax.errors import DataError, ForecastWarning
 from mortjax.forecasting.forecast import project
 from mortjax.forecasting.scenarios import held_still
 from mortjax.forecasting.verdict import MOVED, noted_extremes, warn_if_unsound
@@ -98,6 +100,15 @@ def converge(
         return np.exp(log_rates[-1] - np.cumsum(yearly, axis=0)[ahead - past[seen][-1] - 1])
 
     weights = group(fit, "constant_data")["weight"].values
+    used = past[weights.max(-1).reshape(-1, len(past)).any(0)]
+    recent = used[used >= used[-1] - window]
+    if shocks := [odd for odd in odd_years(data_of(fit)) if odd.is_shock and odd.year in recent]:
+        warnings.warn(
+            f"{' '.join(odd.reason for odd in shocks)} The projection takes that for level and trend, so its rates "
+            f"are too high. Fit with weights={dict.fromkeys((odd.year for odd in shocks), 0)}.",
+            ForecastWarning,
+            stacklevel=2,
+        )
     each = zip(*(x.reshape(-1, *fitted.shape[-2:]) for x in (fitted.values, weights)), strict=True)
     rates = np.reshape([one(*population) for population in each], predictions["rate"].shape)
     predictions["rate"] = predictions["rate"].copy(data=rates)

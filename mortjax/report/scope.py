@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from mortjax.actuarial.odd_years import OddYear, observed_cells, odd_years
 from mortjax.data.labels import span_label
-from mortjax.data.validation import observations
 from mortjax.errors import DataError
 from mortjax.lifetables.closure import is_closable
 
@@ -18,10 +18,6 @@ _FEWEST_PERIODS = 4
 _MOST_POPULATIONS = 20
 _OLDEST_AGE = 100
 _FEWEST_DEATHS = 10  # at the first and the last age, over all the years
-_PANDEMIC = (2020, 2021, 2022)
-_TREND_YEARS = 10
-#: Departures from the trend, in log rates, that leave out a year of the pandemic, or any last year.
-_PANDEMIC_EXCESS, _LAST_EXCESS, _LAST_SHORTFALL = 0.04, 0.2, -0.1
 
 
 class Choice(NamedTuple):
@@ -40,14 +36,6 @@ class Given(NamedTuple):
     years: bool = False
     ages: bool = False
     skipped: Sequence[int] | None = None
-
-
-class OddYear(NamedTuple):
-    """A year that should not be taken for trend. A shock really happened, unlike a fault in the data."""
-
-    year: int
-    reason: str
-    is_shock: bool
 
 
 class Scope(NamedTuple):
@@ -117,7 +105,7 @@ def choose_scope(data: xr.Dataset, given: Given) -> Scope:
     )
     if given.skipped is None:
         odd, why_none = (
-            _odd_years(fitted),
+            odd_years(fitted),
             "Neither a pandemic year nor the last year stands far from the trend before it.",
         )
     if unknown := sorted({one.year for one in odd} - set(history["year"].values.tolist())):
@@ -127,12 +115,6 @@ def choose_scope(data: xr.Dataset, given: Given) -> Scope:
         Choice("Ages", extent(fitted, "age"), why_ages, "--ages"),
     ]
     return Scope(history, fitted, odd, why_none, choices)
-
-
-def _observed(data: xr.Dataset) -> np.ndarray:
-    """Which cells ``(population, year, age)`` can be fitted."""
-    values = data["exposure" if "deaths" in data else "rate"].values
-    return (values > 0).reshape(-1, *values.shape[-2:])
 
 
 def _usable_years(data: xr.Dataset, given: bool) -> tuple[xr.Dataset, list[str]]:
@@ -147,7 +129,7 @@ def _usable_years(data: xr.Dataset, given: bool) -> tuple[xr.Dataset, list[str]]
         if (unfinished := keep & (years + data["year_width"].values > datetime.date.today().year)).any():
             keep &= ~unfinished
             reasons.append(f"The years from {years[unfinished][0]} are not over, so they are not used.")
-    held = np.flatnonzero(keep & _observed(data).any((0, 2)))
+    held = np.flatnonzero(keep & observed_cells(data).any((0, 2)))
     if len(held) < _FEWEST_PERIODS:
         raise DataError(
             f"A forecast needs at least {_FEWEST_PERIODS} years or periods of data, and these have {len(held)}. "
@@ -171,7 +153,7 @@ def _populations(data: xr.Dataset, count: int, given: bool) -> tuple[xr.Dataset,
             f"The data hold {len(names)} populations, too many for one page. Choose some with populations=, "
             f"such as {', '.join(map(repr, names[:3].tolist()))}."
         )
-    enough = _observed(data)[:, -count:].any(2).sum(1) >= _FEWEST_PERIODS
+    enough = observed_cells(data)[:, -count:].any(2).sum(1) >= _FEWEST_PERIODS
     if enough.all() or given or not enough.any():
         return data, []
     reason = f"They have under {_FEWEST_PERIODS} of the recent years."
@@ -181,7 +163,7 @@ def _populations(data: xr.Dataset, count: int, given: bool) -> tuple[xr.Dataset,
 
 
 def _ages(data: xr.Dataset, given: bool) -> tuple[slice, str]:
-    ages, widths, seen = data["age"].values, data["age_width"].values, _observed(data)
+    ages, widths, seen = data["age"].values, data["age_width"].values, observed_cells(data)
     kept, reason = slice(None), "You chose them."
     if not given:
         sound = seen.sum(1) >= seen.any(2).sum(1, keepdims=True) / 2
@@ -209,46 +191,3 @@ def _ages(data: xr.Dataset, given: bool) -> tuple[slice, str]:
     if np.isfinite(widths[kept][-1]):
         return kept, f"{reason} Older ages follow Kannisto's curve."
     return kept, f"{reason} The last group's rate is spread over all older ages."
-
-
-def _odd_years(data: xr.Dataset) -> list[OddYear]:
-    """Years of the pandemic with many deaths, and a last year that is incomplete or catastrophic."""
-    years, found = data["year"].values.tolist(), []
-    for year in sorted({*_PANDEMIC, years[-1]} & set(years)) if data["year_width"][0] == 1 else ():
-        before = [one for one in years if one < year and one not in _PANDEMIC][-_TREND_YEARS:]
-        excess = _departures(data, before, year)
-        limit = _PANDEMIC_EXCESS if year in _PANDEMIC else _LAST_EXCESS
-        if excess.max() > limit:
-            cause = "in the pandemic" if year in _PANDEMIC else "as in a war or an epidemic"
-            text = f"Deaths in {year} were {np.expm1(excess.max()):.0%} above the earlier trend, {cause}."
-            found.append(OddYear(year, text, True))
-        elif year == years[-1] and np.median(excess) < _LAST_SHORTFALL:
-            short = -np.expm1(np.median(excess))
-            text = f"Deaths in {year} are {short:.0%} below the earlier trend, so they look incomplete."
-            found.append(OddYear(year, text, False))
-    return found
-
-
-def _departures(data: xr.Dataset, before: list[int], year: int) -> np.ndarray:
-    """For each population, the year's log standardised mortality less the trend; zero if chance explains it."""
-    data = data.sel(year=[*before, year])
-    seen = _observed(data)
-    deaths = np.where(seen, observations(data).values.reshape(seen.shape), 0)
-    exposure = np.where(seen, data["exposure"].values.reshape(seen.shape) if "deaths" in data else 1, 0)
-    found = np.zeros(len(seen))
-    for index, (died, lived) in enumerate(zip(deaths, exposure, strict=True)):
-        standard = died[:-1].sum(0) / np.maximum(lived[:-1].sum(0), 1e-300)
-        if "deaths" not in data:  # weigh each age as a life table would
-            alive = np.exp(
-                -np.cumsum(standard * np.diff(data["age"].values, append=data["age"].values[-1] + 1))
-            )
-            died, lived = died * alive, lived * alive
-        expected = lived @ standard
-        known = (expected > 0) & (died.sum(1) > 0)
-        if known[-1] and known.sum() > _FEWEST_PERIODS:
-            times, level = data["year"].values[known] - year, np.log(died.sum(1)[known] / expected[known])
-            line, covariance = np.polyfit(times[:-1], level[:-1], 1, cov=True)
-            chance = 1 / expected[-1] if "deaths" in data else 0
-            error = np.sqrt(covariance[1, 1] + max(chance, np.var(level[:-1] - np.polyval(line, times[:-1]))))
-            found[index] = (level[-1] - line[1]) * (abs(level[-1] - line[1]) > 2.5 * error)
-    return found

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -68,6 +70,15 @@ def test_a_year_left_out_has_no_say(steady):
         mj.converge(fit, 0.03, horizon=30, taper=None)["predictions"]["rate"] for fit in (steady, skipped)
     ]
     np.testing.assert_allclose(*rates, rtol=1e-5)
+
+
+def test_a_pandemic_in_the_window_is_warned_of():
+    data = exact(-np.log(0.97)).assign_coords(year=YEARS + 4)
+    data["deaths"].loc[{"year": [2020, 2021]}] *= 1.15
+    with pytest.warns(mj.ForecastWarning, match=r"2021 were 15% above.*weights=\{2020: 0, 2021: 0\}"):
+        mj.converge(mj.fit(mj.models.LeeCarter(), data), horizon=30)
+    with warnings.catch_warnings(action="error", category=mj.ForecastWarning):
+        mj.converge(mj.fit(mj.models.LeeCarter(), data, weights={2020: 0, 2021: 0}), horizon=30)
 
 
 def test_it_is_a_forecast_like_any_other(steady, tmp_path):
