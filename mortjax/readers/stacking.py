@@ -82,7 +82,9 @@ def rows_where(table: Table, where: Mapping[str, Any]) -> Table:
         if name not in table.chosen_by and (column := table.find(name)) is not None:
             found = table.each(column, str)
             values = [*map(text, wanted if pd.api.types.is_list_like(wanted) else [wanted])]
-            if absent := sorted(set(values) - set(found)):
+            labels = table.labels(column)[1]  # in which R's whole numbers end in .0
+            values = [f"{x}.0" if x not in labels and f"{x}.0" in labels else x for x in values]
+            if absent := sorted(set(values) - set(labels)):
                 held = listing(filter(None, np.unique(found)))
                 raise DataError(f"{table.name} has no {listing(absent)} under {name!r}; it has {held}.")
             table = replace(table.rows(np.isin(found, values)), chosen_by=table.chosen_by | {name})

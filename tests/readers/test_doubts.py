@@ -305,3 +305,8 @@ def test_commutation_columns_are_warned_of_and_a_closed_group_is_read_as_advised
     assert_rates(
         mj.read_table(table, exposure_kind="initial"), -2 * np.diff(alive) / (alive[1:] + alive[:-1])
     )
+
+
+def test_a_whole_number_chooses_rows_that_hold_it_as_a_float():
+    table = pd.concat([TABLE.assign(Group=1.0), TABLE.assign(Group=2.0, Deaths=1)])
+    assert_rates(mj.read_table(table, where={"Group": 1}))
