@@ -69,6 +69,15 @@ def test_oeppen_carries_on_a_composition_that_moves_in_a_straight_line(old):
     )
 
 
+def test_oeppen_keeps_the_level_of_a_narrow_range_of_ages():
+    """Rates fall by 2% a year, and their slope over age swings, which must not take the fall's place."""
+    data, years, ages = mj.example_data(ages=(20, 39), years=(1990, 2019)), np.arange(30), np.arange(20) - 9.5
+    level = -7 - 0.02 * years
+    rates = np.exp(level[:, None] + 0.01 * np.outer(np.cos(2 * np.pi * years / 29), ages))
+    fit = mj.fit(Oeppen(), data.assign(deaths=data["exposure"] * rates))
+    np.testing.assert_allclose(np.log(mj.fitted_rates(fit)[0, 0]).mean("age"), level, atol=0.005)
+
+
 def test_two_moments_give_a_normal_and_five_are_met():
     two, five = Lifespans((1.0,) * 120, 2), Lifespans((1.0,) * 120, 5)
     normal = scipy.special.softmax(-0.5 * ((two.ages - 0.2) / 0.15) ** 2)

@@ -16,6 +16,8 @@ from mortjax.modelling.primitives import RAW, latent_path
 from mortjax.models.baselines import series, tables
 from mortjax.statespace.dynamics import random_walk
 
+_END = 100  # the age by which a whole life table has had nearly all its deaths
+
 
 @dataclass(frozen=True)
 class Oeppen(tables.Extrapolation):
@@ -50,15 +52,15 @@ class Oeppen(tables.Extrapolation):
     def two_stage(self, cells: Cells, seed: int) -> Estimate:
         """Take the first singular vector of the centred log-ratios, and fit a random walk to its score."""
         self._refuse_fixed(cells)
-        years, shares = (
-            cells.year_weight,
-            tables.log_distribution(tables.crude_rates(cells, self), cells.widths),
-        )
-        ratios = shares - shares.mean(1, keepdims=True)
+        years, covered = cells.year_weight, tables.spans(cells.widths).sum()
+        shares = tables.log_distribution(tables.crude_rates(cells, self), cells.widths)
+        # The survivors' share sets the level of all the rates, so it counts for every group that it stands for.
+        size = np.append(np.ones(cells.n_ages), max(cells.n_ages * ((_END - cells.ages[0]) / covered - 1), 1))
+        ratios = shares - np.average(shares, 1, size)[:, None]
         alpha = np.average(ratios, 0, years)
-        beta = tables.leading_components(ratios - alpha, years, 1)[:, 0]
+        beta = tables.leading_components((ratios - alpha) * size**0.5, years, 1)[:, 0] / size**0.5
         beta *= -1 if beta[-1] > 0 else 1  # as in Lee-Carter, kappa falls as more people survive
-        kappa = ((ratios - alpha) @ beta)[:, None]
+        kappa = ((ratios - alpha) @ (size * beta))[:, None]
         walk = series.random_walk(kappa, years)
         values = {"alpha": alpha[:-1] - alpha[-1], "beta": beta[:-1] - beta[-1]}
         return Estimate(
