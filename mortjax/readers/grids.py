@@ -13,7 +13,7 @@ from mortjax.readers.header_rows import HEADER_WITHIN, header_row
 from mortjax.readers.headers import text
 from mortjax.readers.layout import Layout, matches
 from mortjax.readers.options import Options, listing, warn
-from mortjax.readers.publishers import xtbml
+from mortjax.readers.publishers import soa, xtbml
 from mortjax.readers.table import Grid, filled
 from mortjax.readers.texts import decode, text_grid
 from mortjax.readers.workbooks import XLS, ZIP, sheet_grids
@@ -25,6 +25,14 @@ def read_grids(
     name: str, content: bytes | pd.DataFrame, options: Options, layouts: Sequence[Layout] = ()
 ) -> list[Grid]:
     """A grid for each sheet or object that ``sheet=`` and the layouts ask for, or the one of any other table."""
+    found = opened(name, content, options, layouts)
+    return found if isinstance(found, list) else [xtbml.read(name, found, options)]
+
+
+def opened(
+    name: str, content: bytes | pd.DataFrame, options: Options, layouts: Sequence[Layout] = ()
+) -> list[Grid] | xtbml.Document:
+    """Those grids, or a document of the Society of Actuaries, among whose tables ``sheet=`` chooses by number."""
     if isinstance(content, pd.DataFrame):
         return [_unpacked(frame_grid(content, name))]
     delimiter = next((layout["delimiter"] for layout in layouts if "delimiter" in layout), None)
@@ -44,12 +52,18 @@ def read_grids(
         ]
     elif content.startswith((ZIP, XLS)):
         sheets, titles = sheet_grids(name, content, is_wanted)
+        if len(titles) == 1 and not sheets:  # sheet= may be the number of a table in it
+            sheets, _ = sheet_grids(name, content, lambda _: True)
         grids = [_unpasted(grid, options, delimiter) for grid in sheets]
     elif xtbml.is_xml(content):
-        return [xtbml.read(name, content, options)]
+        return xtbml.parse(name, content, options.encoding)
     else:
         grids, titles = [text_grid(name, decode(name, content, options.encoding), options, delimiter)], []
 
+    is_numbered = options.sheets and not any(matches(title, options.sheets) for title in titles)
+    is_unaided = not (layouts or options.columns or options.sheets)
+    if len(grids) == 1 and (is_numbered or is_unaided) and (export := soa.document(grids[0])):
+        return export
     asked = [*(options.sheets or ()), *(x for names in stated for x in np.ravel(names).tolist() if x != "*")]
     if titles and (absent := [x for x in asked if not any(matches(title, x) for title in titles)]):
         raise DataError(f"{name} has no sheet {listing(absent)}; it has {listing(titles, 20)}.")

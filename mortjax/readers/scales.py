@@ -13,7 +13,7 @@ import xarray as xr
 
 from mortjax.data.labels import MAX_AGE, known_sex, parse_sex
 from mortjax.errors import DataError, SlipWarning
-from mortjax.readers.grids import read_grids
+from mortjax.readers.grids import opened
 from mortjax.readers.headers import KEYS, NAMES, plain, sex_in, text
 from mortjax.readers.numbers import read_numbers
 from mortjax.readers.options import Options, check_choice, listing, warn
@@ -58,29 +58,26 @@ def read_scale(
     check_choice("decimal", decimal, (".", ","))
     options = Options(sheets=None if sheet is None else (sheet,), encoding=encoding)
     name, _, content = next(contents(source, options))
-    if isinstance(content, bytes) and xtbml.is_xml(content):
-        parts = [*_from_xml(name, content, encoding)]
-    else:
-        grids = read_grids(name, content, options)
+    if isinstance(grids := opened(name, content, options), list):
         parts = [_from_cells(name, grid.cells, grid.sheet or "", decimal) for grid in grids]
+    else:
+        parts = [*_from_document(name, grids)]
     if not (found := [part for part in parts if len(part)]):
         raise DataError(f"Found no scale in {name}. It needs a column headed 'age', or years across the top.")
     return _as_array(name, pd.concat(found), sex).assign_attrs(source=PurePath(name).name)
 
 
-def _from_xml(name: str, content: bytes, encoding: str | None) -> Iterator[pd.DataFrame]:
-    root = xtbml.parse(name, content, encoding)
-    title = xtbml.text_of(root.find("ContentClassification/TableName"))
-    if not xtbml.is_scale(root):
+def _from_document(name: str, document: xtbml.Document) -> Iterator[pd.DataFrame]:
+    if not xtbml.is_scale(document):
         raise DataError(
-            f"{name} is {title!r}, which is no improvement scale. Read a base table with read_table."
+            f"{name} is {document.title!r}, which is no improvement scale. Read a base table with read_table."
         )
-    for table in root.findall("Table"):
+    for table in document.root.findall("Table"):
         axes = xtbml.axes_of(table)
         if sorted(axes) not in (["age"], ["age", "year"]):
             raise DataError(f"{name} is by {listing(axes)}, and a scale must be by age, or by age and year.")
-        sex = xtbml.sex_of(name, title, table) or ""
-        rows = _from_cells(name, xtbml.cells_of(table), "", ".")
+        sex = xtbml.sex_of(name, document.title, table) or ""
+        rows = _from_cells(name, document.grid(table).cells, "", ".")
         yield rows.assign(sex=sex, value=rows["value"] * xtbml.unit_of(name, table))
 
 

@@ -1,9 +1,11 @@
 from contextlib import nullcontext
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import mortjax as mj
 
@@ -134,3 +136,46 @@ def test_whom_a_published_table_is_for(published, number, sex, doubt):
     with pytest.warns(mj.DataWarning, match=doubt) if doubt else nullcontext():
         data = mj.read_table(published(number)[0], year=2000)
     assert data.coords.get("sex") == sex
+
+
+def exported(xml, path):
+    """The rows of the Society's CSV or Excel download of a table."""
+    root = ElementTree.parse(xml)
+    rows = [
+        ["Table Name:", root.findtext(".//TableName")],
+        ["Content Type:", root.findtext(".//ContentType")],
+    ]
+    rows += [["Comments:", root.findtext(".//Comments")]]
+    for number, table in enumerate(root.findall("Table"), 1):
+        rows += [[], ["Table # ", number], ["Table Description:", table.findtext(".//TableDescription")]]
+        rows += [["Scaling Factor:", table.findtext(".//ScalingFactor")]]
+        for field in ("ScaleType", "AxisName", "MinScaleValue", "MaxScaleValue", "Increment"):
+            rows += [[f"Row, Column (if applicable)->{field}:", *(x.text for x in table.iter(field))]]
+        outer = [axis for axis in table.findall("Values/Axis") if axis.get("t")]
+        rows += [[], ["Row\\Column", *([y.get("t") for y in outer[0].iter("Y")] if outer else [1])]]
+        rows += [[axis.get("t"), *(y.text for y in axis.iter("Y"))] for axis in outer]
+        rows += [] if outer else [[y.get("t"), y.text] for y in table.iter("Y")]
+    frame = pd.DataFrame(rows)
+    (frame.to_csv if path.suffix == ".csv" else frame.to_excel)(path, header=False, index=False)
+    return path
+
+
+@pytest.mark.filterwarnings("ignore::mortjax.DataWarning")
+@pytest.mark.parametrize("name", ["t.csv", "t.xlsx"])
+@pytest.mark.parametrize(("number", "options"), [(3534, {}), (3252, {}), (3123, {"sheet": "2"}), (1501, {})])
+def test_a_download_as_csv_or_excel_reads_as_its_xtbml_does(published, tmp_path, name, number, options):
+    xml = published(number)[0]
+    path, expected = exported(xml, tmp_path / name), mj.read_table(xml, year=2012, **options)
+    found = mj.read_table(path, year=2012, **options)
+    xr.testing.assert_allclose(found, expected)
+    xr.testing.assert_allclose(mj.read_table(path, layout=found.attrs["layout"], **options), expected)
+
+
+def test_downloaded_scales_and_select_tables_are_known_for_what_they_are(published, tmp_path):
+    for number in (2583, 3610):
+        path = exported(xml := published(number)[0], tmp_path / "scale.csv")
+        xr.testing.assert_allclose(mj.read_scale(path), mj.read_scale(xml))
+        with pytest.raises(mj.DataError, match="read_scale"):
+            mj.read_table(path, year=2012)
+    with pytest.raises(mj.DataError, match=r"select table.*sheet='2'"):
+        mj.basis(exported(published(3252)[0], tmp_path / "select.csv"), 2015)

@@ -1,6 +1,10 @@
 """XTbML, the XML format of the Society of Actuaries' collection of tables."""
 
 import re
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 from xml.etree.ElementTree import Element, ParseError
 
 import numpy as np
@@ -14,11 +18,23 @@ from mortjax.readers.options import Options, listing
 from mortjax.readers.table import Facts, Grid
 from mortjax.readers.texts import decode
 
-# The codes of ContentType for mortality from all causes.
+# The codes and the names of ContentType for mortality from all causes.
 _MORTALITY = ("1", "2", "3", "4", "57", "78", "83", "84", "85")
+_OF_MORTALITY = re.compile(r"mortality|^(CSO ?/ ?CET|Group Life|Life Table)$", re.IGNORECASE)
 _IMPROVEMENT, _LIFE_TABLE = "22", "57"
 #: Starts the note on a table whose ultimate rates were read without being asked for.
 SELECT = "it is a select table"
+
+
+class Document(NamedTuple):
+    """A file's fields, and the cells of each of its tables."""
+
+    root: Element
+    grid: Callable[[Element], Grid]
+
+    @property
+    def title(self) -> str:
+        return text_of(self.root.find("ContentClassification/TableName"))
 
 
 def is_xml(content: bytes) -> bool:
@@ -29,23 +45,21 @@ def is_xml(content: bytes) -> bool:
     )
 
 
-def read(name: str, content: bytes, options: Options) -> Grid:
+def read(name: str, document: Document, options: Options) -> Grid:
     """The file's table of q by age, or by age and calendar year."""
-    root = parse(name, content, options.encoding)
-    code, kind = _content_type(root)
-    title = text_of(root.find("ContentClassification/TableName"))
-    if is_scale(root):
+    (code, kind), title = _content_type(document.root), document.title
+    if is_scale(document):
         raise DataError(
             f"{name} is an improvement scale, not a table of rates: it says how fast mortality falls. Read it "
             "with read_scale, and here the base table that it applies to."
         )
-    if code not in _MORTALITY and not re.search(r"mortality", kind, re.IGNORECASE) and options.holds is None:
+    if code not in _MORTALITY and not _OF_MORTALITY.search(kind) and options.holds is None:
         raise DataError(
             f"{name} is a table of {kind or 'unstated content'!r}, not of mortality. If it does hold probabilities "
             "of dying, pass holds='q'."
         )
-    table = _chosen(name, root.findall("Table"), options)
-    about, cells = text_of(table.find("MetaData/TableDescription")), cells_of(table)
+    table = _chosen(name, document.root.findall("Table"), options)
+    about, grid = text_of(table.find("MetaData/TableDescription")), document.grid(table)
     if any(text_of(step) not in ("", "0", "1") for step in table.findall("MetaData/AxisDef/Increment")):
         raise DataError(f"{name} gives only every few ages or years. Use a table that has each of them.")
     for code_word, birthday, gap in (("ANB", "nearest", "half a year"), ("AXB", "next", "a year")):
@@ -54,7 +68,8 @@ def read(name: str, content: bytes, options: Options) -> Grid:
                 name,
                 f"its ages are {birthday} birthday, so each is {gap} younger than that age last birthday.",
             )
-    survivors = code == _LIFE_TABLE and any(re.match(r"[1-9]\d", value) for value in cells[:, -1])
+    is_large = any(re.match(r"[1-9]\d", str(value)) for value in grid.cells[1:, -1])
+    survivors = is_large and (code == _LIFE_TABLE or kind == "Life Table")
     facts = Facts(
         publisher="the Society of Actuaries (XTbML)",
         quantity="survivors" if survivors else "q",
@@ -62,13 +77,12 @@ def read(name: str, content: bytes, options: Options) -> Grid:
         sex=sex_of(name, title, table),
         place=title or None,
     )
-    return Grid(name, cells, np.arange(len(cells)) + 1, delimiter=",", facts=facts)
+    return replace(grid, facts=facts)
 
 
-def is_scale(root: Element) -> bool:
+def is_scale(document: Document) -> bool:
     """Whether a file holds improvements. A few scales are filed under the mortality that they apply to."""
-    code, kind = _content_type(root)
-    named = text_of(root.find("ContentClassification/TableName")).startswith("Scale ")
+    (code, kind), named = _content_type(document.root), document.title.startswith("Scale ")
     return code == _IMPROVEMENT or named or bool(re.search(r"projection scale|improvement", kind, re.I))
 
 
@@ -89,7 +103,7 @@ def unit_of(name: str, table: Element) -> float:
     return 10.0 ** -float(power)
 
 
-def parse(name: str, content: bytes, encoding: str | None) -> Element:
+def parse(name: str, content: bytes, encoding: str | None) -> Document:
     if len(content) > limits.MAX_XML_BYTES:
         raise DataError(
             f"{name} is over the limit of {limits.MAX_XML_BYTES / 2**20:.0f} MiB for an XML file. Save its "
@@ -107,7 +121,7 @@ def parse(name: str, content: bytes, encoding: str | None) -> Element:
         element.tag = element.tag.rpartition("}")[2]  # without its namespace
     if root.tag != "XTbML":
         raise DataError(f"{name} is XML, but not XTbML. Download the table as CSV.")
-    return root
+    return Document(root, partial(_grid, name))
 
 
 def _chosen(name: str, tables: list[Element], options: Options) -> Element:
@@ -151,7 +165,7 @@ def _axis_name(axis: Element) -> str:
     return "age" if name == "attained age" else name.replace("year", "duration")
 
 
-def cells_of(table: Element) -> np.ndarray:
+def _grid(name: str, table: Element) -> Grid:
     """A header, and a row for each value. The outer axis is on ``Axis`` elements, and the inner on ``Y``."""
     header = [*axes_of(table), "value"]
     rows = (
@@ -159,7 +173,8 @@ def cells_of(table: Element) -> np.ndarray:
         for outer in table.findall("Values/Axis")
         for value in outer.iter("Y")
     )
-    return np.array([header, *rows], dtype=object)
+    cells = np.array([header, *rows], dtype=object)
+    return Grid(name, cells, np.arange(len(cells)) + 1, delimiter=",")
 
 
 def _content_type(root: Element) -> tuple[str | None, str]:
