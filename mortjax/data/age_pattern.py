@@ -80,5 +80,5 @@ def _wild_cells(data: xr.Dataset, rates: np.ndarray) -> str:
     )
 
 
-def _where(data: xr.Dataset, index: int = 0) -> str:
+def _where(data: xr.Dataset, index: int | np.integer = 0) -> str:
     return f" in {data['population'].values[index]}" if "population" in data.dims else ""

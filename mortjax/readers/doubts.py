@@ -29,6 +29,11 @@ _ONE_YEAR = (
     "it says {0!r}, but its ages are single, so each probability is read as for one year. If it is for "
     "more, the rates are too high: use one-year probabilities."
 )
+_NOT_OBSERVED = re.compile(r"\b(expected|graduated|fitted|smoothed|modell?ed|assumed)\b")
+_MADE_UP = (
+    "its rates are called {0!r}, and times the exposure they stand for the deaths. If it has those that were "
+    "observed, name them with columns={{'deaths': ...}}. If these rates are meant, name them with columns=."
+)
 _SAME_MONTHS = (
     "it says {0!r}, but its years are paired as calendar years. If the exposure is for the same months, "
     "pass exposure_kind='central'. If it is the head count on their last day, pass exposure_kind='december'."
@@ -61,6 +66,11 @@ def warn_of_doubts(parts: list[tuple[Table, Layout, Layout]], blocks: list[Block
             for applies, match, doubt in (
                 (is_guess and is_any_rate, NOT_MORTALITY.search(said), _OTHER),
                 (is_guess and not any(map(quantity_named, own)), _DERIVED.search(title), _OTHER),
+                (
+                    is_guess and quantity != "deaths" and "exposure" in layout,
+                    _NOT_OBSERVED.search(name),
+                    _MADE_UP,
+                ),
                 (is_single and quantity == "q", _OVER_YEARS.search(said), _ONE_YEAR),
                 (is_paired, _OTHER_YEAR.search("\n".join(own_words(table, layout))), _SAME_MONTHS),
             ):

@@ -24,16 +24,16 @@ Rows = Any  # a sequence, or an array, of rows of cells
 
 def header_row(rows: Rows, options: Options) -> int | None:
     """The position of the row that names the columns."""
-    found = None
+    found, with_numbers = None, 0
     for here, cells in enumerate(map(_texts, rows)):
         # A title can look like a header, but then the real one follows before any data.
         if _is_header(cells, options) and (
             found is None or not (_is_under(rows[found], cells) or _continues(rows[found], cells))
         ):
-            found = here
+            found, with_numbers = here, with_numbers + is_data(cells)
         elif found is not None and is_data(cells):
             break
-    return found
+    return None if with_numbers > _MOST_LEVELS else found  # so many are data, with labels such as "Age Group"
 
 
 def header_span(rows: Rows, start: int, options: Options) -> tuple[int, int]:

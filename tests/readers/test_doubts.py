@@ -310,3 +310,25 @@ def test_commutation_columns_are_warned_of_and_a_closed_group_is_read_as_advised
 def test_a_whole_number_chooses_rows_that_hold_it_as_a_float():
     table = pd.concat([TABLE.assign(Group=1.0), TABLE.assign(Group=2.0, Deaths=1)])
     assert_rates(mj.read_table(table, where={"Group": 1}))
+
+
+def test_expected_rates_do_not_pass_for_the_experience():
+    table = TABLE.rename(columns={"Deaths": "Claims"}).assign(**{"Expected qx": 0.01})
+    with pytest.warns(mj.DataWarning, match="called 'expected'.*columns={'deaths'"):
+        mj.read_table(table)
+    assert_rates(mj.read_table(table, columns={"deaths": "Claims"}))
+    assert_rates(mj.read_table(table, columns={"q": "Expected qx"}), -np.log(0.99))
+
+
+def test_rows_that_name_their_own_dimensions_are_no_header(write):
+    """As in the WHO's Global Health Observatory."""
+    rows = [
+        ("Year", year, "Sex", "Male", "Age Group", age, "FRA", 0.01)
+        for year in range(2010, 2020)
+        for age in (60, 61)
+    ]
+    names = ["Period type", "Period", "Dim1 type", "Dim1", "Dim2 type", "Dim2", "Code", "Fact"]
+    path = write(pd.DataFrame(rows, columns=names).to_csv(index=False))
+    with pytest.raises(mj.DataError, match=r"Found no header.*columns="):
+        mj.read_table(path)
+    assert_rates(mj.read_table(path, columns={"age": "Dim2", "rate": "Fact"}), 0.01)
