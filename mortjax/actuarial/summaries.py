@@ -1,15 +1,27 @@
 """What demographers print beside life expectancy: disparity, the modal age, and a gap by age."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from mortjax.actuarial import schedules
 from mortjax.actuarial.life_tables import life_table
-from mortjax.errors import DataError
+from mortjax.errors import DataError, DataWarning
 
 #: Childhood has a mode of its own, which is not the one meant.
 _ADULT = 10
+
+
+def _split_table(source: Any, **options: Any) -> xr.Dataset:
+    """A life table whose open group is split, since the deaths in one such as 85+ do not come at a constant rate."""
+    rates = schedules.as_rates(source)
+    grid = schedules.grid_of(rates, options.get("closure", "kannisto"))
+    if grid.spreads_open_group and options.get("kind", "period") == "period":
+        oldest = schedules.by_single_ages(rates, grid).sel(age=slice(grid.ages[-1], None))
+        source = xr.concat([rates.isel(age=slice(-1)), oldest], "age", coords="minimal", compat="override")
+    return life_table(source, radix=1, **options)
 
 
 def disparity(rates: Any, age: int | None = None, **options: Any) -> xr.DataArray:
@@ -25,7 +37,7 @@ def disparity(rates: Any, age: int | None = None, **options: Any) -> xr.DataArra
     xarray.DataArray
         Over the rates' dimensions other than age.
     """
-    table = life_table(rates, age=age, radix=1, **options)
+    table = _split_table(rates, age=age, **options)
     now, later = table["ex"], table["ex"].shift(age=-1, fill_value=0)
     # Those in an open group have the same expectancy whenever they die.
     lost = now + (later - now) * table["ax"] / table["age_width"]
@@ -47,7 +59,7 @@ def modal_age(rates: Any, **options: Any) -> xr.DataArray:
     xarray.DataArray
         An exact age, over the rates' dimensions other than age.
     """
-    table = life_table(rates, radix=1, **options)
+    table = _split_table(rates, **options)
     table = table.isel(age=(table["age"] >= _ADULT).values & np.isfinite(table["age_width"].values))
     if table.sizes["age"] < 3:
         raise DataError("A modal age needs three adult age groups or more. Add older ages.")
@@ -55,6 +67,13 @@ def modal_age(rates: Any, **options: Any) -> xr.DataArray:
     middles, heights = (table["age"] + table["age_width"] / 2).values, density.values
     peak = heights.argmax(-1)
     near = np.clip(peak, 1, len(middles) - 2)[..., None] + np.arange(-1, 2)
+    if count := int(((peak != near[..., 1]) & ~np.isnan(heights).any(-1)).sum()):
+        warnings.warn(
+            f"In {count} table(s) deaths are most dense at the first or the last age, so the mode may lie beyond "
+            "it. Add more ages.",
+            DataWarning,
+            stacklevel=2,
+        )
     x, y = middles[near], np.take_along_axis(heights, near, -1)
     slopes, between = np.diff(y) / np.diff(x), (x[..., 1:] + x[..., :-1]) / 2
     with np.errstate(divide="ignore", invalid="ignore"):

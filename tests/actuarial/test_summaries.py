@@ -26,6 +26,18 @@ def test_disparity_and_the_mode_are_those_of_the_law():
     assert mj.modal_age(gompertz()) == pytest.approx(np.log(0.1 / 2e-5) / 0.1, abs=0.05)
 
 
+def test_an_open_group_has_the_disparity_and_the_mode_of_its_single_ages():
+    rates = gompertz(1.5e-5)
+    table = mj.life_table(rates).sel(age=85)
+    grouped = rates.where(rates["age"] < 85, 1 / table["ex"].item()).sel(age=slice(85))
+    grouped = grouped.assign_coords(age_width=("age", [1] * 55 + [np.inf]))
+    # Kannisto's curve is not quite Gompertz's. At a constant rate, the two are off by 1.3 and 3.5 years.
+    assert mj.disparity(grouped) == pytest.approx(mj.disparity(rates).item(), abs=0.3)
+    assert mj.modal_age(grouped) == pytest.approx(np.log(0.1 / 1.5e-5) / 0.1, abs=1)
+    with pytest.warns(mj.DataWarning, match="mode may lie beyond"):
+        mj.modal_age(rates.sel(age=slice(92, None)))
+
+
 def test_a_gap_adds_up_and_lies_at_the_ages_that_differ():
     first = gompertz()
     second = first * xr.where((first["age"] >= 60) & (first["age"] < 70), 0.5, 1.0)
