@@ -13,8 +13,9 @@ from mortjax.actuarial import life_tables
 from mortjax.actuarial.schedules import from_age
 from mortjax.data.labels import span_label
 from mortjax.data.plausibility import check_number
+from mortjax.data.regroup import group_ages
 from mortjax.data.validation import observed_rates
-from mortjax.errors import DataWarning
+from mortjax.errors import DataError, DataWarning, SlipWarning
 from mortjax.lifetables.closure import Closure
 from mortjax.plots import canvas
 from mortjax.results.groups import Result, data_of, group
@@ -52,10 +53,9 @@ def rates(
     held = future["age"].values
     ages = usual_ages(held) if ages is None else ages
     positions = sorted((from_age(future, age) for age in np.atleast_1d(ages)), reverse=True)
-    ax, observed = canvas.chart(ax), observed_rates(past)
-    lines = []
+    ax, lines = canvas.chart(ax), []
     for number, position in enumerate(positions):
-        seen = observed.sel(age=held[position])
+        seen = observed_rates(_at_ages_of(future.isel(age=[position]), past)).isel(age=0)
         ax.plot(seen["year"], seen.where(seen > 0), ".", color=f"C{number}", markersize=4)
         lines.append(canvas.band(ax, future.isel(age=position), levels, f"C{number}"))
     labels = [span_label(held[i], future["age_width"].values[i]) for i in positions]
@@ -87,6 +87,8 @@ def life_expectancy(
     """
     future, past = _future_and_past(forecast, data, population)
     check_number("age", 0 if age is None else age, 65)
+    if closure == "truncate":  # the years lived then depend on where the ages end
+        past = _at_ages_of(future.sel(age=future["age"] + future["age_width"] > (age or 0)), past)
     return expectancy_fan(life_tables.life_expectancy(future, age, closure=closure), past, levels, ax)
 
 
@@ -128,5 +130,19 @@ def _future_and_past(
     predictions = group(forecast, "predictions")
     if "rate" not in predictions:
         raise ValueError("This result holds no forecast. Pass mortjax.forecast(fit, horizon).")
-    past = data_of(forecast) if data is None else data
-    return canvas.one_population(predictions["rate"], population), canvas.one_population(past, population)
+    future = canvas.one_population(predictions["rate"], population)
+    past = canvas.one_population(data_of(forecast) if data is None else data, population)
+    sexes = [one["sex"].item() for one in (future, past) if "sex" in one.coords]
+    if len(set(sexes)) > 1:
+        message = f"The forecast is {sexes[0]}, but data= is {sexes[1]}. Select the same sex from both."
+        warnings.warn(message, SlipWarning, stacklevel=3)
+    return future, past
+
+
+def _at_ages_of(future: xr.DataArray, past: xr.Dataset) -> xr.Dataset:
+    """The data in the forecast's age groups."""
+    ages, span = future["age"].values, future["age_width"].values.sum()
+    own = past.sel(age=(past["age"] >= ages[0]) & (past["age"] < ages[0] + span))
+    if not np.isin(ages, own["age"]).all() or own["age_width"].values.sum() != span:
+        raise DataError(f"data= does not cover just the ages {span_label(ages[0], span)}. Pass data that do.")
+    return own if own.sizes["age"] == len(ages) else group_ages(own, ages)

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from matplotlib import pyplot
@@ -45,6 +47,18 @@ def test_rate_fans_go_into_given_axes(out):
     assert [text.get_text() for text in given.get_legend().get_texts()] == ["69", "60"]
     with pytest.raises(ValueError, match="population="):
         mj.plots.rates(out)
+
+
+def test_other_data_are_drawn_in_the_forecasts_ages():
+    grouped = mj.group_ages(ONE.sel(age=slice(67)), [60, 64])
+    out = mj.forecast(mj.fit(mj.models.LeeCarter(), grouped), 5, draws=50)
+    for plot in (mj.plots.rates, partial(mj.plots.life_expectancy, closure="truncate")):
+        own, other = (plot(out, 64, data=data).lines[0].get_ydata() for data in (None, ONE))
+        np.testing.assert_allclose(other, own)
+    with pytest.raises(mj.DataError, match="ages 60-63"):
+        mj.plots.rates(out, data=ONE.sel(age=slice(62, None)))
+    with pytest.warns(mj.DataWarning, match="data= is male"):
+        mj.plots.rates(out, data=ONE.assign_coords(sex="male"))
 
 
 def test_parameters_have_a_line_for_each_population(out):
