@@ -14,7 +14,7 @@ DESIGN = ("origins", "window", "horizon", "scale", "by", "level", "draws", "age"
 
 def write(scores: pd.DataFrame, folder: Path) -> list[str]:
     """Write the scores, and their figures by horizon, or else by age or year."""
-    written = [write_csv(scores, folder / "scores.csv")]
+    written = [write_csv(scores.assign(level=scores.attrs["level"]), folder / "scores.csv")]
     by = next((key for key in ("horizon", "age", "year") if key in scores), None)
     for scale, suffix in suffixes(scores["scale"].unique() if by else ()).items():
         for plot in (skill, coverage):

@@ -44,7 +44,7 @@ def skill(
         means = 1 - means.div(means[reference], axis=0)
     ax = _lines(ax, means)
     if reference is None:
-        ax.set_ylabel(f"{name} (lower is better)")
+        ax.set_ylabel(name + " (lower is better)" * (score != "coverage"))
     else:
         ax.set_ylabel(f"Gain over {canvas.literal(reference)}")
         ax.yaxis.set_major_formatter(_percent)
@@ -62,9 +62,10 @@ def coverage(
     scores, by, ax
         As in `skill`.
     level
-        The intervals' probability; by default the backtest's, or 0.95 for a table read from a file.
+        The intervals' probability; by default the backtest's, or 0.95 for a file with no column ``level``.
     """
-    level = scores.attrs.get("level", 0.95) if level is None else level
+    if level is None:
+        level = scores["level"].iloc[0] if "level" in scores else scores.attrs.get("level", 0.95)
     ax = _lines(ax, _means(scores, "coverage", by))
     ax.axhline(level, color="0.2", linestyle="--", linewidth=1)
     ax.yaxis.set_major_formatter(_percent)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
+from matplotlib.figure import Figure
 
 import mortjax as mj
 from mortjax.cli import commands, main
@@ -68,12 +69,14 @@ def test_file_names_never_collide():
 
 def test_backtest(run, tmp_path):
     how = ["--ages", "60-69", "--origins", "2004,2014", "--window", "15", "--horizon", "5", "--draws", "200"]
-    result = run("backtest", "--model", "LeeCarter:two_stage", *how, "--out", "o")
+    result = run("backtest", "--model", "LeeCarter:two_stage", *how, "--level", "0.8", "--out", "o")
     assert result.exit_code == 0 and (tmp_path / "o/coverage.png").exists()
     data = mj.example_data(ages=(60, 69))
     expected = mj.backtest(mj.models.LeeCarter(), data, origins=[2004, 2014], window=15, horizon=5, draws=200)
     np.testing.assert_allclose(pd.read_csv("o/scores.csv")["crps"], expected["crps"], rtol=1e-6)
     assert f"{expected['crps'].mean():.4g}" in result.stdout
+    title = mj.plots.coverage(pd.read_csv("o/scores.csv"), ax=Figure().subplots()).get_title("left")
+    assert title.startswith("Coverage of 80%")
 
 
 def test_models_lists_the_catalogue(run):
