@@ -70,13 +70,14 @@ def report(
         from mortjax.cli import loading, outputs
         from mortjax.report.page import render
         from mortjax.report.scope import Given, choose_scope
-        from mortjax.report.study import Settings, run_study
+        from mortjax.report.study import Settings, collected, run_study
         from mortjax.results.files import save
         from mortjax.runtime.files import atomic_folder
 
         own = {key: given.pop(key) for key in Settings.__dataclass_fields__ if key in given}
         settings = Settings([_named(entry, option, jump_off) for entry in dict.fromkeys(models)], **own)
-        Curve.of(settings.interest)  # refused now, and not after the fits
+        with collected():  # refused now, and not after the fits; the valuation gives any warning
+            Curve.of(settings.interest)
         data = loading.load(**given)
         click.echo(loading.summary(data) + "\n")
         settled = {key: bool(given[key]) for key in ("populations", "years", "ages")}

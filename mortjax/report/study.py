@@ -77,6 +77,7 @@ class Study(NamedTuple):
     period: xr.DataArray  # life expectancy, also by year
     cohort: xr.DataArray  # life expectancy
     annuity: xr.DataArray
+    remarks: list[str]  # the valuation's warnings
 
     @property
     def main_age(self) -> int:
@@ -86,8 +87,8 @@ class Study(NamedTuple):
 
     @property
     def cautions(self) -> list[str]:
-        """What the headline intervals deserve beyond the checks: they may be too wide, or too narrow."""
-        level, last, found = self.settings.level, self.period.isel(year=-1, age=0), []
+        """What the headline figures deserve beyond the checks, such as intervals too wide or too narrow."""
+        level, last, found = self.settings.level, self.period.isel(year=-1, age=0), [*self.remarks]
         ends = last.quantile([(1 - level) / 2, (1 + level) / 2], ("chain", "draw")).values.reshape(2, -1)
         names = [f"{name}: " for name in last["population"].values] if "population" in last.dims else [""]
         for name, (lower, upper) in zip(names, ends.T, strict=True):
@@ -143,12 +144,12 @@ def run_study(scope: Scope, settings: Settings, say: Callable[[str], None]) -> S
     ]
     held = data["age"].values
     period_ages = sorted({int(held[0]), int(held[np.abs(held - _PENSION_AGE).argmin()])})
-    values = (
-        life_expectancy(best.forecast, period_ages),
-        life_expectancy(best.forecast, ages, kind="cohort"),
-        annuity(best.forecast, ages, settings.interest, frequency=settings.frequency),
-    )
-    return Study(scope, settings, candidates, plan, scores, best, choices, *values)
+    with collected():  # the annuities give the same warnings, and once for all ages
+        period = life_expectancy(best.forecast, period_ages)
+        cohort = life_expectancy(best.forecast, ages, kind="cohort")
+    with collected() as remarks:
+        annuities = annuity(best.forecast, ages, settings.interest, frequency=settings.frequency)
+    return Study(scope, settings, candidates, plan, scores, best, choices, period, cohort, annuities, remarks)
 
 
 def first_scored(data: xr.Dataset, ages: Sequence[int]) -> int:

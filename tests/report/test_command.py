@@ -40,7 +40,8 @@ def test_an_unsound_forecast_is_marked_at_the_top(report):
 
 def test_the_terminal_says_all_that_the_page_warns_of(report, monkeypatch):
     monkeypatch.setattr("mortjax.report.study._WIDEST", 0.1)
-    result = report(*SMALL, "--model", "lee-carter")
+    result = report(*SMALL, "--model", "lee-carter", "--horizon", 8)
+    assert "do not improve after that" in page() and "Forecast with --horizon 41" in page()
     notices = re.findall(r'<p class="notice[^"]*">\s*(.*?)\s*</p>', page(), re.DOTALL)
     notices = [html.unescape(text) for text in notices if "These data are simulated" not in text]
     assert len(notices) > 1 and all(text in result.stdout + result.stderr for text in notices)
