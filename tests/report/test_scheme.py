@@ -91,7 +91,7 @@ def test_the_default_dates_ignore_planned_exits_and_slivers_of_a_year():
             "status": ["dead", "deferred", "widow"],
         }
     )
-    found = read_membership(table, {}, None, death_codes=None, dayfirst=None, since=None)
+    found = read_membership(table, {"retirement_age": 65}, None, death_codes=None, dayfirst=None, since=None)
     assert (found.date, found.account["valued"]) == ("2019-12-31", 2)
     assert found.study.years.tolist() == list(range(2010, 2020))
 
@@ -138,6 +138,25 @@ def test_the_base_year_chooses_among_a_few_tables(scheme):
     pd.DataFrame({"dob": ["1955-01-01"], "sex": "M", "pension": 1}).to_csv("one.csv", index=False)
     assert scheme("one.csv", "--reference", "two.csv", *TABLE[2:]).exit_code == 0
     assert sheet("Table")[2][70] == pytest.approx(-np.expm1(-schemes.law().sel(age=70).item()) * 0.99**5)
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        ({"died_on": ["", "2020-01-03"]}, "'died_on' has a date, but is not read"),
+        (
+            {"status": ["pensioner", "Deferred"]},
+            "'status' says deferred, but the pension is valued as in payment",
+        ),
+        (
+            {"status": ["pensioner", "deferred"], "left": ["", "2010-01-01"]},
+            "'status' .* out of the liability",
+        ),
+    ],
+)
+def test_a_column_that_contradicts_the_valuation_is_warned_of(columns, message):
+    with pytest.warns(mj.DataWarning, match=f"in row 1, {message}"):
+        members(**columns)
 
 
 def test_no_doubtful_member_is_dropped_in_silence():

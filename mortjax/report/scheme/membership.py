@@ -1,6 +1,7 @@
 """What a file of members holds: its columns, the date of valuation, and who is in force on that date."""
 
 import datetime
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -26,6 +27,7 @@ NAMES = {
     "exit": ("end", "exit", "end date", "exit date", "date of exit", "left"),
     "died": ("died", "dead", "date of death", "dod", "death date", "death", "status"),
 }
+_ENDING = re.compile("(?!.*(spouse|partner)).*(death|died|ceas|cessation|terminat|exit)")
 _YEARS_STUDIED = 10
 
 
@@ -69,6 +71,7 @@ def read_membership(table: Any, named: Mapping[str, Any], date: str | None, **re
     account = {"valued": ~gone & ~later, "died": gone & dead, "left": gone & ~dead, "joined later": later}
     if not account["valued"].any():
         raise DataError(f"No member of {records.name} is in force on {_text(day)}. Give another --date.")
+    _warn_of_unused(records, columns, account, named.get("retirement_age") is not None)
     found = ", ".join(f"{role}: {name}" for role, name in columns.items())
     choices = [
         Choice("Date", _text(day), why, "--date"),
@@ -101,6 +104,36 @@ def read_membership(table: Any, named: Mapping[str, Any], date: str | None, **re
     in_force = replace(records, frame=living)
     counts = {outcome: int(rows.sum()) for outcome, rows in account.items()}
     return Membership(in_force, columns, _text(day), study, counts, choices)
+
+
+def _warn_of_unused(
+    records: Records, columns: Mapping[str, Any], account: Mapping[str, np.ndarray], retires: bool
+) -> None:
+    """Warn of columns that say that a pension has ended or has not begun, where the valuation does otherwise."""
+
+    def says(name: Any, pattern: str) -> np.ndarray:
+        codes, labels = records.labels(name)
+        return np.array([bool(re.search(pattern, plain(label))) for label in labels])[codes]
+
+    for name in records.frame.columns:
+        if name not in columns.values() and _ENDING.match(plain(name)) and holds_dates(records, name):
+            records.warn(
+                says(name, r"\d") & account["valued"],
+                f"{name!r} has a date, but is not read, so the member is valued",
+                "If the pension ends then, name that column with --died or --exit",
+            )
+        elif "status" in plain(name):
+            deferred = says(name, "defer|preserved")
+            records.warn(
+                deferred & account["valued"] & (not retires and "retirement_age" not in columns),
+                f"{name!r} says deferred, but the pension is valued as in payment",
+                "Give --retirement-age",
+            )
+            records.warn(
+                deferred & (account["left"] | account["joined later"]),
+                f"{name!r} says deferred, but the dates put the member out of force, and so out of the liability",
+                "Date the entry and the exit by membership, and not by service or by payment",
+            )
 
 
 def _start_of_study(day: int) -> int:
