@@ -101,8 +101,8 @@ def basis(
     # The standard formula's shock cancels out of improvements, so it passes from their rates to the table.
     shock = grid.shock or float(getattr(improvements, "coords", {}).get(schedules.SHOCK, 0))
     multiplier = multiplier * (1 - shock) / (1 - grid.shock)
-    given = grid.single_ages
-    ages = np.arange(max(given[0] - age_shift, 0), given[-1] - min(age_shift, age_shift * _ends(grid)) + 1)
+    given, ends = grid.single_ages, grid.ends or grid.is_truncated
+    ages = np.arange(max(given[0] - age_shift, 0), given[-1] - min(age_shift, age_shift * ends) + 1)
     years = np.arange(base_year, max(base_year, _LATEST_VALUATION) + len(ages) + 1)
     parts = []
     for index in range(base.sizes.get("population", 1)):
@@ -140,10 +140,6 @@ def basis(
     found = found.assign_coords(coords | {"year": years, "rate_kind": FORCE})
     attrs = trail(fingerprint(rates), options | {"base_year": base_year})
     return found.assign_attrs(attrs, model="basis", rates_hash=fingerprint(found))
-
-
-def _ends(grid: Any) -> bool:
-    return bool(grid.ends or grid.is_truncated)
 
 
 def _has_draws(source: Any) -> bool:

@@ -112,7 +112,7 @@ def prepared(
         [*own, *(list(sources)[at].split(JOINER) if sources else ())]
         for own, at in zip(levels, tables, strict=True)
     ]
-    sexes = [next((x for x in map(_sex_named, own) if x), None) for own in parts]
+    sexes = [next((x for x in own if x in ("female", "male")), None) for own in parts]
     if all(sexes):
         coords["sex"] = sexes[0] if len(set(sexes)) == 1 else ("population", sexes)
     attrs = {
@@ -124,10 +124,6 @@ def prepared(
     rows = tuple((name, int(at), *own) for name, at, own in zip(names, tables, levels, strict=True))
     model = Graduation(_reference(list(sources.values()), study.years) if sources else None, rows)
     return model, validate(data if factors else data.isel(population=0, drop=True))
-
-
-def _sex_named(label: str) -> str | None:
-    return label if label in ("female", "male") else None
 
 
 def _reference(sources: Sequence[Source], studied: np.ndarray) -> Reference:

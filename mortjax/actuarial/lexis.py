@@ -91,7 +91,7 @@ def project_population(
     _check_birthday(birthday)
     rates = scenario_rates(rates)
     ages = lifetime_grid(rates, closure).single_ages
-    years = single_calendar_years(rates)
+    years = schedules.single_years(rates)
     start = _by_age(alive, ages, rates)
     if np.ndim(births) and np.shape(births) != years.shape:
         raise DataError(f"births must be one number, or one for each of the {len(years)} years.")
@@ -141,12 +141,6 @@ def lifetime_grid(rates: xr.DataArray, closure: Closure) -> Grid:
     raise ValueError("People outlive a truncated table. Use closure='kannisto' or 'constant'.")
 
 
-def single_calendar_years(rates: xr.DataArray) -> np.ndarray:
-    """Every calendar year that the rates' periods cover."""
-    first, step, periods = schedules.calendar(rates)
-    return first + np.arange(step * periods)
-
-
 def yearly_rates(rates: xr.DataArray, closure: Closure) -> Iterator[np.ndarray]:
     """Closed ``(scenario, single age)`` rates for each calendar year in turn."""
     _, step, periods = schedules.calendar(rates)
@@ -160,7 +154,7 @@ def yearly_rates(rates: xr.DataArray, closure: Closure) -> Iterator[np.ndarray]:
 
 def by_scenario(counts: dict[str, np.ndarray], rates: xr.DataArray, ages: np.ndarray) -> xr.Dataset:
     """Label ``(scenario, year, age)`` counts with the rates' leading dimensions."""
-    years = single_calendar_years(rates)
+    years = schedules.single_years(rates)
     coords = {name: c.variable for name, c in rates.coords.items() if not {"year", "age"} & set(c.dims)}
     return xr.Dataset(
         {name: (rates.dims, x.reshape(rates.shape[:-2] + x.shape[1:])) for name, x in counts.items()},

@@ -131,7 +131,7 @@ def life_expectancy(
     """
     source, rates = rates, schedules.as_rates(rates)
     # Tables by groups and by single ages differ a little, and no value may depend on the other ages wanted.
-    if np.ndim(age) and (kind == "cohort" or len({*_starts_group(rates, age, closure).flat}) > 1):
+    if np.asarray(age).ndim and (kind == "cohort" or len({*_starts_group(rates, age, closure).flat}) > 1):
         each = [
             life_expectancy(source, one, kind=kind, year=year, sex=sex, infant=infant, closure=closure)
             for one in np.asarray(age)
@@ -166,11 +166,10 @@ def _schedules(
             schedules.calendar(rates)
         paths = lives.paths(rates, grid, wanted.min(), kind, None if kind == "period" else year)
         lives.warn_if_long_ago(source, rates, kind, year)
-        last = max(
-            grid.single_ages[-1] - grid.is_truncated, wanted.max() * (not grid.is_truncated and not grid.ends)
-        )
+        is_open = not (grid.is_truncated or grid.ends)
+        last = max(grid.single_ages[-1] - grid.is_truncated, wanted.max() * is_open)
         ages = np.arange(int(wanted.min()), int(last) + 1)
-        coords = schedules.single_age_coords(ages, is_open=not (grid.is_truncated or grid.ends))
+        coords = schedules.single_age_coords(ages, is_open)
         rates = lives.lengthened(paths.of_first(), len(ages)).rename(time="age").assign_coords(coords)
         grid = schedules.grid_of(rates, "truncate")
     closed = xr.DataArray(grid.groups[0], {"age": grid.groups[0]})

@@ -165,6 +165,12 @@ def calendar(rates: xr.DataArray) -> tuple[int, int, int]:
     return int(years[0]), step, len(years)
 
 
+def single_years(rates: xr.DataArray) -> np.ndarray:
+    """Every calendar year that the rates' periods cover."""
+    first, step, periods = calendar(rates)
+    return first + np.arange(step * periods)
+
+
 def whole_year(year: Any) -> int:
     """The argument ``year``, checked."""
     check_number("year", year, 2025)

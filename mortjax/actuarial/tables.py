@@ -76,8 +76,7 @@ class Source:
     @property
     def years(self) -> np.ndarray:
         """The single calendar years."""
-        first, step, periods = schedules.calendar(self.rates)
-        return first + np.arange(step * periods)
+        return schedules.single_years(self.rates)
 
     def blocks(self) -> Iterator[np.ndarray]:
         """The closed tables ``(draw, year, age)``, some draws at a time."""

@@ -4,7 +4,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from mortjax.cli.outputs import drawing, suffixes, write_csv
+from mortjax.cli.outputs import drawing, suffixes
+from mortjax.data.writing import write_csv
 from mortjax.evaluation.backtests.means import mean_scores
 from mortjax.plots.scores import coverage, skill
 

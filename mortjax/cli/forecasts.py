@@ -10,10 +10,11 @@ import pandas as pd
 import xarray as xr
 
 from mortjax.actuarial.life_tables import life_expectancy
-from mortjax.cli.outputs import drawing, suffixes, write_csv
+from mortjax.cli.outputs import drawing, suffixes
 from mortjax.data.labels import span_label
 from mortjax.data.plausibility import check_level
 from mortjax.data.selection import split_populations
+from mortjax.data.writing import write_csv
 from mortjax.evaluation.comparison.criteria import criteria
 from mortjax.forecasting.forecast import project
 from mortjax.forecasting.jump_off import JUMP_OFFS

@@ -16,10 +16,10 @@ import xarray as xr
 from mortjax.actuarial.schedules import from_age
 from mortjax.cli import loading, zoo
 from mortjax.cli.forecasts import Projection
-from mortjax.cli.outputs import file_names
 from mortjax.cli.skipping import without_years
 from mortjax.data.selection import sex_list, split_populations
 from mortjax.data.validation import observations
+from mortjax.data.writing import file_names
 from mortjax.errors import DataWarning
 from mortjax.evaluation.backtests.backtest import backtest, plan
 from mortjax.evaluation.backtests.tasks import derived_seed

@@ -15,6 +15,7 @@ import pandas as pd
 
 from mortjax.cli import backtests, forecasts, outputs
 from mortjax.cli.jobfile import JobFile, Part, read_job
+from mortjax.data.writing import write_csv
 from mortjax.errors import ConvergenceWarning, DataError
 from mortjax.evaluation.backtests.backtest import backtest
 from mortjax.evaluation.backtests.executors import run_tasks
@@ -79,7 +80,7 @@ def run(job: JobFile, executor: Any, log: Log) -> pd.DataFrame:
         warnings.simplefilter("ignore", ConvergenceWarning)  # the log and the summary say it
         rows = _forecast(job, pool, log) + _backtest(job, pool, log)
     summary = pd.DataFrame(rows, columns=["work", "model", "population", "folder", "status", "problem"])
-    outputs.write_csv(summary, job.out / "summary.csv")
+    write_csv(summary, job.out / "summary.csv")
     counts = ", ".join(f"{count} {status}" for status, count in summary["status"].value_counts().items())
     log(f"Finished: {counts}. See {job.out / 'summary.csv'}")
     return summary

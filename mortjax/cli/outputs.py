@@ -12,8 +12,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from mortjax.data.selection import split_populations
-from mortjax.data.writing import file_names as file_names
-from mortjax.data.writing import write_csv as write_csv
+from mortjax.data.writing import file_names
 from mortjax.plots import canvas
 from mortjax.runtime.files import atomic_path
 

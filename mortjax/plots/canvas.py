@@ -61,12 +61,12 @@ def subject(data: xr.Dataset) -> str:
     elif "simulated" in data.attrs.get("source", ""):
         name += " (simulated)"
     sex = "" if sex in name.split() else "both sexes" if sex == "total" else sex
-    return literal(", ".join(filter(None, (name, sex))))
+    return ", ".join(filter(None, (name, sex)))
 
 
 def title(ax: Axes, what: str, data: xr.Dataset) -> None:
     """Say what is drawn, and for whom."""
-    ax.set_title(f"{what.capitalize()}\n{subject(data)}".strip(), loc="left", fontsize=11)
+    ax.set_title(f"{what.capitalize()}\n{literal(subject(data))}".strip(), loc="left", fontsize=11)
 
 
 def one_population(values: Labelled, population: str | None) -> Labelled:

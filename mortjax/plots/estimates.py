@@ -72,7 +72,7 @@ def parameters(
         ax.set_xlabel(next(_AXES[str(dim)] for dim in draws.dims if dim in _AXES))
     if 1 < len(named) <= _LONGEST_LEGEND:
         canvas.legend(axes[columns - 1], list(named.values()), list(named))
-    figure.suptitle(canvas.subject(data), x=0.01, ha="left")
+    figure.suptitle(canvas.literal(canvas.subject(data)), x=0.01, ha="left")
     return axes
 
 

@@ -125,5 +125,5 @@ def component_trends(
             frameon=False,
             loc="outside right upper",
         )
-    figure.suptitle(canvas.subject(data), x=0.01, ha="left")
+    figure.suptitle(canvas.literal(canvas.subject(data)), x=0.01, ha="left")
     return axes

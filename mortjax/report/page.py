@@ -11,7 +11,7 @@ from mortjax import __version__
 from mortjax.data.labels import span_label
 from mortjax.data.selection import split_populations
 from mortjax.data.summary import describe
-from mortjax.plots.canvas import one_population
+from mortjax.plots.canvas import one_population, subject
 from mortjax.report import figures
 from mortjax.report.ranking import ranking
 from mortjax.report.scope import extent
@@ -67,12 +67,12 @@ def answers(study: Study) -> dict[str, dict[str, Any]]:
     shown = years[np.unique(np.linspace(0, len(years) - 1, _YEARS_SHOWN).round().astype(int))]
     step = int(study.period["year_width"][0])
     found = {}
-    for name, data in split_populations(study.scope.fitted).items():
+    for name in split_populations(study.scope.fitted):
         period, cohort, annuity = (
             one_population(x, name) for x in (study.period, study.cohort, study.annuity)
         )
         found[name] = {
-            "title": _title(name, data),
+            "title": subject(one_population(study.scope.fitted, name)),
             "cohort": _by_age(cohort, level, 1),
             "annuity": _by_age(annuity, level, 2),
             "period": {span_label(year, step): _by_age(period.sel(year=year), level, 1) for year in shown},
@@ -86,15 +86,6 @@ def _by_age(draws: xr.DataArray, level: float, digits: int) -> dict[int, tuple[s
         int(age): (f"{median:.{digits}f}", f"{lower:.{digits}f} to {upper:.{digits}f}")
         for age, (median, lower, upper) in zip(draws["age"].values, points.values, strict=True)
     }
-
-
-def _title(name: str, data: xr.Dataset) -> str:
-    sex = data["sex"].item() if "sex" in data.coords else ""
-    if name == sex:
-        name = data.attrs.get("label", "")
-    return ", ".join(
-        filter(None, (name, "" if sex in name.split() else "both sexes" if sex == "total" else sex))
-    )
 
 
 def _joint_title(study: Study) -> str:

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import mortjax as mj
 from mortjax.cli import commands, main
-from mortjax.cli.outputs import file_names
+from mortjax.data.writing import file_names
 from mortjax.models.catalogue import CATALOGUE
 
 pytestmark = pytest.mark.newest

@@ -54,7 +54,7 @@ class Flows:
         sizes = len(own), len(spouses), len(own) * len(spouses)
         self._sums = [np.zeros((size, years, 2, len(knots))) for size in sizes]
         self._certain = sparse.csr_array((len(own) * years * len(knots), 2 * years))
-        self._means = self._mean_ratios(departures, draws)
+        self._means = self._mean_ratios(departures)
 
         #: For each of ``rows``, the liability for a pension of one, as a mean over the draws.
         self.unit_values = np.zeros(len(rows))
@@ -83,7 +83,7 @@ class Flows:
                 found.append(np.broadcast_to(ratio, (len(ratio), count, len(ages))).take(times, 0))
             yield found
 
-    def _mean_ratios(self, departures: Departures, draws: int) -> list[np.ndarray]:
+    def _mean_ratios(self, departures: Departures) -> list[np.ndarray]:
         """Those ``(node, year, knot)`` of members, of spouses, and of both together."""
         _, knots, years = self._points
         totals, count = [np.zeros((years * len(knots), len(sums))) for sums in self._sums], 0

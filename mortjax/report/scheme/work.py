@@ -1,6 +1,5 @@
 """The work behind a scheme's report: its reference, experience, table, liability and capital."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -18,7 +17,7 @@ from mortjax.actuarial.scheme.risk import capital
 from mortjax.actuarial.scheme.valuation import value
 from mortjax.actuarial.tables import DRAWS, JOINER, Source, by_population
 from mortjax.data.labels import known_sex
-from mortjax.errors import DataError, DataWarning
+from mortjax.errors import DataError, warn
 from mortjax.inference.fit import fit
 from mortjax.readers.policies.study import Study
 from mortjax.report.scheme.membership import Membership
@@ -103,7 +102,7 @@ def run_scheme(
         reason = "A table says nothing of how sure its improvements are, so the capital leaves out the trend."
         choices = [Choice("Reference", f"A table for {base_year}", reason, "--reference, --base-year")]
         if improvements is None:
-            _warn("The table is used with no improvements, so the liability is too low. Give --improvements.")
+            warn("The table is used with no improvements, so the liability is too low. Give --improvements.")
     choices.append(Choice("Improvements", *_improvements(given.improvements, trend), "--improvements"))
 
     reference = {name: Source.of(one) for name, one in by_population(table).items()}
@@ -129,19 +128,15 @@ def run_scheme(
         )
         choices.append(Choice("Base table", chosen, reason, "--factor"))
     elif how["sex"] and len(rates) == 1:
-        _warn("The reference is not by sex, so men and women are valued on one table.")
+        warn("The reference is not by sex, so men and women are valued on one table.")
     if given.factors and graduation is None:
-        _warn("--factor has no effect, since the records have no dates of entry and death to graduate.")
+        warn("--factor has no effect, since the records have no dates of entry and death to graduate.")
 
     say(f"Valuing {len(membership.in_force.frame):,} members")
     valued = value(membership.in_force, rates.get("", rates), given.interest, **how)
     source, choices = data.attrs.get("source", ""), [*membership.choices, *choices]
     found = capital(valued, seed=given.seed)
     return Scheme(membership, given, source, trend, experience, graduation, reference, valued, found, choices)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=2)
 
 
 def _youngest(membership: Membership, terms: Mapping[str, Any], data: xr.Dataset) -> int:
