@@ -30,8 +30,8 @@ class JumpLeeCarter(Model):
     Parameters
     ----------
     misfit : bool
-        Whether to add a slow random walk that is smooth in age. Without it, ``J`` tends to follow whatever one
-        ``kappa`` cannot fit, and then misses the real jumps.
+        Whether to add a slow random walk with drift that is smooth in age. Without it, ``J`` tends to follow
+        whatever one ``kappa`` cannot fit, and then misses the real jumps.
     """
 
     misfit: bool = True
@@ -65,15 +65,16 @@ class JumpLeeCarter(Model):
         mean = numpyro.sample("jump_mean", dist.LogNormal(np.log(0.12), 0.5))
         sigma_jump = numpyro.sample("sigma_jump", dist.LogNormal(np.log(0.08), 0.5))
         persistence = numpyro.sample("persistence", dist.Beta(2.0, 2.0))
-        slow = walks = np.ones(bumps.shape[1] * self.misfit)
+        slow = walks = trends = np.ones(bumps.shape[1] * self.misfit)
         if self.misfit:
             walks = slow * numpyro.sample("sigma_misfit", dist.LogNormal(np.log(0.01 * step**0.5), 0.5))
+            # Where kappa follows a cohort's passage, the walks carry the trend, which must go on in a forecast.
+            trends = numpyro.sample("drift_misfit", dist.Normal(0 * slow, 0.02 * step).to_event(1))
 
         def dynamics(size: Any, spread: Any) -> Dynamics:
             noise, shift = jnp.diag(jnp.r_[sigma_kappa, spread, walks]), jnp.r_[0.0, size, 0 * slow]
-            return Dynamics(
-                shift, noise, jnp.diag(jnp.r_[1.0, persistence, slow]), shift.at[0].set(drift), noise
-            )
+            transition = jnp.diag(jnp.r_[1.0, persistence, slow])
+            return Dynamics(shift, noise, transition, jnp.r_[drift, size, trends], noise)
 
         both = [dynamics(0.0, _CALM), dynamics(mean, sigma_jump)]
         loadings = jnp.column_stack([beta, beta_jump, bumps[:, : len(slow)]])

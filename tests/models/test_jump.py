@@ -20,15 +20,18 @@ def test_a_planted_jump_is_found_and_leaves_the_drift_alone(small):
     assert abs(found["drift"] - calm["drift"]) < 0.25 * 8 * np.log(1.25) / 19
 
 
-@pytest.mark.parametrize(
-    ("country", "years", "year"), [("SWE", (1906, 1935), 1918), ("GBRTENW", (1991, 2020), 2020)]
-)
-def test_it_finds_the_pandemics(hmd_dir, country, years, year):
-    fit = mj.fit(
-        mj.models.JumpLeeCarter(), mj.read_hmd(hmd_dir / country, sex="male", ages=(20, 89), years=years)
+def test_it_finds_the_pandemics_and_carries_on_the_trend(hmd_dir):
+    # In France, kappa follows the cohorts born around 1918 as they age, and so holds little of the trend.
+    for country, first, struck in [("SWE", 1906, [1918]), ("GBRTENW", 1991, [2020]), ("FRATNP", 1987, [])]:
+        data = mj.read_hmd(hmd_dir / country, sex="male", ages=(20, 89), years=(first, first + 29))
+        fit = mj.fit(mj.models.JumpLeeCarter(), data)
+        jump = fit["posterior"]["jump"]
+        assert (jump.sel(year=struck) > 0.9).all() and jump.mean() < 0.15
+    central = mj.forecast(fit, 10, 1, parameter_uncertainty=False, path_uncertainty=False)["predictions"]
+    past, future = (
+        np.log(rate).mean("age").diff("year") for rate in (data["deaths"] / data["exposure"], central["rate"])
     )
-    jump = fit["posterior"]["jump"]
-    assert jump.sel(year=year) > 0.9 and jump.mean() < 0.15
+    assert abs(future.mean() - past.mean()) < past.std() / np.sqrt(past.size)
 
 
 @dataclass(frozen=True)
