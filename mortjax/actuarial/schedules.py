@@ -14,13 +14,13 @@ from mortjax.data.validation import is_force, observed_rates, validate
 from mortjax.errors import DataError, DataWarning
 from mortjax.lifetables.closure import Closure, is_closable, mostly_filled
 from mortjax.lifetables.forces import CERTAIN_DEATH, is_certain
+from mortjax.lifetables.kannisto import OLD_AGE
 from mortjax.lifetables.table import Grid, single_age_table
 
 #: The coordinate of rates in which every q has been lowered by that share, as the closure's then must be.
 SHOCK = "longevity_shock"
 #: Schedules handled at once: small enough for the cache, so memory does not grow with the draws.
 CHUNK = 512
-_YOUNGEST_SAFE_OPEN_AGE = 80
 
 
 def as_rates(source: Any) -> xr.DataArray:
@@ -87,7 +87,9 @@ def checked_grid(rates: xr.DataArray, closure: Closure, by_single_ages: bool = T
     """`grid_of`, with a warning if much of the table is guessed."""
     grid = grid_of(rates, closure)
     last = span_label(grid.ages[-1], grid.widths[-1])
-    if closure != "truncate" and not grid.ends and not is_closable(grid.ages, grid.widths):
+    # A curve fitted to younger ages alone puts life expectancy at 65 a year or more too high.
+    is_short = closure == "kannisto" and grid.ages[-1] + grid.widths[-1] < OLD_AGE
+    if closure != "truncate" and not grid.ends and (is_short or not is_closable(grid.ages, grid.widths)):
         problem = (
             f"The rates end at age {last}, so most deaths are extrapolated from too little. Add older ages, "
             "or pass closure='truncate' to count only the years lived up to there."
@@ -98,7 +100,7 @@ def checked_grid(rates: xr.DataArray, closure: Closure, by_single_ages: bool = T
             "are extrapolated by Kannisto's curve, and life expectancy may be off by a year or more. "
             "Add the deaths at the oldest ages."
         )
-    elif by_single_ages and grid.spreads_open_group and grid.ages[-1] < _YOUNGEST_SAFE_OPEN_AGE:
+    elif by_single_ages and grid.spreads_open_group and grid.ages[-1] < OLD_AGE:
         problem = (
             f"The rates end in the open group {last}, whose rate depends on the population's age structure, so "
             "values at those ages may be a tenth too high. Use data that are split up to 85 or more."

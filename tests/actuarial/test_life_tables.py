@@ -161,3 +161,13 @@ def test_life_expectancy_needs_less_memory_than_its_rates():
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call(schedule(logistic(range(91))))
+
+
+@pytest.mark.filterwarnings("error::mortjax.DataWarning")
+def test_rates_that_end_in_the_seventies_are_warned_of_unless_the_payments_end_too():
+    data = mj.example_data(ages=(50, 74), years=(2018, 2019))
+    with pytest.warns(mj.DataWarning, match="end at age 74.*closure='truncate'"):
+        mj.life_expectancy(data, 65)
+    rates = (data["deaths"] / data["exposure"]).sel(year=2019, age=slice(65, 68)).values
+    value = mj.annuity(data, 65, 0.0, term=5, kind="period", year=2019)
+    assert value.item() == pytest.approx(1 + np.exp(-rates.cumsum()).sum())

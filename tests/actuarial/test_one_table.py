@@ -114,8 +114,8 @@ def test_life_expectancy_inside_a_group():
     np.testing.assert_allclose(grouped, mj.life_expectancy(data, [62, 77]), rtol=0.005)
 
 
-def test_the_shock_falls_on_the_closed_table_and_on_annuities_alone(small, tmp_path):
-    fit = mj.fit(mj.models.LeeCarter(), small)
+def test_the_shock_falls_on_the_closed_table_and_on_annuities_alone(tmp_path):
+    fit = mj.fit(mj.models.LeeCarter(), mj.example_data(ages=(70, 79), years=(2000, 2019)))
 
     def book(rates):
         pension, cover = mj.annuity(rates, 70, 0.02), mj.assurance(rates, 70, 0.02)
