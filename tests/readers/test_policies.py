@@ -439,3 +439,11 @@ def test_letters_beside_a_column_of_sexes_are_not_sexes():
     alone, beside = (mj.from_records(table.assign(dead=True, **more), **how) for more in ({}, {"sex": "F"}))
     assert alone["population"].values.tolist() == ["female", "male"]
     assert beside["population"].values.tolist() == ["M", "W"]
+
+
+def test_a_column_of_lists_is_taken_as_text():
+    life = {"dob": "1950-01-01", "start": "2010-01-01", "end": "2012-01-01", "status": "dead"}
+    records = pd.DataFrame([life | {"tags": tags} for tags in (["a"], ["a"], ["b"])])
+    with pytest.warns(mj.DataWarning, match="rows 0, 1 are duplicates"):
+        data = mj.from_records(records, **COLUMNS, by="tags")
+    assert data["deaths"].sum(("year", "age")).to_series().to_dict() == {"['a']": 2, "['b']": 1}

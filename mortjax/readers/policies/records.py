@@ -40,7 +40,7 @@ class Records:
         found = position([*map(text, self.frame.columns)], text(name))
         if found is None:
             raise DataError(f"{self.name} has no column {name!r}; it has {listing(self.frame.columns, 20)}.")
-        return self.frame.iloc[:, found]
+        return hashable(self.frame.iloc[:, found])
 
     def labels(self, name: Any) -> tuple[np.ndarray, list[str]]:
         """For each row an index into the distinct labels of a column, and those labels as text."""
@@ -63,6 +63,13 @@ class Records:
         """Warn of the rows in a mask, if there are any."""
         if doubtful.any():
             caution(self.name, f"in {self.rows(doubtful)}, {fault}. {cure}.", SlipWarning)
+
+
+def hashable(column: pd.Series) -> pd.Series:
+    """A column with any lists or dicts as text, so that pandas can tell its cells apart."""
+    if column.dtype != object or not pd.api.types.infer_dtype(column).startswith("mixed"):
+        return column
+    return column.map(lambda cell: cell if pd.api.types.is_hashable(cell) else str(cell))
 
 
 def load_records(table: Any, repetitive: Sequence[str], encoding: str | None) -> Records:

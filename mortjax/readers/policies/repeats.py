@@ -5,7 +5,7 @@ import pandas as pd
 
 from mortjax.errors import DataError
 from mortjax.readers.notes import caution
-from mortjax.readers.policies.records import Records
+from mortjax.readers.policies.records import Records, hashable
 
 
 def refuse_overlaps(
@@ -32,7 +32,7 @@ def warn_of_copies(records: Records, *dates: np.ndarray) -> None:
     for days in dates:  # only rows with the same dates need be compared in full
         key = key * 1_000_003 + days
     rows = np.flatnonzero(pd.Series(key).duplicated(keep=False))
-    copies = records.frame.iloc[rows].duplicated(keep=False).to_numpy()
+    copies = records.frame.iloc[rows].apply(hashable).duplicated(keep=False).to_numpy()
     if copies.any():
         together = rows[copies][np.argsort(pd.factorize(key[rows[copies]])[0], kind="stable")]
         caution(
