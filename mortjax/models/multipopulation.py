@@ -48,6 +48,21 @@ class _MultiPopulation(Bilinear):
             )
         return super().select(cells, data)
 
+    def cautions(self, cells: Cells, draws: Values) -> list[str]:
+        found, seen = super().cautions(cells, draws), cells.weight.any(-1)
+        (trend,), (specific,) = (component.factors for component in self.layout.components)
+        # With shared loadings, a shared trend or the quasi constraint ties each population's term to the others'.
+        common = trend.period == "shared"
+        tied = specific.age == "shared" and (common or self.quasi_constraint) and not self.layout.tied
+        if tied and not seen[:, seen.any(0)][:, [0, -1]].all():
+            cure = "loadings='same_as_trend'" if common else "quasi_constraint=False"
+            found.append(
+                "Some population lacks the first or the last year. Its rates are then inferred from the others' "
+                "patterns by age, which can put its forecast far off. Fit the years that all of them have, or "
+                f"use {cure}."
+            )
+        return found
+
     def two_stage(
         self,
         cells: Cells,
@@ -160,16 +175,6 @@ class LiLee(_MultiPopulation):
         dynamics = self.specific_dynamics or (StationaryVAR() if own else RandomWalk())
         trend = Component((Factor("shared", "shared"),), self.dynamics)
         return Layout((trend, Component((factor,), dynamics, SPECIFIC, tied)))
-
-    def cautions(self, cells: Cells, draws: Values) -> list[str]:
-        found, seen = super().cautions(cells, draws), cells.weight.any(-1)
-        if self.loadings == "shared" and self.quasi_constraint and not seen[:, seen.any(0)][:, [0, -1]].all():
-            found.append(
-                "Some population lacks the first or the last year. The quasi constraint then infers its rates "
-                "from the others' patterns by age, which can put its forecast far off. Fit the years that "
-                "all of them have, or use loadings='same_as_trend'."
-            )
-        return found
 
 
 def _as_maximum(fit: Classical, scheme: Iteration, run: Run) -> Maximum:

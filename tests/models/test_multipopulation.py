@@ -155,11 +155,15 @@ def test_sum_to_zero_effects_stay_so_on_every_path(data, model):
     np.testing.assert_allclose(kappa.sum("population"), 0, atol=1e-10 * float(np.abs(kappa).max()))
 
 
-def test_the_quasi_constraint_warns_of_a_population_that_ends_early(data):
+@pytest.mark.filterwarnings("ignore::mortjax.errors.ModelWarning")
+@pytest.mark.parametrize(
+    "model", [LiLee("shared"), LiLee("shared", quasi_constraint=False), CommonAgeEffect()]
+)
+def test_shared_loadings_warn_of_a_population_that_ends_early(data, model):
     holed = data.copy(deep=True)
     holed["deaths"][2, -1] = np.nan
     with pytest.warns(mj.ModelWarning, match="lacks the first or the last year"):
-        mj.fit(LiLee("shared"), holed)
+        mj.fit(model, holed)
 
 
 @pytest.mark.filterwarnings("ignore::mortjax.errors.ModelWarning")
