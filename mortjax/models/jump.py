@@ -96,6 +96,14 @@ class JumpLeeCarter(Model):
         loading = np.abs(slope) + 1e-3
         return {"alpha": cells.constants["alpha"], "beta": loading / loading.sum(), "drift": slope.sum()}
 
+    def cautions(self, cells: Cells, draws: dict[str, Any]) -> list[str]:
+        if self.misfit or np.median(draws.get("persistence", 0.0)) < 0.8**cells.step:
+            return []
+        return [
+            "The jumps hardly fade, so they are likely to stand for what one kappa cannot fit, and the forecast "
+            "may lose much of the trend. Use misfit=True."
+        ]
+
 
 def _bumps(cells: Cells) -> np.ndarray:
     """Overlapping bumps ``(age, bump)`` that add up to one at each age."""

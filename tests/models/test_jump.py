@@ -8,9 +8,14 @@ import xarray as xr
 import mortjax as mj
 from tests.test_calibration import RANKS, departures
 
-pytestmark = pytest.mark.slow
+
+def test_jumps_that_hardly_fade_are_warned_of_without_the_misfit(small):
+    model, cells = mj.models.JumpLeeCarter(misfit=False), mj.models.Cells.from_data(small)
+    assert "lose much of the trend" in model.cautions(cells, {"persistence": np.array([0.96])})[0]
+    assert not model.cautions(cells, {"persistence": np.array([0.5])})
 
 
+@pytest.mark.slow
 def test_a_planted_jump_is_found_and_leaves_the_drift_alone(small):
     struck = small.copy(deep=True)
     struck["deaths"].loc[{"year": 2019}] *= 1.25
@@ -20,6 +25,7 @@ def test_a_planted_jump_is_found_and_leaves_the_drift_alone(small):
     assert abs(found["drift"] - calm["drift"]) < 0.25 * 8 * np.log(1.25) / 19
 
 
+@pytest.mark.slow
 def test_it_finds_the_pandemics_and_carries_on_the_trend(hmd_dir):
     # In France, kappa follows the cohorts born around 1918 as they age, and so holds little of the trend.
     for country, first, struck in [("SWE", 1906, [1918]), ("GBRTENW", 1991, [2020]), ("FRATNP", 1987, [])]:
@@ -42,6 +48,7 @@ class Anchored(mj.models.JumpLeeCarter):
         return super().prepare(cells, data) | {"alpha": np.full(cells.n_ages, -3.0)}
 
 
+@pytest.mark.slow
 @pytest.mark.reproduction
 @pytest.mark.filterwarnings("ignore::mortjax.ConvergenceWarning", "ignore::mortjax.errors.SlipWarning")
 def test_true_values_have_uniform_ranks_and_jumps_are_as_common_as_their_probabilities(small):
