@@ -149,7 +149,7 @@ def runaway(measured: Measurements) -> Findings | None:
     def words(index: int) -> tuple[str, float, str]:
         where, value, first = f"life expectancy in {end}", gain[index], start[index]
         text = (
-            f"Life expectancy at age {measured.ages[0]} runs from {first:.1f} to {first + value:.1f} by {end}"
+            f"{measured.expectancy_name.capitalize()} runs from {first:.1f} to {first + value:.1f} by {end}"
         )
         if by_age[index]:
             age = sizes[index].argmax()
@@ -180,7 +180,7 @@ def wide(measured: Measurements) -> Findings | None:
     def words(index: int) -> tuple[str, float, str]:
         (lower, upper), (lowest, highest) = years[:, index], rates[:, index]
         where, value = f"life expectancy in {end}", upper - lower
-        text = f"life expectancy at age {measured.ages[0]} in {end} is {lower:.0f} to {upper:.0f} years"
+        text = f"{measured.expectancy_name} in {end} is {lower:.1f} to {upper:.1f} years"
         if by_age[index]:
             age = (highest / lowest).argmax()
             where, value = measured.age_range(age, age), highest[age] / lowest[age]

@@ -132,6 +132,13 @@ class Measurements:
         widths = closed_groups(self.ages, self.widths, closure)[1]
         return _lived(close(rates, self.ages, self.widths, closure), widths).sum(-1)
 
+    @property
+    def expectancy_name(self) -> str:
+        """What ``expectancy`` gives, in words."""
+        if is_closable(self.ages, self.widths):
+            return f"life expectancy at age {self.ages[0]}"
+        return f"life expectancy within {self.age_range(0, -1)}"
+
     @cached_property
     def expectancies(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """That in the first year ahead, its gain for a unit fall in all log rates, and the last year's sorted draws."""

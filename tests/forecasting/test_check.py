@@ -48,6 +48,13 @@ def altered(out, factor):
     return copy
 
 
+def test_young_ages_are_judged_by_the_years_lived_within_them(small):
+    out = mj.forecast(mj.fit(LeeCarter(), small.assign_coords(age=small["age"] - 50)), 10, draws=200)
+    spread = xr.DataArray(np.exp(np.linspace(-1, 1, 200)), dims="draw")
+    advice = mj.check(altered(out, spread)).set_index("check").loc["wide_interval", "advice"]
+    assert re.search(r"life expectancy within ages 20-27 in 2029 is [67]\.\d to 7\.\d years", advice)
+
+
 def test_a_sound_forecast_has_no_finding(swedes):
     fit = mj.fit(LeeCarter(), swedes)
     for result in (fit, mj.forecast(fit)):
