@@ -84,7 +84,8 @@ def forecast(
             warnings.warn(made.warning, ForecastWarning, stacklevel=1)
         with atomic_folder(folder) as scratch:
             names = forecasts.write(made, scratch)
-        click.echo(f"{forecasts.summary(made, model)}\n\nWrote {', '.join(names)} to {folder}")
+        parts = [forecasts.summary(made, model), *map(as_flags, forecasts.notes(chosen, made))]
+        click.echo("\n\n".join([*parts, f"Wrote {', '.join(names)} to {folder}"]))
 
 
 @main.command()

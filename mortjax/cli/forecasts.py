@@ -23,6 +23,7 @@ from mortjax.inference.fit import fit
 from mortjax.modelling.checks import check_choice, check_count
 from mortjax.modelling.model import Model
 from mortjax.plots import canvas, estimates, fans
+from mortjax.report.shortlist import findings_of
 from mortjax.results.files import save
 from mortjax.results.groups import Result, data_of, group, record
 
@@ -113,6 +114,13 @@ def summary(made: Made, name: str) -> str:
         f"Period life expectancy: median ({100 * made.projection.level:g}% interval)\n"
         f"{wide.to_string(index=False)}"
     ) + "\n\nDo not use these figures as they stand: see the warning." * bool(made.warning)
+
+
+def notes(model: Model, made: Made) -> list[str]:
+    """Where an odd last year, such as one of a pandemic, falls short of a warning."""
+    found, several = findings_of(model, made.forecast), "population" in made.expectancy.dims
+    lesser = found[(found["check"] == "last_year") & ~found["serious"]]
+    return [f"Note: {f'{row.population}: ' * several}{row.advice}" for row in lesser.itertuples()]
 
 
 _MEASURES = (

@@ -3,11 +3,14 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import pandas as pd
 import xarray as xr
 
 from mortjax import models
+from mortjax.forecasting.check import check
 from mortjax.modelling.model import Model
 from mortjax.report.scope import Scope
+from mortjax.results.groups import Result
 
 _FEW_DEATHS = 2500  # a year: chance then moves their number by more than a year's improvement does
 _PENSION_AGES = 50  # from here, log rates are close to a line in age
@@ -28,7 +31,7 @@ class Candidate(NamedTuple):
     @property
     def absorbs(self) -> bool:
         """Whether it reads a pandemic as a shock that fades, and so needs no year left out."""
-        return isinstance(self.model, models.CoherentTrend) or getattr(self.model, "heavy_tails", False)
+        return _absorbs(self.model)
 
     @property
     def options(self) -> dict[str, Any]:
@@ -103,3 +106,14 @@ def design(scope: Scope, origins: Sequence[int] | None) -> Design | None:
     # With fits of the same length as the real one, all share one compiled program.
     before = sum(year <= min(origins) for year in years)
     return Design(list(origins), max(min(scope.fitted.sizes["year"], before), 1), max(horizon, 1))
+
+
+def _absorbs(model: Model) -> bool:
+    return isinstance(model, models.CoherentTrend) or getattr(model, "heavy_tails", False)
+
+
+def findings_of(model: Model, forecast: Result) -> pd.DataFrame:
+    """Those of `check`, less the advice to leave out a pandemic year that the model lets fade."""
+    found = check(forecast)
+    fades = (found["check"] == "last_year") & (found["value"] > 1) & ~found["serious"]
+    return found[~fades] if _absorbs(model) else found

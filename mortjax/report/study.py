@@ -15,12 +15,11 @@ from mortjax.actuarial.life_tables import life_expectancy
 from mortjax.errors import DataError
 from mortjax.evaluation.backtests.backtest import backtest
 from mortjax.evaluation.backtests.windows import FAILURES
-from mortjax.forecasting.check import check
 from mortjax.forecasting.forecast import project
 from mortjax.inference.fit import fit
 from mortjax.report.ranking import FEWEST_ORIGINS, better_than, ranking
 from mortjax.report.scope import Choice, Scope, extent
-from mortjax.report.shortlist import SMOOTH, Candidate, Design, design, shortlist
+from mortjax.report.shortlist import SMOOTH, Candidate, Design, design, findings_of, shortlist
 from mortjax.results.groups import Result
 
 _PENSION_AGE = 65
@@ -227,7 +226,7 @@ def first_sound(
         except FAILURES as error:
             reasons.append(f"{one.name} could not be fitted. {error}")
             continue
-        attempts.append(Attempt(one, fitted, out, check(out), remarks))
+        attempts.append(Attempt(one, fitted, out, findings_of(one.model, out), remarks))
         if one.recommended or not attempts[-1].fault:  # a rival that passes the checks may still be far worse
             return attempts[-1], reasons
         reasons.append(f"{one.name} failed the checks. {attempts[-1].fault}")

@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 
@@ -15,7 +16,7 @@ from mortjax.models.catalogue import CATALOGUE
 
 pytestmark = pytest.mark.newest
 
-SMALL = ["--ages", "60-69", "--years", "2005-2019", "--horizon", "5", "--draws", "200"]
+SMALL = ["--ages", "60-79", "--years", "2005-2019", "--horizon", "5", "--draws", "200"]
 
 
 @pytest.fixture
@@ -52,7 +53,7 @@ def test_forecast_writes_what_python_gives(run, tmp_path):
 
 def test_names_stay_text_everywhere(run, tmp_path):
     names = ["=1+1", "../a/b", "Österreich"]
-    data = mj.example_data(ages=(60, 69), years=(2005, 2019), populations=names)
+    data = mj.example_data(ages=(60, 79), years=(2005, 2019), populations=names)
     data.to_dataframe()[["deaths", "exposure"]].to_csv("table.csv")
     assert run("forecast", "table.csv", *SMALL, "--out", "o").exit_code == 0
     assert pd.read_csv("o/rates.csv")["population"].unique().tolist() == ["'=1+1", *names[1:]]
@@ -68,10 +69,10 @@ def test_file_names_never_collide():
 
 
 def test_backtest(run, tmp_path):
-    how = ["--ages", "60-69", "--origins", "2004,2014", "--window", "15", "--horizon", "5", "--draws", "200"]
+    how = ["--ages", "60-79", "--origins", "2004,2014", "--window", "15", "--horizon", "5", "--draws", "200"]
     result = run("backtest", "--model", "LeeCarter:two_stage", *how, "--level", "0.8", "--out", "o")
     assert result.exit_code == 0 and (tmp_path / "o/coverage.png").exists()
-    data = mj.example_data(ages=(60, 69))
+    data = mj.example_data(ages=(60, 79))
     expected = mj.backtest(mj.models.LeeCarter(), data, origins=[2004, 2014], window=15, horizon=5, draws=200)
     np.testing.assert_allclose(pd.read_csv("o/scores.csv")["crps"], expected["crps"], rtol=1e-6)
     assert f"{expected['crps'].mean():.4g}" in result.stdout
@@ -143,8 +144,19 @@ def test_the_doctor_checks_both_precisions(run):
     assert result.exit_code == 0 and result.stdout.count("agrees with the CPU") == 2
 
 
+def test_a_pandemic_year_is_noted(run):
+    data = mj.example_data(ages=(60, 79), years=(2005, 2019))
+    data["deaths"][-1] *= 1.15
+    data.to_dataframe()[["deaths", "exposure"]].to_csv("table.csv")
+    noted = run("forecast", "table.csv", *SMALL)
+    assert (
+        re.search(r"Note: Deaths in 2019 are 1\d% above .* --skip-years 2019", noted.stdout)
+        and not noted.stderr
+    )
+
+
 def test_an_incomplete_year_is_warned_of_in_flags_and_can_be_skipped(run, tmp_path):
-    data = mj.example_data(ages=(60, 69), years=(2005, 2019))
+    data = mj.example_data(ages=(60, 79), years=(2005, 2019))
     data["deaths"][-1] *= 0.4
     data.to_dataframe()[["deaths", "exposure"]].to_csv("table.csv")
     warned = run("forecast", "table.csv", *SMALL)

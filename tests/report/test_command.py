@@ -8,7 +8,7 @@ import pytest
 import mortjax as mj
 from mortjax.forecasting.findings import Findings
 
-SMALL = ["--ages", "70-77", "--years", "2000-2019", "--draws", "200", "--origins", "2014"]
+SMALL = ["--ages", "70-79", "--years", "2000-2019", "--draws", "200", "--origins", "2014"]
 
 
 def page():
@@ -30,7 +30,7 @@ def test_the_pages_python_remakes_its_numbers(report):
 
 
 def test_an_unsound_forecast_is_marked_at_the_top(report):
-    data = mj.example_data(ages=(70, 77), years=(2000, 2019))
+    data = mj.example_data(ages=(70, 79), years=(2000, 2019))
     data["deaths"].loc[{"year": 2019}] *= 0.4
     data.to_dataframe()[["deaths", "exposure"]].to_csv("table.csv")
     result = report("table.csv", *SMALL, "--model", "lee-carter", "--skip-none")
@@ -40,7 +40,7 @@ def test_an_unsound_forecast_is_marked_at_the_top(report):
 
 def test_the_terminal_says_all_that_the_page_warns_of(report, monkeypatch):
     monkeypatch.setattr("mortjax.report.study._WIDEST", 0.1)
-    result = report(*SMALL, "--model", "lee-carter", "--horizon", 8)
+    result = report(*SMALL, "--model", "lee-carter", "--horizon", 10)
     assert "do not improve after that" in page() and "Forecast with --horizon 41" in page()
     notices = re.findall(r'<p class="notice[^"]*">\s*(.*?)\s*</p>', page(), re.DOTALL)
     notices = [html.unescape(text) for text in notices if "These data are simulated" not in text]
