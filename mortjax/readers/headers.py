@@ -103,7 +103,8 @@ _UNITS = {
     "hundred thousand": 1e5,
     "million": 1e6,
 }
-_COUNTED = r"(^|(population|exposure|death|person|figure|number)s? )(in |x ?)?"  # as money is not
+# Before a multiple, this tells a unit of counts from one of money, and from prose.
+_COUNTED = r"(^(?=(in )?\w+$)|(population|exposure|death|person|figure|number)s? )(in |x ?)?"
 _MULTIPLES = {
     1e6: rf"{_COUNTED}millions(?! of (?!pe))",
     1e5: rf"{_COUNTED}(hundred(s of)? thousands|100000s)",
@@ -252,9 +253,14 @@ def quantity_in(name: str) -> str | None:
     return found[0] if len(found) == 1 or (found and found[0] not in ("exposure", "deaths")) else None
 
 
+def is_blend(name: str) -> bool:
+    """Whether a title is that of a blend of the sexes, as in ``40% Male Blend``."""
+    return bool(re.search(r"(male|gender|sex) blend", words(name)))
+
+
 def sex_in(name: str) -> str | None:
     """The one sex that a title or a file name mentions."""
-    if re.search(r"\bunisex\b|(male|gender|sex) blend", words(name)):  # as in "40% Male Blend"
+    if is_blend(name):
         return "total"
     found = {*map(known_sex, words(_NO_SEX.sub("", name)).split())} - {None, "total"}
     said = re.sub(r"(000|\bunits?) persons", "", words(name)) if found else words(name)  # a unit is no sex

@@ -290,10 +290,11 @@ def test_a_population_in_any_round_multiple(unit, size):
     assert_rates(mj.read_table(table, columns={"exposure": name}))
 
 
-def test_millions_of_money_are_no_unit_of_deaths(write):
-    data = mj.read_table(
-        write(wide(TABLE["Deaths"], "Deaths on policies with millions of pounds assured")), PEOPLE
-    )
+@pytest.mark.parametrize(
+    "title", ["Deaths on policies with millions of pounds assured", "Millions live longer: deaths"]
+)
+def test_millions_in_prose_are_no_unit_of_deaths(write, title):
+    data = mj.read_table(write(wide(TABLE["Deaths"], title)), PEOPLE)
     assert_rates(data)
 
 

@@ -127,6 +127,7 @@ def test_a_scale_that_writes_falls_as_negative_is_warned_of_and_used_as_advised(
     ("number", "sex", "doubt"),
     [
         (125, "total", None),  # 40% Male Blend
+        (179, "total", None),  # only its title says so
         (519, "female", "nearest birthday"),  # Life Tables 1979-81, Total Females
         (563, "female", "its title says female and its description male"),
         (307, None, "next birthday, so each is a year younger"),

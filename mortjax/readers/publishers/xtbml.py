@@ -12,7 +12,7 @@ from defusedxml import DefusedXmlException, ElementTree
 
 from mortjax.errors import DataError
 from mortjax.readers import options as limits
-from mortjax.readers.headers import sex_in
+from mortjax.readers.headers import is_blend, sex_in
 from mortjax.readers.notes import caution, note
 from mortjax.readers.options import Options, listing
 from mortjax.readers.table import Facts, Grid
@@ -92,7 +92,7 @@ def sex_of(name: str, title: str, table: Element) -> str | None:
     if {named, described} == {"female", "male"}:
         caution(name, f"its title says {named} and its description {described}. It is read as {named}.")
         return named
-    return described or named
+    return "total" if is_blend(title) else described or named
 
 
 def unit_of(name: str, table: Element) -> float:
