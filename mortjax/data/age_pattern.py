@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from mortjax.data.labels import span_label
+from mortjax.data.plausibility import in_population
 from mortjax.data.validation import observed_rates
 from mortjax.errors import SlipWarning
 
@@ -47,9 +48,9 @@ def _falling(data: xr.Dataset, rates: np.ndarray) -> str:
     if not (falls := np.ravel((pairs >= 10) & (lower > 0.8 * pairs))).any():
         return ""
     return (
-        f"Death rates{_where(data, falls.argmax())} fall from age {ages[used[0]]} to {ages[used[-1]]}, where those "
-        "from all causes rise. Check that ages and years are not swapped, that the ages are in the order of their "
-        "labels, and that the numbers are of deaths and not of survivors."
+        f"Death rates{in_population(data, falls.argmax())} fall from age {ages[used[0]]} to {ages[used[-1]]}, "
+        "where those from all causes rise. Check that ages and years are not swapped, that the ages are in the "
+        "order of their labels, and that the numbers are of deaths and not of survivors."
     )
 
 
@@ -74,11 +75,7 @@ def _wild_cells(data: xr.Dataset, rates: np.ndarray) -> str:
     *population, year, age = wild[0]
     younger, rate, older = rates[*population, year, age : age + 3]
     return (
-        f"The death rate{_where(data, *population)} at age {span_label(ages[age + 1], widths[age + 1])} in "
+        f"The death rate{in_population(data, *population)} at age {span_label(ages[age + 1], widths[age + 1])} in "
         f"{data['year'].values[year]} is {rate:.3g}, between {younger:.3g} and {older:.3g} at the ages beside it; "
         f"{len(wild)} such cell(s) in all. Correct their deaths or exposure, or mark them as missing."
     )
-
-
-def _where(data: xr.Dataset, index: int | np.integer = 0) -> str:
-    return f" in {data['population'].values[index]}" if "population" in data.dims else ""

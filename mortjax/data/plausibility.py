@@ -35,12 +35,17 @@ def warn_of_units(data: xr.Dataset) -> None:
     low = (due > _FEWEST_EXPECTED) & (died > 0) & (died + 2 * np.sqrt(died) < _LOWEST_RATIO * due)
     if low.any():
         first = low.argmax()
-        where = f" in {data['population'].values[first]}" if "population" in data.dims else ""
+        where = in_population(data, first)
         _warn(
             f"Death rates from age 40{where} are {died[first] / due[first]:.0%} of the lowest that any country "
             "had at the time. Exposure must be in person-years: divide months by 12, or days by 365.25. If it is, "
             "deaths may be missing."
         )
+
+
+def in_population(data: xr.Dataset, index: int | np.integer = 0) -> str:
+    """Words such as `` in SWE`` for a message, or none if the data have no axis of populations."""
+    return f" in {data['population'].values[index]}" if "population" in data.dims else ""
 
 
 def _lowest_rates(years: np.ndarray, ages: np.ndarray) -> np.ndarray:

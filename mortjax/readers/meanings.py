@@ -23,7 +23,7 @@ from mortjax.readers.stacking import rows_where
 from mortjax.readers.table import Table
 
 _DAYS = {(1, 1): "january", (12, 31): "december", (6, 30): "mid_year", (1, 7): "mid_year"}
-_IN_THOUSANDS = re.compile(  # a line that speaks of nothing else, such as sums assured
+_IN_MULTIPLES = re.compile(  # a line that speaks of nothing else, such as sums assured
     r"((\d{4}|table \d+|all|figures|numbers?|values|data|counts|units?|are|in|of|and|by|age|sex|year|resident|"
     r"deaths?|populations?|exposures?) )*(thousands|hundreds|millions|000s?)( of (persons|people))?"
 )
@@ -207,10 +207,10 @@ def _title_of_unit(table: Table, layout: Layout, quantity: str, columns: list[in
 
 
 def _gives_unit(line: str, quantity: str, layout: Layout) -> bool:
-    """Whether a line puts a count in thousands. "Deaths and population (thousands)" does not, above deaths alone."""
+    """Whether a line gives a count's multiple. "Deaths and population (thousands)" does not, above deaths alone."""
     named = {x for x in COUNTS if headers.mentions(line, x)}
     is_meant = quantity in (named or COUNTS) and (quantity == "exposure" or named <= layout.keys())
-    return is_meant and bool(_IN_THOUSANDS.fullmatch(headers.words(line)))
+    return is_meant and bool(_IN_MULTIPLES.fullmatch(headers.words(line)))
 
 
 def _exposure_kind(

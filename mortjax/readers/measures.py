@@ -64,12 +64,11 @@ def choose_measures(
     best = _best(found, named, options)
     pair = [i for quantity, i in counts.items() if best.get(quantity) == i and plain(names[i]) in _SYMBOLS]
     if len(pair) == 2 and not options.exposure_kind and _are_decrements(*map(numbers, pair)):
+        falls, alive = (names[i] for i in pair)
         caution(
             source,
-            "its {} are the falls in its {} from age to age, as in commutation columns, but they are read as deaths "
-            "and person-years. If they count a closed group of lives, pass exposure_kind='initial'.".format(
-                *(names[i] for i in pair)
-            ),
+            f"its {falls} are the falls in its {alive} from age to age, as in commutation columns, but they are "
+            "read as deaths and person-years. If they count a closed group of lives, pass exposure_kind='initial'.",
         )
     for quantity, read in best.items():
         if quantity not in named:
