@@ -79,10 +79,12 @@ def last_year(measured: Measurements) -> Findings:
     def words(index: int) -> tuple[str, float, str]:
         low, followed = observed[index] < 0, bool(measured.trend_break.is_followed[index])
         kept = f", and the forecast starts {abs(np.expm1(projected[index])):.0%} {'below' if low else 'above'} it"
+        odd = measured.some([index]).odd_run
         text = (
             f"Deaths in {year} are {abs(np.expm1(observed[index])):.0%} {'below' if low else 'above'} the trend "
             f"of the years before, as in {'a year that is incomplete' if low else 'a pandemic or a war'}"
-            f"{kept * followed}. If none of that will last, leave the year out with weights={{{year}: 0}}."
+            f"{kept * followed}. If none of that will last, leave the year{'s' * (len(odd) > 1)} out with "
+            f"weights={dict.fromkeys(odd, 0)}."
         )
         return str(year), np.exp(observed[index]), text
 

@@ -13,6 +13,9 @@ from mortjax.lifetables.closure import Closure, close, closed_groups, is_closabl
 #: A few draws show cheaply that all is well. Many are used where an interval comes near its limit.
 _FEW_DRAWS, MANY_DRAWS = 125, 2000
 _RECENT_YEARS, _TREND_PERIODS, _BAND_YEARS = 3, 12, 5
+#: In log rates, the least departure from the trend that makes a year odd.
+_ODD = 0.07
+_LONGEST_SHOCK = 3  # periods
 #: Stands in for the births of a table of rates alone, whose noise is then judged from the rates themselves.
 _RADIX = 1e6
 
@@ -223,7 +226,16 @@ class Measurements:
         first = (self.counts[1][:, rows[-1]] * self.start).sum(1) + 0.5
         projected = np.log(first / due[:, -1]) - slope * (self.ahead[0] - self.years[rows[-1]])
         observed = left[:, -1] - centre
-        return Break(np.abs(observed) >= np.maximum(0.07, 3.5 * error), observed, projected - centre)
+        return Break(np.abs(observed) >= np.maximum(_ODD, 3.5 * error), observed, projected - centre)
+
+    @property
+    def odd_run(self) -> list[int]:
+        """For one population with an odd last year: that, and the years just before it that depart the same way."""
+        rows = self.seen[-_TREND_PERIODS:]
+        left = self._detrended(rows)[0]
+        back = (left - _median(left[:, :-1]))[0, ::-1][:_LONGEST_SHOCK]
+        count = 1 + np.cumprod(back[1:] * np.sign(back[0]) > _ODD).sum()
+        return self.years[rows[-count:]].tolist()
 
     def odd_years(self, index: int) -> list[int]:
         """The years whose deaths in one population lie far from those of the years around them."""

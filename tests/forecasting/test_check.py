@@ -104,6 +104,12 @@ def test_an_odd_year_is_warned_of_if_it_lasts_and_only_noted_if_the_model_passes
     assert "last_year" in mj.check(passing)["check"].values
 
 
+def test_the_advice_leaves_out_every_year_of_a_shock(small):
+    data = small.assign(deaths=small["deaths"] * xr.where(small["year"] >= 2018, 1.5, 1))
+    warned(mj.fit(LeeCarter(), data), 10, 200, match=re.escape("years out with weights={2018: 0, 2019: 0}."))
+    mj.forecast(mj.fit(LeeCarter(), data, weights={2018: 0, 2019: 0}), 10, 200)
+
+
 @pytest.mark.parametrize(("factor", "words"), [(0.8, "below.*incomplete"), (1.4, "above.*pandemic")])
 @pytest.mark.parametrize("counts", [True, False])
 def test_an_odd_last_year_is_found_in_counts_and_in_rates(small, factor, words, counts):
