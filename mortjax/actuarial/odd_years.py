@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from mortjax.data.validation import observations
+from mortjax.forecasting.measurements import PANDEMIC
 
-_PANDEMIC = (2020, 2021, 2022)
 _TREND_YEARS, _FEWEST_TREND_YEARS = 10, 4
 #: Departures from the trend, in log rates, that leave out a year of the pandemic, or any last year.
 _PANDEMIC_EXCESS, _LAST_EXCESS, _LAST_SHORTFALL = 0.04, 0.2, -0.1
@@ -30,12 +30,12 @@ def observed_cells(data: xr.Dataset) -> np.ndarray:
 def odd_years(data: xr.Dataset) -> list[OddYear]:
     """Years of the pandemic with many deaths, and a last year that is incomplete or catastrophic."""
     years, found = data["year"].values.tolist(), []
-    for year in sorted({*_PANDEMIC, years[-1]} & set(years)) if data["year_width"][0] == 1 else ():
-        before = [one for one in years if one < year and one not in _PANDEMIC][-_TREND_YEARS:]
+    for year in sorted({*PANDEMIC, years[-1]} & set(years)) if data["year_width"][0] == 1 else ():
+        before = [one for one in years if one < year and one not in PANDEMIC][-_TREND_YEARS:]
         excess = _departures(data, before, year)
-        limit = _PANDEMIC_EXCESS if year in _PANDEMIC else _LAST_EXCESS
+        limit = _PANDEMIC_EXCESS if year in PANDEMIC else _LAST_EXCESS
         if excess.max() > limit:
-            cause = "in the pandemic" if year in _PANDEMIC else "as in a war or an epidemic"
+            cause = "in the pandemic" if year in PANDEMIC else "as in a war or an epidemic"
             text = f"Deaths in {year} were {np.expm1(excess.max()):.0%} above the earlier trend, {cause}."
             found.append(OddYear(year, text, True))
         elif year == years[-1] and np.median(excess) < _LAST_SHORTFALL:

@@ -15,7 +15,8 @@ _FEW_DRAWS, MANY_DRAWS = 125, 2000
 _RECENT_YEARS, _TREND_PERIODS, _BAND_YEARS = 3, 12, 5
 #: In log rates, the least departure from the trend that makes a year odd.
 _ODD = 0.07
-_LONGEST_SHOCK = 3  # periods
+_LONGEST_SHOCK, _FEWEST_PERIODS = 3, 4
+PANDEMIC = (2020, 2021, 2022)
 #: Stands in for the births of a table of rates alone, whose noise is then judged from the rates themselves.
 _RADIX = 1e6
 
@@ -216,8 +217,18 @@ class Measurements:
     @cached_property
     def trend_break(self) -> Break:
         """The last year against a robust line through the years before."""
-        rows = self.seen[-_TREND_PERIODS:]
-        if len(rows) < 4:
+        usual = self._break(self.seen)
+        if self.step > 1 or not (is_low := usual.found & (usual.observed < 0)).any():
+            return usual
+        # Three bad years lift even a robust line, and a return to normal would then look like a year cut short.
+        calm = self.seen[np.append(~np.isin(self.years[self.seen[:-1]], PANDEMIC), True)]
+        if len(calm) < _FEWEST_PERIODS:
+            return usual
+        return Break(*(np.where(is_low, *pair) for pair in zip(self._break(calm), usual, strict=True)))
+
+    def _break(self, seen: np.ndarray) -> Break:
+        rows = seen[-_TREND_PERIODS:]
+        if len(rows) < _FEWEST_PERIODS:
             nothing = np.zeros(len(self.members))
             return Break(nothing > 0, nothing, nothing)
         left, slope, due = self._detrended(rows)

@@ -110,6 +110,14 @@ def test_the_advice_leaves_out_every_year_of_a_shock(small):
     mj.forecast(mj.fit(LeeCarter(), data, weights={2018: 0, 2019: 0}), 10, 200)
 
 
+def test_a_return_to_normal_after_the_pandemic_is_not_taken_for_a_year_cut_short(recent_dir):
+    data = mj.read_hmd(recent_dir / "LTU", sex="male", ages=(60, 100), years=(1994, 2023))
+    assert "last_year" not in mj.check(mj.fit(LeeCarter(), data))["check"].values
+    cut = mj.check(mj.fit(LeeCarter(), with_last_year(data, 0.75))).set_index("check").loc["last_year"]
+    assert cut["serious"] and cut["value"] == pytest.approx(0.75, abs=0.06)
+    assert "weights={2023: 0}" in cut["advice"]
+
+
 @pytest.mark.parametrize(("factor", "words"), [(0.8, "below.*incomplete"), (1.4, "above.*pandemic")])
 @pytest.mark.parametrize("counts", [True, False])
 def test_an_odd_last_year_is_found_in_counts_and_in_rates(small, factor, words, counts):

@@ -71,7 +71,7 @@ def read(name: str, document: Document, options: Options) -> Grid:
     is_large = any(re.match(r"[1-9]\d", str(value)) for value in grid.cells[1:, -1])
     survivors = is_large and (code == _LIFE_TABLE or kind == "Life Table")
     facts = Facts(
-        publisher="the Society of Actuaries (XTbML)",
+        publisher="the Society of Actuaries",
         quantity="survivors" if survivors else "q",
         scale=unit_of(name, table),
         sex=sex_of(name, title, table),
