@@ -24,6 +24,7 @@ _DERIVED = re.compile(
 _OTHER_YEAR = re.compile(
     r"\byears? (end(ed|ing)|to)( in| on)?( 3[01](st|th)?)? (march|june|september)\b|\bjune years?\b"
 )
+_OTHER_EVENTS = re.compile(r"\b(births|marriages|divorces|(im|e)?migrants|lapses|withdrawals|surrenders)\b")
 _OTHER = "it speaks of {0!r}, but is read as a plain table of mortality. If it is one, pass holds={1!r}."
 _ONE_YEAR = (
     "it says {0!r}, but its ages are single, so each probability is read as for one year. If it is for "
@@ -33,6 +34,10 @@ _NOT_OBSERVED = re.compile(r"\b(expected|graduated|fitted|smoothed|modell?ed|ass
 _MADE_UP = (
     "its rates are called {0!r}, and times the exposure they stand for the deaths. If it has those that were "
     "observed, name them with columns={{'deaths': ...}}. If these rates are meant, name them with columns=."
+)
+_SHORT_YEARS = (
+    "its years run from {0} to {1}, and are kept as they are. If they stand for calendar years, write them in "
+    "full, since cohorts and dates depend on them."
 )
 _SAME_MONTHS = (
     "it says {0!r}, but its years are paired as calendar years. If the exposure is for the same months, "
@@ -46,6 +51,9 @@ def warn_of_doubts(parts: list[tuple[Table, Layout, Layout]], blocks: list[Block
     ``parts`` are the tables that they came from, each with its layout and what the caller stated of that.
     """
     doubts: dict[str | None, str] = {}  # each with the first table that raises it
+    # Years that start at 0 or 1 only count.
+    if short := [block.years for block in blocks if 1 < block.years[0] < 1000]:
+        doubts[_SHORT_YEARS.format(*short[0][[0, -1]])] = parts[0][0].name
     for table, layout, stated in parts:
         title = "\n".join(map(words, "\n".join(hints(table)).splitlines()))
         for quantity, (columns, _) in numbers(layout, len(table.header)).items():
@@ -63,7 +71,9 @@ def warn_of_doubts(parts: list[tuple[Table, Layout, Layout]], blocks: list[Block
             is_single = not all((block.age_widths[:-1] > 1).any() for block in made)
             is_paired = held(layout) == ["deaths"] and not options.exposure_kind
             is_any_rate = quantity == "rate" and not _OF_DYING.search(said)
+            is_any_count = quantity == "deaths" and not (_OF_DYING.search(said) or quantity_named(own[0]))
             for applies, match, doubt in (
+                (is_guess and is_any_count, _OTHER_EVENTS.search(said), _OTHER),
                 (is_guess and is_any_rate, NOT_MORTALITY.search(said), _OTHER),
                 (is_guess and not any(map(quantity_named, own)), _DERIVED.search(title), _OTHER),
                 (

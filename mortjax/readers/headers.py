@@ -118,7 +118,7 @@ _NOT_AN_AGE = re.compile(
 )
 _OTHER_AGE = re.compile(
     r"\b(issue|entry|inception|purchase|retirement|diagnosis|onset|baseline|mother|maternal|father|spouse|nearest|"
-    r"next|a?nb|id|index|mid(point)?|months?|weeks?|days?|end|upper|max|to$)\b"
+    r"next|a?nb|id|index|mid(point)?|months?|weeks?|days?|end|upper|max|to$|(?<!vollendete[mns] )lebensjahr)\b"
 )
 REGION = re.compile(  # the names of columns for parts of a country
     r"(regi[oa]+[ne]*|state|area|place|location|count?y|city|town|district|municip\w+|provin[cz]\w*|prefecture|"

@@ -333,3 +333,24 @@ def test_rows_that_name_their_own_dimensions_are_no_header(write):
     with pytest.raises(mj.DataError, match=r"Found no header.*columns="):
         mj.read_table(path)
     assert_rates(mj.read_table(path, columns={"age": "Dim2", "rate": "Fact"}), 0.01)
+
+
+def test_counts_of_other_events_in_place_of_deaths(write):
+    counts = TABLE["Deaths"]
+    births = write(wide(counts, "Live births by age"), "a.csv")
+    with pytest.warns(mj.DataWarning, match="speaks of 'births'.*holds='deaths'"):
+        mj.read_table(births, PEOPLE)
+    assert_rates(mj.read_table(births, PEOPLE, holds="deaths"))
+    assert_rates(mj.read_table(write(wide(counts, "Births and deaths, table 2"), "b.csv"), PEOPLE))
+
+
+def test_years_of_two_digits():
+    with pytest.warns(mj.DataWarning, match="years run from 18 to 19"):
+        mj.read_table(TABLE.assign(Year=TABLE["Year"] - 2000))
+    assert_rates(mj.read_table(TABLE.assign(Year=TABLE["Year"] - 2017)))
+
+
+def test_the_year_of_life_is_not_the_completed_age():
+    with pytest.warns(mj.DataWarning, match="read as the age last birthday"):
+        mj.read_table(TABLE.rename(columns={"Age": "Alter (Lebensjahr)"}))
+    assert_rates(mj.read_table(TABLE.rename(columns={"Age": "Alter (vollendetes Lebensjahr)"})))
