@@ -19,6 +19,13 @@ def one_blas_thread():
         yield
 
 
+@pytest.fixture(scope="session", autouse=True)
+def usual_allocator():
+    """CI preloads jemalloc. The processes that tests start, some under a cap on memory, run as users' do."""
+    if os.environ.get("LD_PRELOAD") == "libjemalloc.so.2":
+        del os.environ["LD_PRELOAD"]
+
+
 @pytest.fixture(autouse=True)
 def arviz_results():
     """A command that runs in this process switches results to plain trees."""

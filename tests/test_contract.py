@@ -64,6 +64,8 @@ def test_the_manuals_table_is_the_catalogue():
 def data_for(name):
     if name == "dysm":
         return mj.example_data(ages=(0, 100), years=(2012, 2019))
+    if name == "jump-lee-carter":  # the shape of its other tests, so that it is compiled once
+        return mj.example_data(ages=(80, 87), years=(2000, 2019))
     if CATALOGUE[name].joint:
         return mj.example_data(ages=(80, 91), years=(1995, 2019), populations=2)
     return mj.example_data(ages=(80, 91), years=(1995, 2019))
