@@ -201,8 +201,20 @@ class Measurements:
             error = np.hypot(error, _median(np.abs(bends)) / (0.6745 * np.sqrt(6 * count)))
         # Mortality goes on changing between the middle of those years and the first one ahead.
         ratio, waited = np.log((due + 0.5) / (died + 0.5)), self.ahead[0] - self.years[self.recent].mean()
-        ratio -= np.clip(ratio, -0.02 * waited, 0.0)
+        ratio -= np.clip(ratio, -0.02 * waited - self._passed_excess, 0.0)
         return Gap(first, ratio, error, np.maximum(died, due))
+
+    @cached_property
+    def _passed_excess(self) -> np.ndarray | float:
+        """How far the pandemic lifts the ``recent`` log rates above those of the years since, ``(population, 1)``."""
+        years = self.years[self.recent]
+        if years[-1] < PANDEMIC[-1] or not np.isin(years[:-1], PANDEMIC).any():
+            return 0.0
+        since = years >= min(years[-1], PANDEMIC[-1] + 1)
+        deaths, exposure = (array[:, self.recent] for array in self.counts)
+        counts = np.stack([deaths.sum(2), (exposure * self.start[:, None]).sum(2)])
+        whole, calm = (np.divide(*counts[..., rows].sum(2) + 0.5) for rows in (slice(None), since))
+        return np.maximum(np.log(whole / calm), 0.0)[:, None]
 
     def ages_of(self, gap: Gap, index: int) -> str:
         """One of the ranges of ``gap``, in words."""

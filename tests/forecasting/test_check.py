@@ -118,6 +118,15 @@ def test_a_return_to_normal_after_the_pandemic_is_not_taken_for_a_year_cut_short
     assert "weights={2023: 0}" in cut["advice"]
 
 
+@pytest.mark.parametrize("last", [2022, 2023])
+def test_a_forecast_that_leaves_the_pandemic_behind_does_not_jump(small, last):
+    usual = small.assign_coords(year=small["year"] + last - 2019)
+    data = usual.assign(deaths=usual["deaths"] * xr.where(usual["year"].isin([2020, 2021]), 1.5, 1))
+    out = mj.forecast(mj.fit(LeeCarter(), data), 1, 2000)
+    assert "jump" not in mj.check(out)["check"].values
+    assert mj.check(altered(out, 0.7)).set_index("check").loc["jump", "value"] == pytest.approx(0.7, rel=0.06)
+
+
 @pytest.mark.parametrize(("factor", "words"), [(0.8, "below.*incomplete"), (1.4, "above.*pandemic")])
 @pytest.mark.parametrize("counts", [True, False])
 def test_an_odd_last_year_is_found_in_counts_and_in_rates(small, factor, words, counts):
