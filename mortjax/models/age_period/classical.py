@@ -9,6 +9,7 @@ from mortjax.bilinear.information import cohort_sums
 from mortjax.bilinear.newton import Maximum
 from mortjax.bilinear.predictor import Array, Effects, Factor, Structure, predictor
 from mortjax.bilinear.solver import Problem
+from mortjax.bilinear.starts import planned_starts
 from mortjax.bilinear.working import Table
 from mortjax.modelling.cells import Cells
 from mortjax.modelling.model import Values
@@ -20,6 +21,7 @@ from mortjax.statespace.weights import year_weights
 # On the scale of log rates: no real term is this large, and no real rate spans this range at one age.
 _RUNAWAY_TERM, RUNAWAY_RANGE = 100.0, 15.0
 _FEW_DEATHS = 500  # at one age in all years; with more, a runaway has some other cause
+_PRIOR_DEATHS = 5  # a cell that expects as many is shrunk by half
 
 
 def _tabulate(family: str, deaths: np.ndarray, exposure: np.ndarray, weight: np.ndarray) -> Table:
@@ -28,6 +30,16 @@ def _tabulate(family: str, deaths: np.ndarray, exposure: np.ndarray, weight: np.
         used = weight * (deaths > 0).reshape(-1, *weight.shape).all(0)
         return Table(np.log(np.where(deaths > 0, deaths, exposure) / exposure), exposure, used)
     return Table(deaths, exposure + deaths / 2 if family == "binomial" else exposure, weight)
+
+
+def shrunk(problem: Problem) -> Problem:
+    """The problem with no zero: small counts are drawn towards a rate for each age times a level for each year."""
+    deaths, exposure, weight = problem.table
+    mean = exposure
+    for axis in (-2, -1):
+        died, due = ((weight * cells).sum(axis, keepdims=True) for cells in (deaths, mean))
+        mean = mean * (died + 0.5) / np.where(due > 0, due, np.inf)
+    return problem.given(mean * (deaths + _PRIOR_DEATHS) / (mean + _PRIOR_DEATHS))
 
 
 class Classical:
@@ -106,6 +118,11 @@ class Classical:
         return (
             replace(structure, cohort="fixed") if structure.cohort and "beta_cohort" in fixed else structure
         )
+
+    def search(self, problem: Problem) -> tuple[Maximum, np.ndarray]:
+        """The highest maximum from the planned starts, and their heights, for this model with any deaths."""
+        starts = planned_starts(problem.structure, self.family, problem.table, self.held, problem.projector)
+        return problem.search(starts)
 
     def by_cohort(self, cells: np.ndarray) -> np.ndarray:
         """Sum cells (..., 1, T, X) over each cohort that is not clipped."""

@@ -11,7 +11,7 @@ from mortjax.bilinear.newton import Maximum
 from mortjax.bilinear.predictor import Effects, predictor
 from mortjax.bilinear.rank import jacobian_rank
 from mortjax.bilinear.resampling import resample
-from mortjax.bilinear.starts import has_rival_terms, perturbed, planned_starts
+from mortjax.bilinear.starts import has_rival_terms, perturbed
 from mortjax.bilinear.working import Table
 from mortjax.errors import DataWarning, ModelWarning, warn
 from mortjax.modelling.cells import Cells
@@ -21,7 +21,7 @@ from mortjax.modelling.primitives import PROJECTED, PROJECTED_PATH, RAW
 from mortjax.modelling.protocols import in_zoo
 from mortjax.modelling.stacks import set_apart
 from mortjax.models.age_period import anchors, program
-from mortjax.models.age_period.classical import RUNAWAY_RANGE, Classical
+from mortjax.models.age_period.classical import RUNAWAY_RANGE, Classical, shrunk
 from mortjax.models.age_period.layout import Layout
 from mortjax.models.age_period.period import VAR, RandomWalk
 from mortjax.models.age_period.reparam import ShiftedPath, probit_slopes
@@ -115,9 +115,7 @@ class Bilinear(Model):
             fit = Classical(
                 self.layout, self.family, self.clip, cells, functions, sparse, self._span(cells.weight)
             )
-            problem, structure = fit.problem, fit.problem.structure
-            starts = planned_starts(structure, self.family, problem.table, fit.held, problem.projector)
-            found, heights = problem.search(starts)
+            (found, heights), structure = fit.search(fit.problem), fit.problem.structure
             effects = fit.identified(found.effects)
             runaway = fit.runaway_ages(effects, limit)
             set_apart(cells, runaway)
@@ -129,9 +127,16 @@ class Bilinear(Model):
             ):
                 break
             sparse = sparse | runaway
+        if self._has_run_away(fit, effects):
+            # Priors and constraints need a finite fit to refer to.
+            effects = fit.identified(fit.search(shrunk(fit.problem))[0].effects)
+            found = found._replace(converged=np.False_, steps=np.int32(0))
         outcome = np.stack([found.dispersion, found.converged, found.steps], -1, dtype=float)
         sparse = np.broadcast_to(sparse, runaway.shape)
         return anchors.constants(fit, effects) | {"outcome": outcome, "heights": heights, "sparse": sparse}
+
+    def _has_run_away(self, fit: Classical, effects: Effects) -> bool:
+        return self.family != "gaussian" and bool(fit.runaway_ages(effects).any())
 
     def _fixed_loadings(self, cells: Cells) -> Effects:
         """The age functions at the middle of each age group, for every population."""
@@ -173,6 +178,9 @@ class Bilinear(Model):
         """
         fit, found = self._classical(cells)
         problem, heights = fit.problem, cells.constants["heights"]
+        if _is_shrunk(cells):
+            found = fit.search(problem)[0]
+            found = found._replace(effects=fit.identified(found.effects))
         planned = heights.shape[-1]
         if starts is None:
             starts = planned + 2 * has_rival_terms(problem.structure)
@@ -217,7 +225,14 @@ class Bilinear(Model):
 
     def cautions(self, cells: Cells, draws: Values) -> list[str]:
         parts = self.layout.parts(cells.n_populations or 1)
-        return [text for part in parts for text in part.component.dynamics.cautions(part.series, draws)]
+        found = [text for part in parts for text in part.component.dynamics.cautions(part.series, draws)]
+        is_point = all(len(value) == 1 for value in draws.values())
+        if is_point and not self.layout.structure.is_linear and _is_shrunk(cells):
+            found.append(
+                "The deaths are too few to estimate a trend for each age without priors, so some fitted rates "
+                "may be far too low. Use method='nuts', or SmoothTrend."
+            )
+        return found
 
     def _sites(
         self, cells: Cells, fit: Classical, every: Maximum, table: Table, first: Effects
@@ -306,6 +321,11 @@ class Bilinear(Model):
                 "spread_of_maxima": spread,
             },
         )
+
+
+def _is_shrunk(cells: Cells) -> bool:
+    """Whether `prepare` kept a fit to shrunk deaths, which has taken no step on the real ones."""
+    return not cells.constants["outcome"][..., 1:].any(-1).all()
 
 
 def _free(by_site: Values, cells: Cells) -> Values:

@@ -41,10 +41,16 @@ class PlainCoordinates(Model):
 
 
 class EveryYear(Bilinear):
-    """A mixin for revisions up to 2, whose clip and constraints counted the empty years at either end."""
+    """A mixin for revisions up to 2, whose clip and constraints counted the empty years at either end.
+
+    They also referred to the classical fit where that had run away.
+    """
 
     def _span(self, weight: np.ndarray) -> range:
         return range(weight.shape[-2])
+
+    def _has_run_away(self, fit: Any, effects: Any) -> bool:
+        return False
 
 
 class VagueDYSM(DYSM):
