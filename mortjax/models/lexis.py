@@ -13,7 +13,7 @@ import xarray as xr
 from jax.scipy.linalg import block_diag
 
 from mortjax.bilinear.epca import poisson_epca
-from mortjax.errors import DataError
+from mortjax.errors import DataError, warn
 from mortjax.modelling.cells import Cells
 from mortjax.modelling.checks import check_choice, check_count
 from mortjax.modelling.model import Estimate, Model, Values
@@ -125,6 +125,12 @@ class LexisStateSpace(Model):
             ages = ", ".join(str(age) for age in np.array(cells.ages)[empty])
             raise DataError(
                 f"Age {ages} has no deaths, so it has no loadings. Narrow ages=, or use group_ages."
+            )
+        if (empty := cells.weight.any(1) & ((cells.weight * cells.deaths).sum(1) == 0)).any():
+            years = dict.fromkeys(data["year"].values[empty].tolist(), 0)
+            warn(
+                "A year with no deaths has no finite scores, and distorts the loadings and the first state. Merge "
+                f"years with group_years, use SmoothTrend, or leave such years out with weights={years}."
             )
         found = poisson_epca(cells.deaths, cells.exposure, cells.weight, self.factors)
         scale = np.linalg.cholesky(np.atleast_2d(np.cov(found.scores.T)))

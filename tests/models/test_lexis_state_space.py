@@ -150,3 +150,13 @@ def test_a_maximum_on_the_boundary_forecasts_what_happened(hmd_dir):
 def test_the_t_proposal_collapses_on_the_random_drift_and_says_so(swedes):
     with pytest.warns(mj.ConvergenceWarning, match="weights collapsed in 19.*proposal='laplace'"):
         mj.fit(LexisStateSpace(random_drift=True), swedes, proposal="t")
+
+
+def test_a_year_with_no_deaths_is_warned_of_and_can_be_left_out(small):
+    data, model = small.copy(deep=True), mj.models.LexisStateSpace(1)
+    data["deaths"][0] = 0
+    with pytest.warns(mj.DataWarning, match=r"no finite scores.*weights=\{2000: 0\}"):
+        model.cells(data)
+    left_out = mj.fitted_rates(mj.fit(model, data, "two_stage", weights={2000: 0}))
+    shorter = mj.fitted_rates(mj.fit(model, small.isel(year=slice(1, None)), "two_stage"))
+    np.testing.assert_allclose(left_out.isel(year=slice(1, None)), shorter, rtol=1e-5)
