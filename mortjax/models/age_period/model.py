@@ -127,7 +127,7 @@ class Bilinear(Model):
             ):
                 break
             sparse = sparse | runaway
-        if self._has_run_away(fit, effects):
+        if runaway.any() and self._has_run_away(fit, effects):
             # Priors and constraints need a finite fit to refer to.
             effects = fit.identified(fit.search(shrunk(fit.problem))[0].effects)
             found = found._replace(converged=np.False_, steps=np.int32(0))
