@@ -363,6 +363,17 @@ def test_counts_of_days_start_at_the_files_own_epoch(fund, tmp_path):
         xr.testing.assert_equal(advised(tmp_path / name, f"in days since {year}")[0], expected)
 
 
+def test_dates_may_be_years_with_a_fraction(fund):
+    table = fund[:200].assign(status=fund["end"].where(fund["status"] == "dead"))
+    columns = table[[*DATES, "status"]].items()
+    years = {name: x.dt.year + (x.dt.dayofyear - 1) / (365 + x.dt.is_leap_year) for name, x in columns}
+    found = advised(table.assign(**years).round(dict.fromkeys(years, 3)), "years with a fraction")[0]
+    xr.testing.assert_equal(found, quietly(table))
+    assert found["deaths"].sum() > 0
+    with pytest.raises(mj.DataError, match=r"cannot read '19\d\d\.\d+' under 'dob'"):
+        quietly(table.assign(dob=table["dob"].dt.strftime("%Y.%m")))
+
+
 def test_records_in_an_r_workspace(tmp_path):
     rows = {"dob": ["1950-01-01", "1951-01-01"], "start": "2018-01-01", "end": ["2019-01-01", "2019-07-02"]}
     table = pd.DataFrame(rows, dtype=object).assign(status=[0.0, 1.0])

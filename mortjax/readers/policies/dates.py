@@ -1,5 +1,6 @@
 """Columns of dates, as days since 1970. Each distinct label is read once."""
 
+import calendar
 import datetime
 import math
 import re
@@ -83,7 +84,8 @@ def holds_dates(records: Records, name: str) -> bool:
     if _is_dated(records.column(name)):
         return True
     labels = [label for label in records.labels(name)[1] if not _BLANK.fullmatch(label)]
-    return any(map(split_date, labels)) or min(_counts(labels).values(), default=0) > 10_000
+    is_written = any(map(split_date, labels)) or bool(_decimal_years(labels))
+    return is_written or min(_counts(labels).values(), default=0) > 10_000
 
 
 def _is_dated(column: pd.Series) -> bool:
@@ -94,6 +96,20 @@ def _is_dated(column: pd.Series) -> bool:
 
 def _counts(labels: Sequence[str]) -> dict[int, int]:
     return {i: math.floor(float(label)) for i, label in enumerate(labels) if _COUNT.fullmatch(label)}
+
+
+def _decimal_years(labels: Sequence[str]) -> dict[int, Written]:
+    """Dates such as 1940.256, if all the numbers are years and some cannot be a year and a month, as 1940.12 can."""
+    numbers = {i: float(labels[i]) for i in _counts(labels) if not _BLANK.fullmatch(labels[i])}
+    are_years = all(_FIRST_YEAR <= number <= _PLACEHOLDER_YEAR for number in numbers.values())
+    if not (are_years and any(number % 1 > 0.125 for number in numbers.values())):
+        return {}
+    found = {}
+    for i, number in numbers.items():
+        length = 365 + calendar.isleap(year := int(number))
+        date = datetime.date(year, 1, 1) + datetime.timedelta(round(number % 1 * length))
+        found[i] = Written(date.year, date.month, date.day, True)
+    return found
 
 
 def _epoch(records: Records, names: Sequence[str]) -> Epoch:
@@ -115,6 +131,10 @@ def _split(records: Records, name: str, epoch: Epoch) -> tuple[np.ndarray, list[
     dates = [None if _BLANK.fullmatch(label) else split_date(label) for label in labels]
     unread = [i for i, label in enumerate(labels) if dates[i] is None and not _BLANK.fullmatch(label)]
     counts = _counts(labels)
+    if years := _decimal_years(labels):
+        caution(records.name, f"the numbers under {name!r} are taken to be years with a fraction.")
+        dates = [years.get(i, date) for i, date in enumerate(dates)]
+        counts, unread = {}, [i for i in unread if i not in years]
     if epoch.program == EXCEL.program or min(counts.values(), default=0) >= 0:
         counts = {i: count for i, count in counts.items() if count > 0}  # zero then stands for no date
     # Numbers that could all be years are no count of days, and nor is a small one among written dates.
