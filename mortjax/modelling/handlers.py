@@ -27,7 +27,7 @@ from mortjax.modelling.primitives import RAW
 from mortjax.modelling.priors import Restricted, elementwise
 from mortjax.modelling.probit import Probit
 from mortjax.modelling.protocols import in_zoo
-from mortjax.modelling.slips import slips, unstorable
+from mortjax.modelling.slips import misspelt, slips, unstorable
 from mortjax.runtime.compile import compiled_lightly
 from mortjax.statespace.system import Latent, System
 
@@ -324,10 +324,14 @@ def unconstrain(cells: Cells, values: Values, *, model: Model) -> tuple[Array, V
     run = Run(model, cells, choose)
     possible = {name: in_support(prior, run.values[name]) for name, prior in run.held.items()}
     sites = tuple((name, _free_shape(prior)) for name, prior in run.priors.items())
+    found = {}
+    if not in_zoo(model):
+        found = slips(run.dynamics, run.system) | unstorable(run.values, cells.constants)
+        found |= misspelt(values, run.values)
     return (
         jnp.concatenate(pieces),
         possible,
-        {} if in_zoo(model) else slips(run.dynamics, run.system) | unstorable(run.values, cells.constants),
+        found,
         Outline(
             run.system.shape,
             run.system.likelihood,

@@ -3,8 +3,9 @@
 They are looked for as a fit starts, and not in each run, so that a saved result can always be run again.
 """
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextlib import suppress
+from difflib import get_close_matches
 from typing import Any
 
 import jax
@@ -55,6 +56,17 @@ def unstorable(names: Iterable[str], constants: dict[str, Any]) -> Slips:
         "its arrays a name of its own.": True
         for name, value in constants.items()
         if isinstance(value, dict)
+    }
+
+
+def misspelt(starts: Collection[str], sites: Collection[str]) -> Slips:
+    """Starting values whose names are nearly those of ``sites`` that have none. Others may be for another option."""
+    lacking = [site for site in sites if site not in starts]
+    return {
+        f"start gives a value for {name!r}, which is no sample site, so it is not used. Name it {site!r}.": True
+        for name in starts
+        if name not in sites
+        for site in get_close_matches(name, lacking, 1, 0.8)
     }
 
 

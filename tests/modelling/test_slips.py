@@ -190,6 +190,17 @@ class TwoLevels(Model):
         latent_path("kappa", random_walk(drift, 0.1), observation)
 
 
+def test_a_misspelt_start_is_warned_of():
+    @dataclass(frozen=True)
+    class Misspelt(TwoLevels):
+        def start(self, cells):
+            return {"drfit": -0.02, "a": 0.0, "cohort": 0.0}
+
+    with pytest.warns(mj.ModelWarning, match="'drfit', which is no sample site.*'drift'") as caught:
+        mj.log_density(Misspelt(), walk_data())
+    assert len(caught) == 1
+
+
 @pytest.mark.slow
 def test_mle_names_the_parameters_that_only_their_sum_determines():
     with pytest.warns(mj.ConvergenceWarning, match="does not determine 'a', 'b', and"):
