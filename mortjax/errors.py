@@ -2,10 +2,13 @@
 
 import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 
 #: The population that this thread is fitting, when it is one of several.
 population: ContextVar[str | None] = ContextVar("population", default=None)
+_noted: ContextVar[list[str] | None] = ContextVar("noted", default=None)
 
 
 class DataError(ValueError):
@@ -46,9 +49,26 @@ def named(message: str) -> str:
     )
 
 
-def warn(message: str, category: type[Warning] = DataWarning) -> None:
-    """Warn from inside a fit, which may be one of many."""
-    warnings.warn(named(message), category, stacklevel=2)
+def warn(message: str, category: type[Warning] = DataWarning, stacklevel: int = 1) -> None:
+    """Warn from inside a fit, which may be one of many, or from what else a job does with it."""
+    message = named(message)
+    if (notes := _noted.get()) is not None and message not in notes:
+        notes.append(message)
+    warnings.warn(message, category, stacklevel=stacklevel + 1)
+
+
+@contextmanager
+def noting(notes: list[str] | None = None) -> Iterator[list[str]]:
+    """Keep what `warn` says in this thread and those that it starts, in ``notes`` or else with those around it.
+
+    Python's own record of warnings is shared by all threads, and leaves out one that was shown before.
+    """
+    notes = next(one for one in (notes, _noted.get(), []) if one is not None)
+    token = _noted.set(notes)
+    try:
+        yield notes
+    finally:
+        _noted.reset(token)
 
 
 class MissingCovariateError(ValueError):

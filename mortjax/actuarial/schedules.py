@@ -1,6 +1,5 @@
 """Labelled rates as the input of `mortjax.lifetables`: their source, their grid and their calendar."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from numbers import Real
 from typing import Any
@@ -11,7 +10,7 @@ import xarray as xr
 from mortjax.data.labels import infer_age_widths, span_label
 from mortjax.data.plausibility import check_number, warn_of_high_rates, warn_of_units
 from mortjax.data.validation import is_force, observed_rates, validate
-from mortjax.errors import DataError, DataWarning
+from mortjax.errors import DataError, DataWarning, warn
 from mortjax.lifetables.closure import Closure, is_closable, mostly_filled
 from mortjax.lifetables.forces import CERTAIN_DEATH, is_certain
 from mortjax.lifetables.kannisto import OLD_AGE
@@ -107,7 +106,7 @@ def checked_grid(rates: xr.DataArray, closure: Closure, by_single_ages: bool = T
         )
     else:
         return grid
-    warnings.warn(problem, DataWarning, stacklevel=4)
+    warn(problem, DataWarning, stacklevel=4)
     return grid
 
 
@@ -196,7 +195,7 @@ def of_period(rates: xr.DataArray, year: int | None) -> xr.DataArray:
 def warn_if_missing(values: np.ndarray, what: str) -> None:
     """Say so when missing rates have left results missing."""
     if count := int(np.isnan(values).sum()):
-        warnings.warn(
+        warn(
             f"{count} {what} came out as NaN, because rates are missing. "
             "A model's fitted_rates fill such cells.",
             DataWarning,

@@ -15,6 +15,7 @@ from mortjax.data.labels import span_label
 from mortjax.data.plausibility import check_level
 from mortjax.data.selection import split_populations
 from mortjax.data.writing import write_csv
+from mortjax.errors import noting
 from mortjax.evaluation.comparison.criteria import criteria
 from mortjax.forecasting.forecast import project
 from mortjax.forecasting.jump_off import JUMP_OFFS
@@ -58,18 +59,21 @@ class Made(NamedTuple):
     expectancy: xr.DataArray
     projection: Projection
     warning: str  # why the forecast should not be used, if it should not
+    cautions: str  # every other warning about the data, the fit and the life table
 
 
 def make(
     model: Model, data: xr.Dataset, engine: Mapping[str, Any], projection: Projection, fitted: Result = None
 ) -> Made:
     """Fit with the options in ``engine``, which include the seed, unless that is ``fitted``; and forecast."""
-    fitted = fit(model, data, **engine) if fitted is None else fitted
     how = {"seed": engine["seed"], "precision": engine.get("precision", "float64")}
-    out = project(fitted, projection.horizon, projection.draws, projection.jump_off, **how)
     held = data["age"].values.tolist()
     ages = projection.ages or sorted({held[0], _PENSION_AGE} & set(held))
-    return Made(fitted, out, life_expectancy(out, ages), projection, verdict(out))
+    with noting() as notes:
+        fitted = fit(model, data, **engine) if fitted is None else fitted
+        out = project(fitted, projection.horizon, projection.draws, projection.jump_off, **how)
+        expectancy = life_expectancy(out, ages)
+    return Made(fitted, out, expectancy, projection, verdict(out), " ".join(sorted(notes)))
 
 
 def write(made: Made, folder: Path) -> list[str]:

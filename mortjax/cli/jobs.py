@@ -30,6 +30,7 @@ Outcome = tuple[forecasts.Made | None, str, float | None]
 _RECEIPT = "done.json"
 _CHECKPOINT = "checkpoint.npz"
 _WINDOWS = "windows"
+_STATE = ("status", "problem", "cautions")
 _CONNECT_SECONDS = 60
 
 
@@ -52,6 +53,7 @@ def run_job(
     pandas.DataFrame
         For each part its ``work``, ``model``, ``population`` and ``folder``, and a ``status`` of ``"done"``,
         ``"unconverged"`` or ``"failed"`` with the ``problem``. That also holds a forecast's warning.
+        ``cautions`` has any other warning about a forecast's data, fit or life table.
     """
     job = read_job(path, out=out)
     refuse_other_results(job)
@@ -79,7 +81,7 @@ def run(job: JobFile, executor: Any, log: Log) -> pd.DataFrame:
     with _connected(job.scheduler if executor is None else None, executor) as pool, warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # the log and the summary say it
         rows = _forecast(job, pool, log) + _backtest(job, pool, log)
-    summary = pd.DataFrame(rows, columns=["work", "model", "population", "folder", "status", "problem"])
+    summary = pd.DataFrame(rows, columns=["work", "model", "population", "folder", *_STATE])
     write_csv(summary, job.out / "summary.csv")
     counts = ", ".join(f"{count} {status}" for status, count in summary["status"].value_counts().items())
     log(f"Finished: {counts}. See {job.out / 'summary.csv'}")
@@ -110,7 +112,7 @@ def _connected(scheduler: str | None, executor: Any) -> Iterator[Any]:
 
 def _forecast(job: JobFile, executor: Any, log: Log) -> list[tuple[str, ...]]:
     receipts = {part.folder: _whole_receipt(part, log) for part in job.parts}
-    results = {folder: (kept["status"], kept["problem"]) for folder, kept in receipts.items() if kept}
+    results = {folder: [kept.get(key, "") for key in _STATE] for folder, kept in receipts.items() if kept}
     if results:
         log(f"Keeping {len(results)} finished forecast(s)")
 
@@ -119,12 +121,14 @@ def _forecast(job: JobFile, executor: Any, log: Log) -> list[tuple[str, ...]]:
         status = "failed" if made is None else "unconverged" if problem else "done"
         if made is not None and made.warning:
             problem = f"{problem} Warning: {made.warning}".strip()
-        results[part.folder] = status, problem
+        cautions = "" if made is None else made.cautions
+        results[part.folder] = [status, problem, cautions]
         if made is not None:
-            _keep(part, made, {"status": status, "problem": problem})
+            _keep(part, made, dict(zip(_STATE, results[part.folder], strict=True)))
         took = "" if seconds is None else f" in {seconds:.1f} s"
         progress = f"[{len(results)}/{len(job.parts)}]"
-        log(f"{progress} {part.name}, {part.population}: {status}{took}. {problem}".strip())
+        said = f"{problem} {cautions}".strip()
+        log(f"{progress} {part.name}, {part.population}: {status}{took}. {said}".strip())
 
     left = [part for part in job.parts if part.folder not in results]
     run_tasks(_work, left, done, lambda part, reason: (None, reason, None), executor, job.batching, _fit_of)
@@ -238,5 +242,7 @@ def _backtest(job: JobFile, executor: Any, log: Log) -> list[tuple[str, ...]]:
             status = "failed" if own["failed"].any() else "unconverged" if problem else "done"
             if warning := next(filter(None, own["warning"]), ""):
                 problem = f"{problem} Warning: {warning}".strip()
-            rows.append(("backtest", str(name), f"all {sex}".strip(), _inside(job, folder), status, problem))
+            rows.append(
+                ("backtest", str(name), f"all {sex}".strip(), _inside(job, folder), status, problem, "")
+            )
     return rows

@@ -1,6 +1,5 @@
 """Arrays that are taken by position, but whose own labels say that they are in another order."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from mortjax.data.labels import parse_age, parse_year
-from mortjax.errors import DataError, SlipWarning
+from mortjax.errors import DataError, SlipWarning, warn
 
 _FIRST_YEAR = 1000  # smaller whole numbers with no name may only count the rows
 
@@ -26,7 +25,7 @@ def warn_of_order(what: str, values: Any, grid: Mapping[str, list]) -> None:
         axes = values.axes if isinstance(values, pd.Series | pd.DataFrame) else []
     for index, dim in zip(axes[::-1], list(grid)[::-1], strict=False):
         if len(index) == len(grid[dim]) > 1 and (fault := _fault(index, dim, grid)):
-            warnings.warn(
+            warn(
                 f"{what} is taken by position, over ({', '.join(grid)}), but {fault}. Select and order it to match, "
                 "or pass its .values if the labels do not matter.",
                 SlipWarning,

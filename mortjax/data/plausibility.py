@@ -1,6 +1,5 @@
 """Numbers that can be right, but are far more likely to be in the wrong unit."""
 
-import warnings
 from numbers import Real
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from mortjax.data.validation import observed_rates
-from mortjax.errors import SlipWarning
+from mortjax.errors import SlipWarning, warn
 
 _SCHEDULES_JUDGED = 500
 #: Insured lives have about 0.6 of the lowest national mortality of their day, and exposure in months gives under 0.3.
@@ -86,6 +85,14 @@ def warn_of_long_span(name: str, years: float, longest: float = _LONGEST_SPAN) -
         _warn(f"{name}={years:g} is a number of years, not a calendar year, an age or a number of months.")
 
 
+def warn_of_other_sex(own: xr.Dataset | xr.DataArray, data: xr.Dataset, what: str) -> None:
+    """Warn if ``data`` are of another sex than ``own``, which ``what`` names and has the same populations."""
+    if "sex" in own.coords and "sex" in data.coords:
+        pairs = np.broadcast(own["sex"].values, data["sex"].values)
+        if pair := next((pair for pair in pairs if pair[0] != pair[1]), None):
+            _warn(f"{what} is {pair[0]}, but data= is {pair[1]}. Select the same sex from both.")
+
+
 def check_level(level: Any, example: float = 0.95) -> None:
     """Refuse a probability for an interval that is not one, and warn of one that looks like its complement."""
     check_number("level", level, example)
@@ -105,4 +112,4 @@ def check_number(name: str, value: Any, example: Any) -> None:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, SlipWarning, stacklevel=4)
+    warn(message, SlipWarning, stacklevel=4)

@@ -14,7 +14,7 @@ import xarray as xr
 from mortjax.data.audit import fingerprint
 from mortjax.data.order import warn_of_parameters
 from mortjax.data.validation import covariates_of, validate
-from mortjax.errors import ConvergenceWarning, ModelWarning, NotFiniteError
+from mortjax.errors import ConvergenceWarning, ModelWarning, NotFiniteError, warn
 from mortjax.inference import stacking
 from mortjax.inference.checkpoint import Checkpoint, saved_options
 from mortjax.inference.failures import BREAKDOWNS, Failure, attempt, report_skipped
@@ -208,7 +208,7 @@ class Fitting:
         for index, (cautions, problem) in said.items():
             where = f"{data.variables['population'].values[index]}: " if self.separate else ""
             for caution in cautions:
-                warnings.warn(where + caution, ModelWarning, stacklevel=3)
+                warn(where + caution, ModelWarning, stacklevel=3)
             if problem:
                 warnings.warn(where + problem, ConvergenceWarning, stacklevel=3)
         return result

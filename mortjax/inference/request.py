@@ -3,14 +3,13 @@
 import functools
 import importlib
 import inspect
-import warnings
 from collections.abc import Callable, Mapping
 from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
 
-from mortjax.errors import ModelWarning
+from mortjax.errors import ModelWarning, warn
 from mortjax.inference.engines import classical
 from mortjax.modelling.checks import check_choice, check_count
 from mortjax.modelling.model import Model
@@ -91,7 +90,7 @@ def warn_of_idle_priors(model: Model, method: str) -> None:
         samplers = [name for name in model.methods if name in SAMPLERS]
         cure = f"Use method={samplers[0]!r}" if samplers else "Leave priors= out"
         bounds = ", beyond any bounds that they set" * (method not in OWN_ESTIMATORS)
-        warnings.warn(
+        warn(
             f"The priors on {', '.join(model.priors)} have no effect under method={method!r}{bounds}. {cure}, "
             "or hold a parameter with fixed=.",
             ModelWarning,

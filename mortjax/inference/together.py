@@ -7,6 +7,7 @@ from contextlib import suppress
 from typing import Any
 
 from mortjax.data.plausibility import warn_of_units
+from mortjax.errors import noting
 from mortjax.inference import stacking
 from mortjax.inference.failures import BREAKDOWNS
 from mortjax.inference.fit import fit
@@ -19,14 +20,15 @@ from mortjax.results.groups import Result
 from mortjax.results.outcome import Outcome
 
 
-def fit_together(calls: Sequence[Callable[[], Mapping[str, Any]]]) -> Iterator[tuple[int, Result]]:
-    """The position and the result of each call that can be stacked with others. ``calls`` give ``fit``'s arguments.
+def fit_together(calls: Sequence[Callable[[], Mapping[str, Any]]]) -> Iterator[tuple[int, Result, list[str]]]:
+    """The position, result and warnings of each call that can be stacked with others.
 
-    The caller makes the other calls alone, and so meets the error of any that failed here.
+    ``calls`` give ``fit``'s arguments. The caller makes the others alone, and so meets the error of any that failed.
     """
     alike: dict[tuple, list[tuple[int, Fitting, Job]]] = defaultdict(list)
+    notes: dict[int, list[str]] = defaultdict(list)
     for position, call in enumerate(calls):
-        with suppress(Exception):
+        with suppress(Exception), noting(notes[position]):
             if prepared := _prepared(**call()):
                 fitting = prepared[0]
                 key = fitting.model, fitting.method, fitting.settings["precision"], repr(fitting.options)
@@ -36,10 +38,12 @@ def fit_together(calls: Sequence[Callable[[], Mapping[str, Any]]]) -> Iterator[t
         for index in sorted(outcomes):
             position, fitting, job = ready[index]
             with suppress(*BREAKDOWNS):
-                with fitting.running():
-                    fitted = fitting.fitted(job, outcomes.pop(index))
-                warn_of_units(fitting.data)
-                yield position, fitting.result([fitted])
+                with noting(notes[position]):
+                    with fitting.running():
+                        fitted = fitting.fitted(job, outcomes.pop(index))
+                    warn_of_units(fitting.data)
+                    result = fitting.result([fitted])
+                yield position, result, notes[position]
 
 
 def _outcomes(fitting: Fitting, jobs: list[Job]) -> dict[int, Outcome]:

@@ -1,6 +1,5 @@
 """The forms in which a user may give the weights of cells."""
 
-import warnings
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any
@@ -11,7 +10,7 @@ import xarray as xr
 
 from mortjax.data.order import grid_of, warn_of_order
 from mortjax.data.validation import observations
-from mortjax.errors import DataError, SlipWarning
+from mortjax.errors import DataError, SlipWarning, warn
 
 _HIGHEST_LIKELY = 10
 
@@ -44,7 +43,7 @@ def cell_weights(weights: Any, data: xr.Dataset) -> np.ndarray | None:
     if not (np.isfinite(array) & (array >= 0)).all():
         raise DataError("weights= must give every cell a finite weight of zero or more.")
     if array.max() > _HIGHEST_LIKELY:
-        warnings.warn(
+        warn(
             f"A weight of {array.max():g} counts a cell's deaths that many times, which makes intervals too narrow. "
             "A cell that counts in full has a weight of 1, and {2020: 0} leaves a year out.",
             SlipWarning,
@@ -66,7 +65,7 @@ def _check_list(weights: Any, data: xr.Dataset) -> None:
         cure = dict.fromkeys(np.ravel(given).astype(int).tolist(), 0)
         raise DataError(f"weights= holds years, not weights. To leave them out, pass weights={cure}.")
     if given.size == len(years) == data.sizes["age"] and np.ptp(given):
-        warnings.warn(
+        warn(
             "A list of weights is taken by age. If these are by year, map years to weights, as in {2020: 0}.",
             SlipWarning,
             stacklevel=4,

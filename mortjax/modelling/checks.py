@@ -1,13 +1,12 @@
 """Checks that data hold enough to estimate a model, and that its options make sense."""
 
-import warnings
 from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from mortjax.errors import DataError, DataWarning
+from mortjax.errors import DataError, warn
 from mortjax.modelling.cells import Cells
 from mortjax.modelling.stacks import set_apart
 
@@ -50,9 +49,7 @@ def check_cells(cells: Cells, data: xr.Dataset, model: str, min_years: int) -> N
         for lacking, what in ((~seen[i], "usable data"), (seen[i] & ~died[i], "deaths")):
             if lacking.any():
                 ages = ", ".join(str(age) for age in np.array(cells.ages)[lacking])
-                warnings.warn(
+                warn(
                     f"Age {ages}{where} has no {what} in any year, so its rate is not estimated from its own data. "
-                    "Narrow ages=, or merge it with a neighbour by group_ages.",
-                    DataWarning,
-                    stacklevel=2,
+                    "Narrow ages=, or merge it with a neighbour by group_ages."
                 )

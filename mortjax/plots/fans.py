@@ -12,10 +12,10 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from mortjax.actuarial import life_tables
 from mortjax.actuarial.schedules import from_age
 from mortjax.data.labels import span_label
-from mortjax.data.plausibility import check_number
+from mortjax.data.plausibility import check_number, warn_of_other_sex
 from mortjax.data.regroup import group_ages
 from mortjax.data.validation import observed_rates
-from mortjax.errors import DataError, DataWarning, SlipWarning
+from mortjax.errors import DataError, DataWarning
 from mortjax.lifetables.closure import Closure
 from mortjax.plots import canvas
 from mortjax.results.groups import Result, data_of, group
@@ -132,10 +132,7 @@ def _future_and_past(
         raise ValueError("This result holds no forecast. Pass mortjax.forecast(fit, horizon).")
     future = canvas.one_population(predictions["rate"], population)
     past = canvas.one_population(data_of(forecast) if data is None else data, population)
-    sexes = [one["sex"].item() for one in (future, past) if "sex" in one.coords]
-    if len(set(sexes)) > 1:
-        message = f"The forecast is {sexes[0]}, but data= is {sexes[1]}. Select the same sex from both."
-        warnings.warn(message, SlipWarning, stacklevel=3)
+    warn_of_other_sex(future, past, "The forecast")
     return future, past
 
 

@@ -104,6 +104,22 @@ def test_one_failure_spares_the_rest_and_sets_the_status(run):
     assert pd.read_csv("o/summary.csv")["status"].tolist() == ["done", "failed"]
 
 
+@pytest.mark.parametrize("batching", ["threads", pytest.param("vmap", marks=pytest.mark.slow)])
+def test_the_summary_keeps_each_parts_own_warnings(run, batching):
+    data = mj.example_data(ages=(60, 69), years=(2005, 2019), populations=["a", "b", "months", "no deaths"])
+    data["exposure"].loc["months"] *= 12
+    data["deaths"].loc["no deaths", :, 60] = 0
+    data.to_dataframe()[["deaths", "exposure"]].to_csv("t.csv")
+    models = JOB[JOB.index("[models") :].replace('"lee-carter"', '"lee-carter"\nmethod = "mle"')
+    job = f'batching = "{batching}"\n[data]\nsource = "t.csv"\n{models}'
+    for is_kept in (False, True):
+        assert ("Keeping 4 finished" in run(job, "--out", "o").stderr) == is_kept
+        cautions = pd.read_csv("o/summary.csv")["cautions"].str
+        assert cautions.contains("rates end at age 69").all()
+        assert cautions.contains("divide months by 12").tolist() == [False, False, True, False]
+        assert cautions.contains("Age 60 .*has no deaths").tolist() == [False, False, False, True]
+
+
 def test_strict_counts_an_unconverged_fit_as_a_failure(run, monkeypatch):
     monkeypatch.setattr(jobs, "record", lambda fit: {"problem": "It stopped early."})
     assert run(JOB).exit_code == 0

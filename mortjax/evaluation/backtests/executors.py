@@ -15,6 +15,7 @@ from concurrent import futures
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+from mortjax.errors import noting
 from mortjax.inference.stacking import MOST_MEMBERS
 from mortjax.inference.together import fit_together
 from mortjax.runtime.cancellation import interruptible, raise_if_cancelled, run_until
@@ -60,11 +61,12 @@ def run_tasks(
         if executor is None and fit_of and vectorised():
             for start in range(0, len(tasks), MOST_MEMBERS):
                 left = dict(enumerate(tasks[start : start + MOST_MEMBERS]))
-                for index, result in fit_together(
+                for index, result, notes in fit_together(
                     [functools.partial(fit_of, task) for task in left.values()]
                 ):
                     task = left.pop(index)
-                    finish(task, work(task, result))
+                    with noting(notes):
+                        finish(task, work(task, result))
                 for task in left.values():
                     finish(task, work(task))
         elif executor is None:

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp, xlogy
 
-from mortjax.data.plausibility import check_level
+from mortjax.data.plausibility import check_level, warn_of_other_sex
 from mortjax.data.validation import validate
 from mortjax.errors import DataError
 from mortjax.evaluation.backtests.scores import score_draws
@@ -126,6 +126,7 @@ def _later(data: xr.Dataset, own: xr.Dataset) -> xr.Dataset:
         later = later.isel(year=slice(data.indexes["year"].get_loc(first), None))
         same = later["deaths"].dims == own["deaths"].dims and later["year_width"][0] == own["year_width"][0]
         if same and np.array_equal(later["age_width"], own["age_width"]):
+            warn_of_other_sex(own, later, "The fit")
             return later
     except KeyError:
         pass

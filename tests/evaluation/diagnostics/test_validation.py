@@ -51,3 +51,8 @@ def test_data_must_follow_the_fit(fit):
     for data in (PAST, DATA.sel(year=slice(2016, None)), DATA.sel(age=slice(61, None))):
         with pytest.raises(mj.DataError, match="from 2015 on"):
             mj.validation_scores(fit, data)
+
+
+def test_data_of_the_other_sex_are_warned_of(fit):
+    with pytest.warns(mj.DataWarning, match="The fit is male, but data= is female"):
+        mj.validation_scores(fit, DATA.assign_coords(sex="female"), draws=200)
