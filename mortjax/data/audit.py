@@ -16,9 +16,10 @@ def fingerprint(*parts: Any) -> str:
     digest = hashlib.sha256()
     for part in parts:
         if isinstance(part, xr.Dataset):
-            part = [fingerprint(name, part[name]) for name in sorted(map(str, part.data_vars))]
+            arrays = {str(name): part.variables[name] for name in part.data_vars}
+            part = [fingerprint(name, _with_indexes(arrays[name], part)) for name in sorted(arrays)]
         elif isinstance(part, xr.DataArray):
-            part = fingerprint(part.values, *(part[dim].values for dim in part.dims))
+            part = _with_indexes(part.variable, part)
         array = np.asarray(part)
         digest.update(str(array.shape).encode())
         if array.dtype.kind not in "biuf":
@@ -29,6 +30,12 @@ def fingerprint(*parts: Any) -> str:
                 np.ascontiguousarray(np.where(gaps, np.nan, array) if gaps.any() else array, "<f8").data
             )
     return digest.hexdigest()
+
+
+def _with_indexes(array: xr.Variable, owner: xr.Dataset | xr.DataArray) -> str:
+    labels = owner.coords.variables  # since a DataArray for each would cost more than the hash
+    indexes = (labels[dim].values if dim in labels else np.arange(size) for dim, size in array.sizes.items())
+    return fingerprint(array.values, *indexes)
 
 
 def trail(data_hash: str, options: Mapping[str, Any]) -> dict[str, str]:

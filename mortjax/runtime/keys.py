@@ -21,12 +21,13 @@ def seeded(seed: int) -> np.ndarray:
     return np.random.SeedSequence(seed).generate_state(2)
 
 
+@np.errstate(over="ignore")
 def _threefry(key: Any, purpose: int, counters: Any) -> Any:
     """A new key ``(..., 2)`` for each of ``counters``, which broadcast against the leading axes of ``key``."""
     words = xp.broadcast_arrays(key[..., 0], key[..., 1], np.uint32(purpose), xp.asarray(counters, np.uint32))
     if thread.tracing:
         return xp.stack(threefry2x32_p.bind(*words), -1)
-    first, second, x, y = (word[..., None] for word in words)  # NumPy warns when a scalar wraps round
+    first, second, x, y = (word[()] for word in words)  # a lone key is ten times as quick in scalars
     schedule = first, second, first ^ second ^ _PARITY
     x, y = x + first, y + second
     for group in range(1, 6):
@@ -35,7 +36,7 @@ def _threefry(key: Any, purpose: int, counters: Any) -> Any:
             y = ((y << bits) | (y >> (32 - bits))) ^ x
         x += schedule[group % 3]
         y += schedule[(group + 1) % 3] + group
-    return np.concatenate([x, y], -1)
+    return np.stack([x, y], -1)
 
 
 def fold(key: Any, *numbers: Any) -> Any:
