@@ -1,6 +1,5 @@
 """Period and cohort life tables, over any number of draws."""
 
-import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
@@ -190,22 +189,15 @@ def _in_blocks(
     )
     share = known.copy(data=male_share([parse_sex(one) for one in known.values.flat]).reshape(known.shape))
     shares = share.set_dims(dict(zip(rates.dims[:-1], rates.shape, strict=False))).values.ravel()
-    values = rates.values
+    values, size = rates.values, schedules.CHUNK if len(shares) < 64 * _BLOCK else _BLOCK
 
-    def work(chunk: tuple[slice, Any]) -> None:
+    def work(start: int) -> None:
         # NumPy is three times as fast with the long axis of schedules innermost.
-        rows, index = chunk
-        block = values.reshape(len(shares), -1)[rows] if values.flags.c_contiguous else values[None][index]
+        block = schedules.block(values, rows := slice(start, start + size))
         closed = np.asfortranarray(closed_table(np.asfortranarray(block, float), grid))
         fill(rows, closed, *transitions(closed, Rules(*grid.groups, shares[rows], infant, grid.force)))
 
-    if len(shares) < 64 * _BLOCK:
-        for chunk in schedules.chunks(values):
-            work(chunk)
-        return
-    chunks = schedules.chunks(values, size=_BLOCK)
-    while some := list(itertools.islice(chunks, 64)):
-        parallel_map(work, some)
+    list((parallel_map if size == _BLOCK else map)(work, range(0, len(shares), size)))
 
 
 def _expectancy(survives: np.ndarray, lived: np.ndarray) -> np.ndarray:

@@ -119,6 +119,14 @@ def chunks(values: np.ndarray, axes: int = 1, size: int = CHUNK) -> Iterator[tup
         yield rows, np.unravel_index(np.arange(rows.start, rows.stop), shape)
 
 
+def block(values: np.ndarray, rows: slice) -> np.ndarray:
+    """Those ``rows`` of ``values (..., age)`` with its leading axes flattened, without copying the rest."""
+    if values.flags.c_contiguous:
+        return values.reshape(-1, values.shape[-1])[rows]
+    index = np.arange(*rows.indices(values.size // values.shape[-1]))
+    return values[None][np.unravel_index(index, (1, *values.shape[:-1]))]
+
+
 def blocks(rates: xr.DataArray) -> Iterator[tuple[slice, np.ndarray]]:
     """``(schedule, age)`` blocks of the rates, each with its rows among the flattened leading axes."""
     values = rates.values

@@ -45,7 +45,9 @@ def close(rates: Array, ages: np.ndarray, widths: np.ndarray, closure: Closure) 
     """
     xp = rates.__array_namespace__()
     added = middles(*closed_groups(ages, widths, closure))[len(ages) :]
-    gaps = xp.isnan(rates) & (ages >= OLD_AGE)
+    gaps = xp.isnan(rates)
+    if xp is not np or gaps.any():
+        gaps = gaps & (ages >= OLD_AGE)
     if np.isinf(widths[-1]) or closure == "constant":
         gaps = gaps | ((rates == 0) & (ages == ages[-1]))
     filled = rates if xp is np and not gaps.any() else xp.where(gaps, on_curve(rates, ages, widths), rates)

@@ -18,10 +18,12 @@ def kannisto(rates: Array, ages: np.ndarray, widths: np.ndarray, at: np.ndarray)
     """
     xp = rates.__array_namespace__()
     spans = np.where(np.isfinite(widths), widths, 0.0)
-    usable = (rates > 0) & (rates < 1) & np.isfinite(widths)
-    if xp is np:  # in a forecast, one choice of ages serves all schedules
-        rows = usable.reshape(-1, len(ages))
-        usable = rows[0] if (rows == rows[0]).all() else usable
+    usable = np.isfinite(widths)  # in a forecast, one choice of ages serves all schedules
+    if not (xp is np and rates.min(initial=1) > 0 and rates.max(initial=0) < 1):
+        usable = (rates > 0) & (rates < 1) & usable
+        if xp is np:
+            rows = usable.reshape(-1, len(ages))
+            usable = rows[0] if (rows == rows[0]).all() else usable
 
     def after(values: Array) -> Array:
         return values.sum(-1, keepdims=True) - xp.cumsum(values, axis=-1)

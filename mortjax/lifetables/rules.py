@@ -136,9 +136,9 @@ def _finite_widths(rules: Rules) -> tuple[np.ndarray, np.ndarray]:
 def _fractions(m0: Array, rules: Rules, xp: ModuleType) -> Array:
     """The part of each group lived by those who die in it."""
     ages, widths, share = np.asarray(rules.ages), np.asarray(rules.widths), rules.male_share
-    infant = infant_fraction(m0, share, rules.infant, xp)
-    if ages[0] != 0 or widths[0] != 1 or rules.infant == "half":
+    if rules.infant == "half" or (rules.infant in INFANT_RULES and (ages[0], widths[0]) != (0, 1)):
         return np.full(len(ages), 0.5)
+    infant = infant_fraction(m0, share, rules.infant, xp)
     fractions = xp.where(ages == 0, infant[..., None], 0.5)
     if len(ages) > 1 and widths[1] == 4:  # Coale and Demeny's rule; Andreev and Kingkade give none
         male = xp.where(m0 < 0.107, 1.651 - 2.816 * m0, 1.352)
