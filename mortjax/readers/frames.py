@@ -17,6 +17,7 @@ from mortjax.readers.options import LAST_YEAR, SPLIT, check_cells
 from mortjax.readers.table import Facts, Grid
 
 _EXTRAS = {"Parquet": "pyarrow", "Stata": "pandas", "R data": "rdata"}
+AS_FRAME = "In R, save an array or a ratetable x as the data frame as.data.frame.table(x)."
 
 
 def frame_format(name: str, content: bytes = b"") -> str | None:
@@ -42,7 +43,8 @@ def load_objects(name: str, content: bytes, kind: str) -> dict[str | None, Any]:
     except DataError:
         raise
     except Exception as error:  # a damaged file raises whatever the parser trips over
-        raise DataError(f"Cannot read {name} as a {kind} file ({error!r}). Save it again.") from None
+        cure = f"Save it again. {AS_FRAME}" if kind == "R data" else "Save it again."
+        raise DataError(f"Cannot read {name} as a {kind} file ({error!r}). {cure}") from None
 
 
 def _parquet(name: str, content: bytes) -> pd.DataFrame:

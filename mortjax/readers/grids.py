@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mortjax.errors import DataError, SlipWarning
-from mortjax.readers.frames import frame_format, frame_grid, load_objects, object_grids
+from mortjax.readers.frames import AS_FRAME, frame_format, frame_grid, load_objects, object_grids
 from mortjax.readers.header_rows import HEADER_WITHIN, header_row
 from mortjax.readers.headers import text
 from mortjax.readers.layout import Layout, matches
@@ -73,7 +73,7 @@ def opened(
         warn(f"{name} has no sheets, so sheet= was not used.", SlipWarning)
     if not grids:
         raise DataError(
-            f"{name} holds no sheet, data frame, labelled matrix, StMoMoData or demogdata object."
+            f"{name} holds no sheet, data frame, labelled matrix, StMoMoData or demogdata object. {AS_FRAME}"
         )
     return [*map(_unpacked, grids)]
 

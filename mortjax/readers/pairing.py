@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mortjax.data.validation import refuse_swapped
+from mortjax.data.validation import FORCE, refuse_swapped
 from mortjax.data.words import name_key, one_spelling
 from mortjax.errors import DataError
 from mortjax.readers.age_groups import on_shared_ages, warn_of_closed_end
@@ -188,10 +188,13 @@ def _lacking(block: Block, held: str, needed: str) -> DataError:
 def _refuse_scaled(rate: Block) -> None:
     young = rate.values[:, rate.ages < 90]
     if (young > 1).sum() > 0.1 * (~np.isnan(young)).sum():
-        raise DataError(
-            f"Many rates in {rate.source} are above 1. {unit_advice(rate)} If they are not rates, "
-            "say what they are with holds=."
-        )
+        fault = f"Many rates in {rate.source} are above 1."
+        if rate.kind == FORCE:
+            fault = (
+                f"Many probabilities of dying in {rate.source} are above 0.6. If they are of surviving, "
+                "subtract them from one."
+            )
+        raise DataError(f"{fault} {unit_advice(rate)} If they are not rates, say what they are with holds=.")
 
 
 def _both_sexes(female: Series, male: Series) -> Series:

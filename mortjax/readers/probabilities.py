@@ -48,6 +48,9 @@ def unit_advice(block: Block) -> str:
     # Sums lean on the oldest ages, where populations differ least.
     level = np.nansum(block.values) / (usual * ~np.isnan(block.values)).sum()
     unit = 100_000 if level > 15_000 else 100 if 30 < level < 200 and np.nanmax(block.values) <= 100 else 1000
+    old = np.nan_to_num(block.values / usual)[:, block.ages >= 60]
+    if old.any() and np.median(old[old != 0]) > 450_000:  # or the old would die at 4.5 times the usual rates
+        unit = 1_000_000
     return f"If they are per {unit:,}, pass layout='{as_text([{'scale': {quantity: 1 / unit}}])}'."
 
 

@@ -206,6 +206,7 @@ CASES = {
         {"exposure_kind": "december"},
     ),
     "a mark for no value": ([csv() + "2018,62,x,x\n2019,62,x,x"], r"layout='\{missing.*?'", None),
+    "rates per million": ([csv(LABELS.assign(mx=np.multiply(RATES, 1e6)))], r"layout='\{scale.*?'", None),
     "q per 100,000": ([wide(Q * 1e5, "qx") + "62,2000,2000"], r"layout='\{scale.*?'", None),
     "M for women": (
         [csv(LABELS.assign(H=0.5, M=RATES))],
@@ -407,6 +408,7 @@ EDITS = {
     "needs deaths, rate, year, sex and age": tuple(
         [WEEKS, {"layout": WEEKLY | x}] for x in ({}, {"rate": "F2:G"})
     ),
+    "of surviving, subtract them from one": tuple([csv(LABELS.assign(qx=x))] for x in (1 - Q, Q)),
     "Save it again without a password, or as CSV": ([b"\xd0\xcf\x11\xe0" + bytes(600)], [csv()]),
     "not well-formed XML .* Download it again": tuple([xtbml(Q)[:end], IN_2018] for end in (-9, None)),
     "by its number, as in sheet='1'": tuple([xtbml(Q, [0.5] * 2), IN_2018 | x] for x in ({}, {"sheet": "1"})),
@@ -442,6 +444,16 @@ def test_arrays_are_read_with_from_arrays():
     with pytest.raises(mj.DataError, match="use from_arrays"):
         mj.read_table(rates)
     assert_right_rates(mj.from_arrays(rates=rates, ages=[60, 61], years=[2018, 2019]))
+
+
+def test_an_array_from_r_is_saved_as_a_data_frame(tmp_path):
+    labels = {"sex": ["male"], "year": ["2018", "2019"], "age": ["60", "61"]}
+    array, path = xr.DataArray(np.reshape(RATES, (1, 2, 2)), labels), tmp_path / "a.rds"
+    rdata.write_rds(path, array.values)
+    with pytest.raises(mj.DataError, match=r"as\.data\.frame\.table"):
+        mj.read_table(path)
+    rdata.write_rds(path, array.to_dataframe("Freq").reset_index().astype(dict.fromkeys(labels, "category")))
+    assert_right_rates(mj.read_table(path, columns={"rate": "Freq"}))
 
 
 SAVE = {
