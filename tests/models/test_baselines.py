@@ -1,5 +1,7 @@
 """Hyndman-Ullah, Oeppen and maximum entropy, against statsmodels, SciPy and their definitions."""
 
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -127,3 +129,15 @@ def test_hyndman_ullah_forecasts_as_well_as_in_r(hmd_dir):
     scores = mj.backtest({"hu": HyndmanUllah()}, data, origins=[1989, 1999, 2009], window=30, horizon=10)
     assert scores["mae"].mean() == pytest.approx(0.150, rel=0.05)
     assert scores["interval_score"].mean() < 1.05 * 1.347
+
+
+@pytest.mark.slow
+def test_maximum_entropy_at_pension_ages_warns_and_its_advice_cures_it(hmd_dir):
+    data = mj.read_hmd(hmd_dir / "SWE", sex="male", ages=(40, 89), years=(1985, 2014))
+    with pytest.warns(mj.ModelWarning, match="Fit from age 40"):
+        mj.fit(MaximumEntropy(), data.sel(age=slice(60, None)))
+    with warnings.catch_warnings(action="error", category=mj.ModelWarning):
+        out = mj.forecast(mj.fit(MaximumEntropy(), data), 5, draws=200)
+    came_true = mj.read_hmd(hmd_dir / "SWE", sex="male", ages=(40, 89), years=(2019, 2019))
+    low, high = mj.life_expectancy(out, 65, year=2019).quantile([0.025, 0.975])
+    assert low < mj.life_expectancy(came_true, 65).item() < high < low + 3

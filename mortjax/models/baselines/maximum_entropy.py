@@ -30,6 +30,8 @@ _RIDGE, _STEPS = 1e-5, 8
 #: So much of the last year's distribution is mixed in, since one at the edge of the possible leaves ages empty.
 _FLOOR = 1e-4
 _LAST_AGE = 120
+#: A yearly step this large in a moment's log means that it is near zero. From a young age, skewness keeps it clear.
+_WILD_STEP, _SKEWED_FROM = 0.2, 40
 
 
 @dataclass(frozen=True)
@@ -119,6 +121,15 @@ class MaximumEntropy(tables.Extrapolation):
 
         path = latent_path("state" + RAW, dynamics, tables.Curved(cells.counts, 0.0, 0.0, log_rates))
         numpyro.deterministic("log_moment", path)
+
+    def cautions(self, cells: Cells, draws: Values) -> list[str]:
+        step = np.linalg.norm(cells.constants["step_factor"], axis=1).max() / cells.step**0.5
+        if step < _WILD_STEP or cells.ages[0] <= _SKEWED_FROM:
+            return []
+        return [
+            f"From age {cells.ages[0]}, a moment of the age at death is so near zero that its log, which the model "
+            f"forecasts, is unstable. Fit from age {_SKEWED_FROM} or younger, or use SmoothTrend."
+        ]
 
     def two_stage(self, cells: Cells, seed: int) -> Estimate:
         """Fit a random walk to the logs of each year's moments."""
