@@ -11,6 +11,7 @@ from mortjax.plots.scores import coverage, skill
 
 #: The arguments of `backtest` that a command or a job may set.
 DESIGN = ("origins", "window", "horizon", "scale", "by", "level", "draws", "age")
+FIGURES = ("skill", "coverage")
 
 
 def write(scores: pd.DataFrame, folder: Path) -> list[str]:

@@ -85,7 +85,7 @@ def forecast(
         with atomic_folder(folder) as scratch:
             names = forecasts.write(made, scratch)
         parts = [forecasts.summary(made, model), *map(as_flags, forecasts.notes(chosen, made))]
-        click.echo("\n\n".join([*parts, f"Wrote {', '.join(names)} to {folder}"]))
+        click.echo("\n\n".join([*parts, outputs.wrote(names, folder, forecasts.FIGURES)]))
 
 
 @main.command()
@@ -152,7 +152,7 @@ def backtest(models: list[str], out: str, skip_years: list[int], **given: Any) -
             raise ValueError("No window could be scored.")
         with atomic_folder(folder) as scratch:
             names = backtests.write(scores, scratch)
-        click.echo(f"{backtests.summary(scores)}\n\nWrote {', '.join(names)} to {folder}")
+        click.echo(f"{backtests.summary(scores)}\n\n{outputs.wrote(names, folder, backtests.FIGURES)}")
 
 
 @main.command()

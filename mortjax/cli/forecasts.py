@@ -28,6 +28,7 @@ from mortjax.report.shortlist import findings_of
 from mortjax.results.files import save
 from mortjax.results.groups import Result, data_of, group, record
 
+FIGURES = ("life_expectancy", "rates", "parameters")
 _PENSION_AGE = 65
 _YEARS_PRINTED = 4
 

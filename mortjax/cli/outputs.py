@@ -38,6 +38,13 @@ def check_writable(folder: Path) -> None:
         raise OSError(f"Cannot write results to {folder}: {error.strerror}. Choose another folder.") from None
 
 
+def wrote(names: list[str], folder: Path, figures: tuple[str, ...]) -> str:
+    """What was written, and which files that start like the ``figures`` are older. Those may be the user's own."""
+    left = sorted({path.name for start in figures for path in folder.glob(f"{start}*.png")} - set(names))
+    older = f"\nNot from this run, and left as they were: {', '.join(left)}" * bool(left)
+    return f"Wrote {', '.join(names)} to {folder}{older}"
+
+
 def suffixes(names: Iterable[str]) -> dict[str, str]:
     """What tells each name's files from the others': nothing, if it is alone."""
     safe = file_names(names)

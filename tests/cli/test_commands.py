@@ -51,6 +51,13 @@ def test_forecast_writes_what_python_gives(run, tmp_path):
     assert f"{table.loc[(2024, 65), 'median']:.1f} (" in result.stdout
 
 
+def test_a_figure_from_another_run_is_named_and_kept(run, tmp_path):
+    for name in ("rates.png", "rates_SWE.png", "logo.png"):
+        (tmp_path / name).write_text("old")
+    assert run("forecast", *SMALL, "--out", ".").stdout.endswith("left as they were: rates_SWE.png\n")
+    assert (tmp_path / "rates_SWE.png").read_text() == "old"
+
+
 def test_names_stay_text_everywhere(run, tmp_path):
     names = ["=1+1", "../a/b", "Österreich"]
     data = mj.example_data(ages=(60, 79), years=(2005, 2019), populations=names)
