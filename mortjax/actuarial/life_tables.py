@@ -197,7 +197,12 @@ def _in_blocks(
         closed = np.asfortranarray(closed_table(np.asfortranarray(block, float), grid))
         fill(rows, closed, *transitions(closed, Rules(*grid.groups, shares[rows], infant, grid.force)))
 
-    list((parallel_map if size == _BLOCK else map)(work, range(0, len(shares), size)))
+    starts = range(0, len(shares), size)
+    if size == _BLOCK:
+        parallel_map(work, starts)
+    else:
+        for start in starts:
+            work(start)
 
 
 def _expectancy(survives: np.ndarray, lived: np.ndarray) -> np.ndarray:

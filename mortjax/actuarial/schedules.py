@@ -110,7 +110,7 @@ def checked_grid(rates: xr.DataArray, closure: Closure, by_single_ages: bool = T
     return grid
 
 
-def chunks(values: np.ndarray, axes: int = 1, size: int = CHUNK) -> Iterator[tuple[slice, tuple[Any, ...]]]:
+def chunks(values: np.ndarray, axes: int, size: int) -> Iterator[tuple[slice, tuple[Any, ...]]]:
     """Rows of ``values[None]``, flattened but for the last ``axes``, each block as a slice and as an index."""
     shape = (1, *values.shape[: values.ndim - axes])
     count = int(np.prod(shape))
@@ -129,17 +129,18 @@ def block(values: np.ndarray, rows: slice) -> np.ndarray:
 
 def blocks(rates: xr.DataArray) -> Iterator[tuple[slice, np.ndarray]]:
     """``(schedule, age)`` blocks of the rates, each with its rows among the flattened leading axes."""
-    values = rates.values
-    for rows, index in chunks(values):
-        yield rows, values[None][index].astype(float, copy=False)
+    values, count = rates.values, rates.size // rates.shape[-1]
+    for start in range(0, count, CHUNK):
+        rows = slice(start, min(start + CHUNK, count))
+        yield rows, block(values, rows).astype(float)
 
 
 def by_single_ages(rates: xr.DataArray, grid: Grid) -> xr.DataArray:
     """The whole closed table, whose last age is open."""
     ages = grid.single_ages
     table = np.empty((rates.size // rates.sizes["age"], len(ages)))
-    for rows, block in blocks(rates):
-        table[rows] = single_age_table(block, grid)
+    for rows, some in blocks(rates):
+        table[rows] = single_age_table(some, grid)
     return labelled(table, rates, **single_age_coords(ages, is_open=not is_certain(table[:, -1]).all()))
 
 

@@ -46,7 +46,7 @@ def close(rates: Array, ages: np.ndarray, widths: np.ndarray, closure: Closure) 
     xp = rates.__array_namespace__()
     added = middles(*closed_groups(ages, widths, closure))[len(ages) :]
     gaps = xp.isnan(rates)
-    if xp is not np or gaps.any():
+    if xp is not np or gaps.any():  # a forecast has none, and this broadcast is slow
         gaps = gaps & (ages >= OLD_AGE)
     if np.isinf(widths[-1]) or closure == "constant":
         gaps = gaps | ((rates == 0) & (ages == ages[-1]))

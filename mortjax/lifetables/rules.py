@@ -136,6 +136,7 @@ def _finite_widths(rules: Rules) -> tuple[np.ndarray, np.ndarray]:
 def _fractions(m0: Array, rules: Rules, xp: ModuleType) -> Array:
     """The part of each group lived by those who die in it."""
     ages, widths, share = np.asarray(rules.ages), np.asarray(rules.widths), rules.male_share
+    # An unknown rule goes on, to be refused at any age.
     if rules.infant == "half" or (rules.infant in INFANT_RULES and (ages[0], widths[0]) != (0, 1)):
         return np.full(len(ages), 0.5)
     infant = infant_fraction(m0, share, rules.infant, xp)

@@ -27,7 +27,7 @@ def _threefry(key: Any, purpose: int, counters: Any) -> Any:
     words = xp.broadcast_arrays(key[..., 0], key[..., 1], np.uint32(purpose), xp.asarray(counters, np.uint32))
     if thread.tracing:
         return xp.stack(threefry2x32_p.bind(*words), -1)
-    first, second, x, y = (word[()] for word in words)  # a lone key is ten times as quick in scalars
+    first, second, x, y = (word[()] for word in words)  # a lone key is quicker in scalars
     schedule = first, second, first ^ second ^ _PARITY
     x, y = x + first, y + second
     for group in range(1, 6):

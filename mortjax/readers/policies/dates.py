@@ -84,8 +84,10 @@ def holds_dates(records: Records, name: str) -> bool:
     if _is_dated(records.column(name)):
         return True
     labels = [label for label in records.labels(name)[1] if not _BLANK.fullmatch(label)]
-    is_written = any(map(split_date, labels)) or bool(_decimal_years(labels))
-    return is_written or min(_counts(labels).values(), default=0) > 10_000
+    if any(map(split_date, labels)):
+        return True
+    counts = _counts(labels)
+    return min(counts.values(), default=0) > 10_000 or bool(_decimal_years(labels, counts))
 
 
 def _is_dated(column: pd.Series) -> bool:
@@ -98,9 +100,9 @@ def _counts(labels: Sequence[str]) -> dict[int, int]:
     return {i: math.floor(float(label)) for i, label in enumerate(labels) if _COUNT.fullmatch(label)}
 
 
-def _decimal_years(labels: Sequence[str]) -> dict[int, Written]:
+def _decimal_years(labels: Sequence[str], counts: dict[int, int]) -> dict[int, Written]:
     """Dates such as 1940.256, if all the numbers are years and some cannot be a year and a month, as 1940.12 can."""
-    numbers = {i: float(labels[i]) for i in _counts(labels) if not _BLANK.fullmatch(labels[i])}
+    numbers = {i: float(labels[i]) for i in counts if not _BLANK.fullmatch(labels[i])}
     are_years = all(_FIRST_YEAR <= number <= _PLACEHOLDER_YEAR for number in numbers.values())
     if not (are_years and any(number % 1 > 0.125 for number in numbers.values())):
         return {}
@@ -131,7 +133,7 @@ def _split(records: Records, name: str, epoch: Epoch) -> tuple[np.ndarray, list[
     dates = [None if _BLANK.fullmatch(label) else split_date(label) for label in labels]
     unread = [i for i, label in enumerate(labels) if dates[i] is None and not _BLANK.fullmatch(label)]
     counts = _counts(labels)
-    if years := _decimal_years(labels):
+    if years := _decimal_years(labels, counts):
         caution(records.name, f"the numbers under {name!r} are taken to be years with a fraction.")
         dates = [years.get(i, date) for i, date in enumerate(dates)]
         counts, unread = {}, [i for i in unread if i not in years]
